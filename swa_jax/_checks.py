@@ -1,0 +1,33 @@
+"""Small helpers for checking input that may or may not be traced."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf has no value yet, so that it can be checked only at run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def whole_number(name: str, value: Any, *, least: int) -> int:
+    """Return a size or count as an int. `1e4` counts as whole."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the size of arrays, so it cannot be traced. Pass a Python int, "
+            "and mark it static in jax.jit."
+        )
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not float(number).is_integer() or float(number) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {number!r}.")
+    return int(float(number))
+
+
+def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """The first true entry of a mask, and its subscript as a user would type it."""
+    index = tuple(int(i) for i in np.argwhere(mask)[0])
+    return index, f"[{', '.join(map(str, index))}]" if index else ""

@@ -1,0 +1,1 @@
+"""Methods compose operators. Each implements `base.Method`."""

@@ -1,0 +1,71 @@
+"""What the loop asks of a method."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from swa_jax._objective import Objective
+from swa_jax._operators.archive import Kept
+from swa_jax._operators.ledger import Ledger
+from swa_jax._operators.point import Point
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What is to be solved."""
+
+    objective: Objective
+    weights: Array | None  # (W, m), with several objectives.
+    # Whether the user gave only a count, which leaves a method free to move the weights.
+    spread: bool = dataclasses.field(metadata={"static": True})
+
+
+class Found(NamedTuple):
+    """A method's answer, in flat vectors."""
+
+    x: Array  # (n,) or (W, n)
+    fun: Array  # () or (W, m)
+    archive: Kept
+    weights: Array | None = None
+
+
+def static(default: Any) -> Any:
+    """A dataclass field that sets sizes or structure, and so is not traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+class Method(abc.ABC):
+    """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
+
+    @abc.abstractmethod
+    def num_starts(self, task: Task) -> int:
+        """How many starting points `init` needs. It gets more if `x0` holds more."""
+
+    @abc.abstractmethod
+    def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
+        """Build the search from evaluated points, of which `x0` comes first."""
+
+    @abc.abstractmethod
+    def step(self, key: Array, search: Any, task: Task, ledger: Ledger) -> tuple[Any, Ledger]:
+        """Do one round within the budget, and enter every evaluation in the ledger."""
+
+    @abc.abstractmethod
+    def done(self, search: Any, task: Task, ledger: Ledger) -> Array:
+        """Whether the run is over."""
+
+    @abc.abstractmethod
+    def finish(self, search: Any, task: Task, ledger: Ledger) -> Found:
+        """Read the answer, without evaluating anything."""
+
+    def describe(self) -> str:
+        """The name and the sizes: what a state must agree with."""
+        sizes = [
+            f"{field.name}={getattr(self, field.name)}"
+            for field in dataclasses.fields(self)  # pyright: ignore[reportArgumentType]
+            if field.metadata.get("static") and isinstance(getattr(self, field.name), int)
+        ]
+        return f"{type(self).__name__}({', '.join(sizes)})"

@@ -1,0 +1,1 @@
+"""Operators: short pure functions of arrays and keys."""

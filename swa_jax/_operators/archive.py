@@ -1,0 +1,42 @@
+"""The best distinct points of one objective."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._operators.point import Box, along, choose, comparable
+
+SIZE = 16
+# Two points are the same minimum if no variable differs by more than this share of its range.
+SAME_MINIMUM = 2e-3
+
+
+class Kept(NamedTuple):
+    """Points in slots of fixed number."""
+
+    x: Array  # (size, n)
+    fun: Array  # (size,) or (size, m)
+    valid: Array  # (size,)
+
+    def blanked(self) -> "Kept":
+        """NaN in the empty slots, so that they cannot pass for points."""
+        return Kept(*(choose(self.valid, a, jnp.nan) for a in (self.x, self.fun)), self.valid)
+
+
+def separation(a: Array, b: Array, box: Box) -> Array:
+    """The largest difference in any variable, as a share of its range."""
+    return jnp.max(jnp.abs(a - b) * along(box.per_width, a), axis=-1)
+
+
+def best_distinct(x: Array, fun: Array, box: Box) -> Kept:
+    """The SIZE best points, best first, leaving out any that is near a better one."""
+
+    def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmin(left)
+        near = separation(x, x[best][None], box) <= SAME_MINIMUM
+        return jnp.where(near, jnp.inf, left), (best, jnp.isfinite(left[best]))
+
+    _, (chosen, valid) = jax.lax.scan(take, comparable(fun), length=SIZE)
+    return Kept(x[chosen], fun[chosen], valid)

@@ -1,0 +1,74 @@
+"""An archive of non-dominated points, of fixed size."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._operators.archive import Kept
+from swa_jax._operators.distance import squared_distances
+from swa_jax._operators.point import choose, divide, rows
+
+SLOTS_PER_ROW = 6
+MIN_SLOTS = 600
+MAX_NUMBERS = 2**24  # With many variables the archive shrinks, down to two slots per row.
+
+
+def start(x: Array, fun: Array, num_rows: int) -> Kept:
+    """An archive for a run with `num_rows` weight vectors, holding the best of these points."""
+    wanted = max(SLOTS_PER_ROW * num_rows, MIN_SLOTS)
+    size = max(2 * num_rows, min(wanted, MAX_NUMBERS // x.shape[1]))
+    blank = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
+    return offer(Kept(*blank, jnp.zeros(size, bool)), x, fun)
+
+
+def no_worse(a: Array, b: Array) -> Array:
+    """Entry (i, k) says whether a[i] is at or below b[k] in every objective."""
+    each = (a[:, j, None] <= b[None, :, j] for j in range(a.shape[1]))
+    return functools.reduce(jnp.logical_and, each)
+
+
+def extent(fun: Array, valid: Array) -> tuple[Array, Array]:
+    """The lowest and highest value of each objective: for a front, its ideal and nadir."""
+    return choose(valid, fun, jnp.inf).min(axis=0), choose(valid, fun, -jnp.inf).max(axis=0)
+
+
+def normalised(fun: Array, valid: Array) -> Array:
+    """Objectives scaled to [0, 1] over the valid points, so that their units do not matter."""
+    low, high = extent(fun, valid)
+    return choose(valid, divide(fun - low[None], (high - low)[None]), 0)
+
+
+def offer(kept: Kept, x: Array, fun: Array) -> Kept:
+    """Add the points that nothing dominates or equals, and drop those that they dominate.
+
+    If too many remain, the most crowded go. Valid entries come first.
+    """
+    new = jnp.isfinite(fun).all(axis=1)
+    new &= ~jnp.any(no_worse(kept.fun, fun) & kept.valid[:, None], axis=0)
+    among = no_worse(fun, fun)
+    earlier = ~jnp.tri(len(fun), dtype=bool)
+    new &= ~jnp.any(among & (~among.T | earlier) & new[:, None], axis=0)
+    old = kept.valid & ~jnp.any(no_worse(fun, kept.fun) & new[:, None], axis=0)
+
+    size = len(old)
+    both = Kept(*(jnp.concatenate(pair) for pair in ((kept.x, x), (kept.fun, fun), (old, new))))
+    order = jax.lax.cond(
+        both.valid.sum() > size,
+        lambda: jnp.argsort(-_room(jax.lax.stop_gradient(both.fun), both.valid))[:size],
+        lambda: jnp.argsort(~both.valid)[:size],
+    )
+    return rows(both, order)
+
+
+def _room(fun: Array, valid: Array) -> Array:
+    """Each point's squared distance to the nearest earlier one; the front's ends have most.
+
+    Of two close points only the later is crowded, so thinning leaves no holes.
+    """
+    scaled = normalised(fun, valid)
+    earlier = jnp.tri(len(fun), k=-1, dtype=bool) & valid[None]
+    room = jnp.min(jnp.where(earlier, squared_distances(scaled, scaled), jnp.inf), axis=1)
+    ends = jnp.argmin(choose(valid, scaled, jnp.inf), axis=0), jnp.argmax(scaled, axis=0)
+    return jnp.where(valid, room.at[jnp.concatenate(ends)].set(jnp.inf), -1)

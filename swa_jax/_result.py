@@ -1,0 +1,103 @@
+"""What a run reports."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from swa_jax._checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `result.status` is an integer array, so it can be compared under jit."""
+
+    TARGET_REACHED = 0
+    BUDGET_SPENT = 1
+    NO_FINITE_VALUE = 2
+    INVALID_BOUNDS = 3
+    INVALID_OPTION = 4
+    RUNNING = 5
+
+
+_MESSAGES = {
+    Status.TARGET_REACHED: "The target was reached.",
+    Status.BUDGET_SPENT: "The budget of evaluations was spent.",
+    Status.NO_FINITE_VALUE: (
+        "The objective was NaN or infinite at every point tried. Check it at a point in the "
+        "box, and pass a point where it is finite as x0."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds are invalid, so nothing was searched. They must be finite, with lower <= upper."
+    ),
+    Status.INVALID_OPTION: (
+        "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
+        "is too small to start, target is NaN, or a weight vector is negative or all zero. "
+        "Call without jit or vmap for an error that names it."
+    ),
+    Status.RUNNING: "The run has budget left. Call step again to go on.",
+}
+_MISSED_TARGET = " The target was not reached: raise max_evals, or check that it can be reached."
+
+
+class Archive(NamedTuple):
+    """Further good points, in arrays of fixed size. Entries that are not `valid` are NaN.
+
+    With one objective they are the best distinct minima, best first. With several they are
+    non-dominated points.
+    """
+
+    x: Any  # (size, ...)
+    fun: Array  # (size,) or (size, m)
+    valid: Array  # (size,)
+
+
+class History(NamedTuple):
+    """The best value, or the ideal point, after `num_evals` evaluations. Entries may repeat."""
+
+    num_evals: Array  # (size,)
+    fun: Array  # (size,) or (size, m)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Result:
+    """The outcome of a run. It is a pytree; under `vmap` each field gains a leading axis.
+
+    Attributes:
+        x: The best point found, shaped like the bounds. With several objectives, one row for
+            each weight vector.
+        fun: The objective at `x`: a scalar, or shape `(W, m)`.
+        num_evals: The number of points at which the objective was computed.
+        status: A `Status`, as an integer array.
+        success: False after invalid input, if no value was finite, or if a target was missed.
+        archive: Further good points.
+        weights: With several objectives, the weight vector of each row, of shape `(W, m)`.
+        history: The course of the run, if `history=True` was given.
+    """
+
+    x: Any
+    fun: Array
+    num_evals: Array
+    status: Array
+    success: Array
+    archive: Archive
+    weights: Array | None
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """The status in words. For a batch, each outcome with its number of runs."""
+        if is_traced(self.status):
+            raise TypeError("message needs a finished run. Under jit or vmap, use result.status.")
+        outcomes = np.stack([np.ravel(self.status), np.ravel(self.success)], axis=1)
+        lines = []
+        for (status, success), count in zip(
+            *np.unique(outcomes, axis=0, return_counts=True), strict=True
+        ):
+            missed = status == Status.BUDGET_SPENT and not success
+            runs = f"{count} of {len(outcomes)} runs: " if np.ndim(self.status) else ""
+            lines.append(runs + _MESSAGES[Status(status)] + (_MISSED_TARGET if missed else ""))
+        return "\n".join(lines)
