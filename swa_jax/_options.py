@@ -35,7 +35,7 @@ def check_key(key: Any) -> Array:
     """Return one typed key."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not (isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise TypeError(
             f"The first argument must be a JAX random key, not {type(key).__name__}. "
             "Make one from a seed with jax.random.key(seed)."

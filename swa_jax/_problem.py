@@ -170,7 +170,7 @@ def _leaf_box(
         if not is_traced(bound):
             _check_finite(name + path, bound, dtype)
     if not is_traced((low, high)):
-        _check_order(path, *np.broadcast_arrays(low, high), dtype)
+        _check_order(path, dtype, *np.broadcast_arrays(low, high))
     # Known bounds stay known inside a user's jit, so x0 can be checked against them.
     with jax.ensure_compile_time_eval():
         low, high = (jnp.broadcast_to(jnp.asarray(bound, dtype), full) for bound in (low, high))
@@ -187,7 +187,7 @@ def _check_finite(name: str, bound: np.ndarray, dtype: Any) -> None:
         )
 
 
-def _check_order(path: str, low: np.ndarray, high: np.ndarray, dtype: Any) -> None:
+def _check_order(path: str, dtype: Any, low: np.ndarray, high: np.ndarray) -> None:
     half_width = high.astype(float) / 2 - low.astype(float) / 2
     if (low > high).any():
         index, at = first_index(low > high)

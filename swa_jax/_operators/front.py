@@ -19,8 +19,8 @@ def start(x: Array, fun: Array, num_rows: int) -> Kept:
     """An archive for a run with `num_rows` weight vectors, holding the best of these points."""
     wanted = max(SLOTS_PER_ROW * num_rows, MIN_SLOTS)
     size = max(2 * num_rows, min(wanted, MAX_NUMBERS // x.shape[1]))
-    blank = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
-    return offer(Kept(*blank, jnp.zeros(size, bool)), x, fun)
+    no_x, no_fun = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
+    return offer(Kept(no_x, no_fun, jnp.zeros(size, bool)), x, fun)
 
 
 def no_worse(a: Array, b: Array) -> Array:

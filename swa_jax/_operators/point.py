@@ -64,7 +64,7 @@ def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def choose(mask: Array, new: Tree, old: Tree) -> Tree:
+def choose(mask: Array, new: Tree, old: Any) -> Tree:
     """`new` where the mask holds and `old` elsewhere. The mask covers the leading axes."""
 
     def leaf(a: Any, b: Any) -> Array:

@@ -16,7 +16,9 @@ class Subproblems(NamedTuple):
     ideal: Any  # (m,)
 
     def terms(self, fun: Array) -> Array:
-        return self.weights * (fun - along(finite_or_zero(self.ideal), fun))
+        """w_j (f_j - z_j). A zero weight drops its term, which would otherwise be a floor."""
+        gaps = fun - along(finite_or_zero(self.ideal), fun)
+        return jnp.where(self.weights > 0, self.weights * gaps, -jnp.inf)
 
     def value(self, fun: Array) -> Array:
         """g, or +inf if any objective is not finite."""
@@ -28,8 +30,7 @@ class Subproblems(NamedTuple):
         """w_j grad f_j for the largest term j. Components that are not finite count as 0."""
         if self.weights is None:
             return finite_or_zero(point.grad)
-        terms = jnp.where(self.weights > 0, self.terms(point.fun), -jnp.inf)
-        active = jnp.argmax(terms, axis=-1)[..., None, None]
+        active = jnp.argmax(self.terms(point.fun), axis=-1)[..., None, None]
         weighted = self.weights[..., None] * finite_or_zero(point.grad)
         return jnp.take_along_axis(weighted, active, axis=-2)[..., 0, :]
 

@@ -1,0 +1,46 @@
+import dataclasses
+import gc
+import weakref
+
+import jax.numpy as jnp
+
+import swa_jax as swa
+from swa_jax import _objective
+from swa_jax._objective import flatten
+
+
+def test_a_closure_and_its_compiled_code_are_freed_together(key):
+    data = jnp.arange(3.0)
+    problem = swa.Problem(lambda x: jnp.sum((x - data) ** 2), -1, 3, shape=3)
+    swa.run(key, problem, swa.SteepestDescent(), max_evals=100)
+    (compiled,) = map(weakref.ref, flatten(problem).program.jitted.values())
+    del problem
+    gc.collect()
+    assert compiled() is None
+
+
+def test_programs_of_live_functions_are_bounded_in_number():
+    problems = [swa.Problem(lambda x, i=i: x + i, 0, 1) for i in range(_objective.MAX_PROGRAMS + 5)]
+    assert [flatten(p).value(jnp.zeros(1)) for p in problems] == list(range(len(problems)))
+    assert len(_objective._programs) <= _objective.MAX_PROGRAMS
+
+
+def test_methods_and_unhashable_objects_are_traced_once():
+    @dataclasses.dataclass
+    class Model:
+        scale: float
+
+        def __call__(self, x):
+            return self.scale * x
+
+    model = Model(2.0)
+    for get in (lambda: model, lambda: model.__call__):
+        first, second = (flatten(swa.Problem(get(), 0, 1)).program for _ in range(2))
+        assert first is second
+
+
+def test_a_list_of_scalars_is_several_objectives():
+    objective = flatten(swa.Problem(lambda x: [x, 2 * x, 1], 0, 1))
+    point = objective.point(jnp.array([0.5]))
+    assert point.fun.tolist() == [0.5, 1, 1]
+    assert point.grad.tolist() == [[1], [2], [0]]

@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import problem
+
+import swa_jax as swa
+
+
+@pytest.mark.parametrize(
+    ("m", "options", "message"),
+    [
+        (1, {"max_evals": 0}, "max_evals must be a whole number of at least 1"),
+        (1, {"max_evals": 100.5}, "whole number"),
+        (1, {"max_evals": np.inf}, "whole number"),
+        (1, {"max_evals": 1e10}, "above the limit"),
+        (1, {"max_evals": 49, "method": swa.Classic()}, "too small to start.*at least 50"),
+        (1, {"x0": [0, 0, 4]}, r"x0\[2\] = 4.0 is outside its bounds \[-3.0, 3.0\]"),
+        (1, {"x0": [0, np.nan, 0]}, "outside its bounds"),
+        (1, {"x0": [0, 0]}, r"x0 has shape \(2,\)"),
+        (1, {"target": np.nan}, "target must be one number"),
+        (1, {"weights": 10}, "weights needs several objectives"),
+        (1, {"method": swa.Classic}, "must be an instance"),
+        (1, {"history": "yes"}, "True or False"),
+        (1, {"max_eval": 10}, "max_eval"),
+        (2, {"target": 0}, "target applies to one objective"),
+        (2, {"weights": 0}, "at least 1"),
+        (2, {"weights": [0.5, 0.5]}, r"shape \(W, 2\)"),
+        (2, {"weights": np.ones((4, 3))}, r"shape \(4, 3\), but fun returns 2"),
+        (2, {"weights": [[1, 0], [2, -1]]}, r"weights\[1, 1\] = -1 is negative"),
+        (2, {"weights": [[1, 0], [0, 0]]}, r"weights\[1\] is all zero"),
+    ],
+)
+def test_a_bad_option_is_named(key, m, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        swa.run(key, problem(m), **options)
+
+
+@pytest.mark.parametrize(
+    ("bad_key", "message"),
+    [(0, r"jax.random.key\(seed\)"), (jax.random.split(jax.random.key(0)), "Use jax.vmap")],
+)
+def test_a_bad_key_is_named(bad_key, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        swa.run(bad_key, problem())
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"population_size": 1}, "at least 2"),
+        ({"population_size": 5}, "Lower num_neighbors"),
+        ({"perturbation": 1.5}, "probability"),
+        ({"downstream": "adam"}, "optax transformation"),
+    ],
+)
+def test_a_bad_setting_is_named(settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        swa.Classic(**settings)
+
+
+def test_traced_faults_end_in_a_status_and_spare_the_other_runs(key):
+    def solve(upper, x0, max_evals):
+        task = problem(upper=upper)
+        return swa.run(key, task, swa.SteepestDescent(), x0=jnp.full(3, x0), max_evals=max_evals)
+
+    cases = [(3, 0, 900), (-4, 0, 900), (np.inf, 0, 900), (3, 5, 900), (3, 0, 0)]
+    results = jax.vmap(solve)(*jnp.array(cases).T)
+    status = swa.Status
+    expected = [status.BUDGET_SPENT, *[status.INVALID_BOUNDS] * 2, *[status.INVALID_OPTION] * 2]
+    assert results.status.tolist() == expected
+    assert results.success.tolist() == [True] + [False] * 4
+    assert results.fun[0] < 1e-12
+    assert np.isnan(results.x[1:]).all()
+    assert not results.num_evals[1:].any()
+    assert "2 of 5 runs: The bounds are invalid" in results.message
