@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.adaptive import Adaptive
 from swa_jax._methods.base import Method, Task
-from swa_jax._methods.classic import Classic
 from swa_jax._objective import Objective, flatten
 from swa_jax._operators import ledger as ledgers
 from swa_jax._operators.ledger import Ledger
@@ -56,7 +56,7 @@ def run(
     Args:
         key: A JAX random key. The same key gives the same result.
         problem: The objective and its box.
-        method: `Classic()` by default.
+        method: `Adaptive()` by default.
         max_evals: The most points at which to compute the objective. The default for n
             variables is `5000 * ceil(sqrt(n))`, and at least 20 per weight vector or start.
         target: Stop once a value is at or below this. For one objective only.
@@ -118,7 +118,7 @@ def finish(state: State, problem: Problem, method: Method | None = None) -> Resu
 
 def _check_method(method: Any) -> Method:
     if method is None:
-        return Classic()
+        return Adaptive()
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be an instance such as swa_jax.Classic(), not {method!r}. "

@@ -1,12 +1,14 @@
 """Measures of how good a set of points in objective space is. All objectives are minimised."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from swa_jax._operators.distance import squared_distances
+from swa_jax._operators.front import no_worse
 
-__all__ = ["igd"]
+__all__ = ["hypervolume", "igd", "non_dominated"]
 
 
 def igd(reference: ArrayLike, points: ArrayLike) -> Array:
@@ -32,6 +34,41 @@ def igd(reference: ArrayLike, points: ArrayLike) -> Array:
     usable = jnp.isfinite(points).all(axis=1)[None]
     squares = jnp.where(usable, squared_distances(reference, points), jnp.inf)
     return jnp.mean(jnp.sqrt(squares.min(axis=1, initial=jnp.inf)))
+
+
+def non_dominated(points: ArrayLike) -> Array:
+    """A mask of the finite rows that no other row dominates. It works under `jit` and `vmap`.
+
+    Equal rows do not dominate each other.
+
+    Example:
+        >>> non_dominated([[0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]).tolist()
+        [True, True, False]
+    """
+    points = _table("points", points)
+    finite, covers = jnp.isfinite(points).all(axis=1), no_worse(points, points)
+    return finite & ~jnp.any(covers & ~covers.T & finite[:, None], axis=0)
+
+
+def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
+    """The exact volume that `points` dominate, up to `reference_point`. Larger is better.
+
+    moocore computes it on the host, so it cannot be traced. Rows that are not finite are ignored.
+
+    Example:
+        >>> hypervolume([[0.0, 1.0], [1.0, 0.0]], [2.0, 2.0])
+        3.0
+    """
+    import moocore  # Slow to import, and needed only here.
+
+    table, corner = np.asarray(points, float), np.asarray(reference_point, float)
+    if table.ndim != 2 or corner.shape != table.shape[1:] or not np.isfinite(corner).all():
+        raise ValueError(
+            f"points has shape {table.shape} and reference_point is {corner}. Give shape "
+            "(points, objectives), and one finite number per objective."
+        )
+    table = table[np.all(np.isfinite(table) & (table < corner), axis=1)]
+    return float(moocore.hypervolume(table, ref=corner)) if len(table) else 0.0
 
 
 def _table(name: str, points: ArrayLike) -> Array:

@@ -8,10 +8,11 @@ from jax import Array
 
 from swa_jax._operators.archive import Kept
 from swa_jax._operators.distance import squared_distances
-from swa_jax._operators.point import choose, divide, rows
+from swa_jax._operators.point import choose, divide, finite_or_zero, rows
 
 SLOTS_PER_ROW = 6
 MIN_SLOTS = 600
+MIN_FOR_SCALE = 8  # Fewer points than this say little about the extent of a front.
 MAX_NUMBERS = 2**24  # With many variables the archive shrinks, down to two slots per row.
 
 
@@ -40,17 +41,37 @@ def normalised(fun: Array, valid: Array) -> Array:
     return choose(valid, divide(fun - low[None], (high - low)[None]), 0)
 
 
-def offer(kept: Kept, x: Array, fun: Array) -> Kept:
+def depth(kept: Kept, fun: Array, scale: Array) -> Array:
+    """By how much, in every scaled objective, some kept point beats the value `fun`; at least 0."""
+    margins = ((fun[j] - kept.fun[:, j]) / scale[j] for j in range(len(fun)))
+    return finite_or_zero(jnp.max(functools.reduce(jnp.minimum, margins), where=kept.valid, initial=0))
+
+
+def offer(kept: Kept, x: Array, fun: Array, trade_off: float = 0) -> Kept:
     """Add the points that nothing dominates or equals, and drop those that they dominate.
 
     If too many remain, the most crowded go. Valid entries come first.
+
+    With a `trade_off`, a point also loses if it gains less than that share of what it gives
+    up. Such a point is often far from the front, and would distort its scale for good.
     """
+    low, high = extent(kept.fun, kept.valid)
+    known = (kept.valid.sum() >= MIN_FOR_SCALE) & jnp.all(high > low)
+
+    def tilted(fun: Array) -> Array:
+        scaled = (fun - low[None]) / (high - low)[None]
+        return scaled + trade_off * scaled.sum(axis=1, keepdims=True)
+
+    def beats(a: Array, b: Array) -> Array:
+        exactly = no_worse(a, b)
+        return exactly | (known & no_worse(tilted(a), tilted(b))) if trade_off else exactly
+
     new = jnp.isfinite(fun).all(axis=1)
-    new &= ~jnp.any(no_worse(kept.fun, fun) & kept.valid[:, None], axis=0)
-    among = no_worse(fun, fun)
+    new &= ~jnp.any(beats(kept.fun, fun) & kept.valid[:, None], axis=0)
+    among = beats(fun, fun)
     earlier = ~jnp.tri(len(fun), dtype=bool)
     new &= ~jnp.any(among & (~among.T | earlier) & new[:, None], axis=0)
-    old = kept.valid & ~jnp.any(no_worse(fun, kept.fun) & new[:, None], axis=0)
+    old = kept.valid & ~jnp.any(beats(fun, kept.fun) & new[:, None], axis=0)
 
     size = len(old)
     both = Kept(*(jnp.concatenate(pair) for pair in ((kept.x, x), (kept.fun, fun), (old, new))))

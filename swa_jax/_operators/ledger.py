@@ -1,15 +1,17 @@
 """The account of a run: evaluations spent, the best point, and its history."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._operators.point import Point, choose, comparable, rows
+from swa_jax._operators.point import Point, Tree, choose, comparable, rows
 
 # Slots are spaced geometrically up to the budget: 3% apart for a million evaluations.
 TRAIL_SLOTS = 512
+POLISH_PAST_TARGET = 20
 
 
 class Trail(NamedTuple):
@@ -26,6 +28,7 @@ class Ledger(NamedTuple):
     # With m objectives, row j is the best point for objective j, so `fun` is the ideal point.
     best: Point
     trail: Trail | None
+    searched: Array  # Evaluations made before the target was reached.
 
     @property
     def remaining(self) -> Array:
@@ -35,12 +38,22 @@ class Ledger(NamedTuple):
     def reached(self) -> Array:
         return jnp.all(jnp.isfinite(self.best.fun) & (self.best.fun <= self.target))
 
+    @property
+    def may_polish(self) -> Array:
+        """Past the target, the best point is polished only for a few evaluations more."""
+        return self.num_evals - self.searched < POLISH_PAST_TARGET + self.searched // 8
+
+    def reserve(self, n: int) -> Array:
+        """Evaluations held back from the search, to polish the best point at the end."""
+        return jnp.minimum(self.max_evals // 10, 60 + 2 * min(n, 100))
+
     def enter(self, points: Point, cost: Array | int) -> "Ledger":
         """Charge `cost` evaluations, and keep the best of a batch of points."""
         new = _best_of(points)
         best = choose(comparable(new.fun) < comparable(self.best.fun), new, self.best)
         num_evals = self.num_evals + jnp.asarray(cost, jnp.int32)
-        return self._replace(num_evals=num_evals, best=best).marked()
+        searched = jnp.where(self.reached, self.searched, num_evals)
+        return self._replace(num_evals=num_evals, best=best, searched=searched).marked()
 
     def marked(self) -> "Ledger":
         """Write the present count and best value to the trail."""
@@ -59,7 +72,28 @@ def start(points: Point, cost: Array, max_evals: Array, target: Array, history: 
     if history:
         counts = jnp.zeros(TRAIL_SLOTS, jnp.int32).at[0].set(cost)
         trail = Trail(counts, jnp.broadcast_to(best.fun, (TRAIL_SLOTS, *best.fun.shape)))
-    return Ledger(cost, max_evals, target, best, trail)
+    return Ledger(cost, max_evals, target, best, trail, cost)
+
+
+def repeat(
+    times: Array, work: Callable[[Array, Tree, Ledger], tuple[Tree, Ledger]], state: Tree, ledger: Ledger
+) -> tuple[Tree, Ledger]:
+    """Call `work(i, state, ledger)` for i below `times`, or until the target is reached."""
+    _, state, ledger = jax.lax.while_loop(
+        lambda loop: (loop[0] < times) & ~loop[2].reached,
+        lambda loop: (loop[0] + 1, *work(*loop)),
+        (jnp.int32(0), state, ledger),
+    )
+    return state, ledger
+
+
+def when(
+    due: Array, work: Callable[[Tree, Ledger], tuple[Tree, Ledger]], state: Tree, ledger: Ledger
+) -> tuple[Tree, Ledger]:
+    """Call `work` if it is due. Under `vmap` this, unlike a `cond`, is free until some run needs it."""
+    return jax.lax.while_loop(
+        lambda loop: loop[0], lambda loop: (~loop[0], *work(*loop[1:])), (due, state, ledger)
+    )[1:]
 
 
 def read_trail(trail: Trail) -> Trail:

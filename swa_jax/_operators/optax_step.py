@@ -8,21 +8,18 @@ import optax
 from jax import Array
 
 from swa_jax._operators.line_search import Flow
-from swa_jax._operators.point import Box, Point, choose
+from swa_jax._operators.point import Landscape, Point, choose
 from swa_jax._operators.tchebycheff import Subproblems
 
 
-class Landscape(Protocol):
-    """An objective over flat vectors. optax sees the user's pytree, so that masks work."""
+class Structured(Landscape, Protocol):
+    """optax sees the user's pytree, not the flat vector, so that masks and labels work."""
 
-    @property
-    def box(self) -> Box: ...
-    def value(self, x: Array) -> Array: ...
     def ravel(self, tree: Any) -> Array: ...
     def unravel(self, x: Array) -> Any: ...
 
 
-def init(transformation: optax.GradientTransformation, landscape: Landscape, x: Array) -> Any:
+def init(transformation: optax.GradientTransformation, landscape: Structured, x: Array) -> Any:
     state = transformation.init(landscape.unravel(x))
     # Weak types would change at the first update, and a state must keep its types.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
@@ -30,7 +27,7 @@ def init(transformation: optax.GradientTransformation, landscape: Landscape, x: 
 
 def flow(
     transformation: optax.GradientTransformation,
-    landscape: Landscape,
+    landscape: Structured,
     goal: Subproblems,
     member: Point,
     state: Any,

@@ -1,6 +1,6 @@
 """Points, the box that holds them, and row-wise operations on batches of them."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,15 @@ class Box(NamedTuple):
         lower, upper = (jnp.broadcast_to(side, x.shape) for side in self)
         return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
 
+    def blocks(self, x: Array, direction: Array) -> Array:
+        """For one point, the variables that a bound stops from moving in this direction."""
+        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+
+    def steepness(self, x: Array, grad: Array) -> Array:
+        """The largest component of the gradient that no bound blocks."""
+        held = self.blocks(x, -grad) | (self.width == 0)
+        return jnp.max(jnp.where(held, 0, jnp.abs(grad)))
+
     def from_unit(self, u: Array) -> Array:
         return self.clip(along(self.lower, u) + u * along(self.width, u))
 
@@ -43,6 +52,17 @@ class Box(NamedTuple):
 
     def sample(self, key: Array, count: int) -> Array:
         return self.from_unit(jax.random.uniform(key, (count, len(self.lower)), self.lower.dtype))
+
+
+class Landscape(Protocol):
+    """An objective over the flat vectors of a box."""
+
+    @property
+    def box(self) -> Box: ...
+    @property
+    def eps(self) -> float: ...
+    def value(self, x: Array) -> Array: ...
+    def point(self, x: Array) -> Point: ...
 
 
 def along(vector: Array, batch: Array) -> Array:
@@ -76,3 +96,18 @@ def choose(mask: Array, new: Tree, old: Any) -> Tree:
 
 def rows(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def contract(subscripts: str, *arrays: Array) -> Array:
+    """`einsum` at full precision: a GPU's default float32 product is coarser."""
+    return jnp.einsum(subscripts, *arrays, precision="highest")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Along the last axis. On a CPU this is many times faster than a sum of products."""
+    return contract("...i,...i->...", a, b)
+
+
+def reflect(u: Array) -> Array:
+    """Fold points back into the unit box, as in a mirror. Clipping would crowd the walls."""
+    return jnp.abs(u - 2 * jnp.round(u / 2))

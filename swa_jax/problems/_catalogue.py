@@ -11,10 +11,10 @@ from jax import Array
 
 from swa_jax._checks import whole_number
 from swa_jax._problem import Problem
-from swa_jax.problems import _fronts, _paper
+from swa_jax.problems import _fronts, _paper, _standard
 from swa_jax.problems._family import Family
 
-_FAMILIES = _paper.FAMILIES
+_FAMILIES = _paper.FAMILIES | _standard.FAMILIES
 # A shifted optimum stays this share of the range away from each bound, as in BBOB.
 MARGIN = 0.1
 MAX_ROTATED = 10_000  # A rotation is a dense matrix: 800 MB at this size.

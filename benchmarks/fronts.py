@@ -1,0 +1,150 @@
+"""How good are the fronts, and how soon, beside pymoo's NSGA-II and MOEA/D?
+
+Every problem is shifted. pymoo gets a vectorised, jitted objective.
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+from published import ROWS, TABLE_2
+from pymoo.algorithms.moo.moead import MOEAD
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.problem import Problem
+from pymoo.decomposition.tchebicheff import Tchebicheff
+from pymoo.optimize import minimize
+from pymoo.util.ref_dirs import get_reference_directions
+
+import swa_jax as swa
+from swa_jax.metrics import hypervolume, igd
+
+PEERS = "NSGA-II", "MOEA/D"
+OUR_BUDGET, PEER_BUDGET = 5_000, 50_000
+STANDARD_ROWS = {2: 100, 3: 105}  # Sizes for which MOEA/D has a full lattice of weights.
+
+
+class Case(NamedTuple):
+    make: Callable[[int], swa.Problem]
+    front: np.ndarray
+
+
+def uf1(x: jax.Array, phases: jax.Array) -> jax.Array:
+    """CEC 2009's UF1. Its Pareto set is a curve, which the phases move."""
+    j = jnp.arange(2, len(x) + 1)
+    squares = (x[1:] - jnp.sin(6 * jnp.pi * x[0] + j * jnp.pi / len(x) + phases)) ** 2
+    return jnp.stack([x[0] + 2 * squares[1::2].mean(), 1 - jnp.sqrt(x[0]) + 2 * squares[::2].mean()])
+
+
+def case(name: str, n: int | None = None) -> Case:
+    if name != "UF1":
+        make = lambda seed: swa.problems.get(name, n, shift=True, seed=seed)  # noqa: E731
+        return Case(make, make(0).front())
+
+    def curved(seed: int) -> swa.Problem:
+        phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, 29)
+        return swa.Problem(uf1, [0] + [-1] * 29, 1, (phases,))
+
+    return Case(curved, swa.problems.get("ZDT1").front())
+
+
+@functools.cache
+def vectorised(fun: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    return jax.jit(jax.vmap(lambda x, args: fun(x, *args), in_axes=(0, None)))
+
+
+class ForPymoo(Problem):
+    def __init__(self, problem: swa.Problem, m: int) -> None:
+        lower, upper = np.array(problem.lower), np.array(problem.upper)
+        super().__init__(n_var=len(lower), n_obj=m, xl=lower, xu=upper)
+        self.values = lambda x: np.array(vectorised(problem.fun)(x, problem.args))
+
+    def _evaluate(self, x: np.ndarray, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        out["F"] = self.values(x)
+
+
+def peer(name: str, problem: swa.Problem, m: int, rows: int, budget: int, seed: int) -> np.ndarray:
+    """The values of the peer's final population."""
+    algorithm = NSGA2(pop_size=rows)
+    if name == "MOEA/D":
+        weights = get_reference_directions("das-dennis", m, n_points=rows)
+        algorithm = MOEAD(weights, 20, Tchebicheff(), prob_neighbor_mating=0.9)
+    return minimize(ForPymoo(problem, m), algorithm, ("n_eval", budget), seed=seed).pop.get("F")
+
+
+def ours(problem: swa.Problem, rows: int, budget: int, seed: int, method: Any = None) -> swa.Result:
+    return swa.run(jax.random.key(seed), problem, method, weights=rows, max_evals=budget)
+
+
+def table_2(seeds: int, peer_seeds: int) -> None:
+    """Median IGDs at the paper's budget. The archive's successes are against the paper's mean."""
+    baselines = swa.Classic(), swa.SteepestDescent()
+    others = ["Classic", "SteepestDescent", *PEERS] if peer_seeds else []
+    common.table("Problem", "n", "Budget", "SWA, quoted", "Archive", "Successes", "At twice the budget", "Rows", *others)
+    for (name, n), quoted in TABLE_2.items():
+        make, front = case(name, n)
+        m, budget = front.shape[1], quoted.budget
+        rows = ROWS[m]
+        once, twice = ([ours(make(s), rows, b, s) for s in range(seeds)] for b in (budget, 2 * budget))
+        archives = [np.array([igd(front, r.archive.fun) for r in runs]) for runs in (once, twice)]
+        sets = [[r.fun for r in once]]
+        if peer_seeds:
+            sets += [[ours(make(s), rows, budget, s, b).fun for s in range(peer_seeds)] for b in baselines]
+            sets += [[peer(p, make(s), m, rows, budget, s) for s in range(peer_seeds)] for p in PEERS]
+        wins = [f"{np.sum(values <= quoted.swa)}/{seeds}" for values in archives]
+        medians = [f"{np.median([igd(front, f) for f in runs]):.3g}" for runs in sets]
+        common.row(name, n, budget, quoted.swa, f"{np.median(archives[0]):.3g}", *wins, *medians)
+
+
+STANDARD = [name for name in swa.problems.names() if name[0] in "ZD"] + ["UF1"]
+
+
+def volume(points: Any, front: np.ndarray) -> float:
+    """With the true front scaled to [0, 1], and the reference point at 1.1."""
+    low, high = front.min(axis=0), front.max(axis=0)
+    return hypervolume((np.asarray(points) - low) / (high - low), np.full(len(low), 1.1))
+
+
+def timed(job: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(job(*args)), time.perf_counter() - start
+
+
+def standard(seeds: int, peer_seeds: int) -> None:
+    """Median hypervolumes of equally many points. The speed-up is over the faster peer."""
+    peers = PEERS if peer_seeds else ()
+    common.table("Problem", "Rows at 5,000", *(f"{p} at 50,000" for p in peers), "Seconds", *["Speed-up"] * bool(peers))
+    for name in STANDARD:
+        make, front = case(name)
+        m = front.shape[1]
+        rows = STANDARD_ROWS[m]
+        ours(make(0), rows, OUR_BUDGET, 0)
+        runs = [[timed(lambda *a: ours(*a).fun, make(s), rows, OUR_BUDGET, s) for s in range(seeds)]]
+        for p in peers:
+            peer(p, make(0), m, rows, 2 * rows, 0)
+            runs.append([timed(peer, p, make(s), m, rows, PEER_BUDGET, s) for s in range(peer_seeds)])
+        volumes = [f"{np.median([volume(f, front) for f, _ in each]):.4f}" for each in runs]
+        mine, *theirs = (np.median([t for _, t in each]) for each in runs)
+        common.row(name, *volumes, f"{mine:.2f}", *([f"{min(theirs) / mine:.0f}x"] if peers else []))
+
+
+def main() -> None:
+    sections = {"table2": table_2, "standard": standard}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--suites", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--peer-seeds", type=int, default=20, help="0 leaves the peers out")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    common.header("pymoo")
+    for name in options.suites:
+        sections[name](options.seeds, options.peer_seeds)
+
+
+if __name__ == "__main__":
+    main()

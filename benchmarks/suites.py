@@ -1,0 +1,161 @@
+"""The problems of the one-objective benchmarks. Every optimum is away from the centre."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.fft import dct
+
+import swa_jax as swa
+
+
+class Case(NamedTuple):
+    name: str
+    make: Callable[[int], swa.Problem]  # An instance for each seed; they share a compilation.
+    target: float
+    budget: int
+
+
+def paper(name: str, n: int, shift: bool = True) -> Case:
+    make = lambda seed: swa.problems.get(name, n, shift=shift, seed=seed)  # noqa: E731
+    return Case(f"{name}, n = {n}", make, 1e-8, 60_000)
+
+
+def _shifted(fun: Callable[..., Array], n: int, half: float, rotate: bool, seed: int) -> swa.Problem:
+    rng = np.random.default_rng(seed)
+    centre = rng.uniform(-0.8 * half, 0.8 * half, n)
+    args = (centre, np.linalg.qr(rng.standard_normal((n, n)))[0]) if rotate else (centre,)
+    return swa.Problem(fun, -half, half, args, shape=n)
+
+
+def _dct_rastrigin(x: Array, centre: Array) -> Array:
+    z = dct(x - centre, norm="ortho")
+    return jnp.sum(z**2 + 3 * (1 - jnp.cos(2 * jnp.pi * z)))
+
+
+def large_rastrigin(n: int) -> Case:
+    make = functools.partial(_shifted, _dct_rastrigin, n, 5.12, False)
+    return Case(f"DCT Rastrigin, n = {n}", make, 1e-6, 40_000)
+
+
+def _lennard_jones(x: Array) -> Array:
+    squares = sum((x[:, None, k] - x[None, :, k]) ** 2 for k in range(3))
+    itself = jnp.eye(len(x), dtype=bool)
+    sixth = jnp.where(itself, 0, 1 / jnp.where(itself, 1, squares) ** 3)
+    return 2 * jnp.sum(sixth**2 - sixth)
+
+
+def cluster(atoms: int) -> Case:
+    energy, half, budget = {
+        13: (-44.326801, 1.5, 10_000),
+        26: (-108.315616, 2.0, 100_000),
+        38: (-173.928427, 2.2, 600_000),
+    }[atoms]
+    problem = swa.Problem(_lennard_jones, -half, half, shape=(atoms, 3))
+    return Case(f"Lennard-Jones, {atoms} atoms", lambda seed: problem, energy + 1e-4, budget)
+
+
+# Each model maps a table of parameters, one row per term, to a curve on [0, 1].
+_MODELS = {
+    "exponentials": (lambda t, a, k: a * jnp.exp(-k * t), 3, [0, 0], [5, 40]),
+    "peaks": (lambda t, a, c, w: a * jnp.exp(-(((t - c) / w) ** 2)), 5, [0, 0, 0.01], [3, 1, 0.1]),
+    "sines": (lambda t, a, f, p: a * jnp.sin(f * t + p), 4, [0, 5, -4], [3, 150, 4]),
+}
+
+
+def curve_fit(name: str) -> Case:
+    """Least squares on exact data from random parameters, so that the least misfit is 0."""
+    term, count, low, high = _MODELS[name]
+
+    def curve(x: Array) -> Array:
+        return jax.vmap(lambda row: term(jnp.linspace(0, 1, 200), *row))(x).sum(axis=0)
+
+    def misfit(x: Array, data: Array) -> Array:
+        return jnp.mean((curve(x) - data) ** 2)
+
+    def make(seed: int) -> swa.Problem:
+        share = np.random.default_rng(seed).uniform(0.1, 0.9, (count, len(low)))
+        truth = jnp.asarray(np.array(low) + share * np.subtract(high, low))
+        return swa.Problem(misfit, low, high, (curve(truth),), shape=truth.shape)
+
+    return Case(f"Sum of {count} {name}", make, 1e-10, 30_000)
+
+
+def _rosenbrock(x: Array, centre: Array) -> Array:
+    z = x - centre + 1
+    return jnp.sum(100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2)
+
+
+def _ellipsoid(x: Array, centre: Array, rotation: Array) -> Array:
+    return jnp.sum(jnp.logspace(0, 4, len(x)) * (rotation @ (x - centre)) ** 2)
+
+
+def _log_cosh(x: Array, centre: Array, rotation: Array) -> Array:
+    z = jnp.logspace(0, 1, len(x)) * (rotation @ (x - centre))
+    return jnp.sum(jnp.logaddexp(z, -z) - jnp.log(2))
+
+
+def _sphere(x: Array, centre: Array) -> Array:
+    return jnp.sum((x - centre) ** 2)
+
+
+def valley(name: str, n: int) -> Case:
+    fun, rotate = {
+        "Rosenbrock": (_rosenbrock, False),
+        "Ellipsoid": (_ellipsoid, True),
+        "Log-cosh": (_log_cosh, True),
+        "Sphere": (_sphere, False),
+    }[name]
+    return Case(f"{name}, n = {n}", functools.partial(_shifted, fun, n, 5.0, rotate), 1e-8, 30_000)
+
+
+BBOB_TARGETS = np.logspace(2, -8, 51)
+BBOB_BUDGET = 10_000
+
+
+@functools.cache
+def _bbob(n: int) -> tuple[dict[str, Any], Callable[..., Array]]:
+    import bbobax
+
+    suite = {name: kind(num_dims=n) for name, kind in bbobax.BBOB_PROBLEMS.items()}
+    branches = [
+        lambda x, params, f=f: f.evaluate(params.key, x, params).fitness for f in suite.values()
+    ]
+    # One function with a switch, so that the whole suite compiles once.
+    return suite, lambda x, index, params: jax.lax.switch(index, branches, x, params)
+
+
+def bbob(n: int = 10) -> list[Case]:
+    suite, fun = _bbob(n)
+
+    def make(index: int, name: str, seed: int) -> swa.Problem:
+        params = suite[name].sample(jax.random.key(seed))
+        return swa.Problem(fun, -5.0, 5.0, (index, params), shape=n)
+
+    return [
+        Case(f"f{i + 1} {name}", functools.partial(make, i, name), 1e-8, BBOB_BUDGET)
+        for i, name in enumerate(suite)
+    ]
+
+
+def share_of_targets(value: float) -> float:
+    return float(np.mean(value <= BBOB_TARGETS))
+
+
+FITS = [curve_fit(name) for name in _MODELS]
+VALLEYS = [
+    valley(name, n)
+    for name, n in [
+        ("Sphere", 10),
+        ("Rosenbrock", 10),
+        ("Rosenbrock", 100),
+        ("Ellipsoid", 10),
+        ("Ellipsoid", 100),
+        ("Log-cosh", 30),
+        ("Log-cosh", 300),
+    ]
+]

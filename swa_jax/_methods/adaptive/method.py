@@ -1,0 +1,60 @@
+"""`Adaptive`: its settings, and the choice between one objective and several."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._checks import whole_number
+from swa_jax._methods.adaptive import several, single
+from swa_jax._methods.base import Found, Method, Task, static
+from swa_jax._operators import archive, noise
+from swa_jax._operators.ledger import Ledger
+from swa_jax._operators.point import Point
+
+DEFAULT_STREAMS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Adaptive(Method):
+    """The default method. It needs no tuning.
+
+    Args:
+        num_streams: How many descents run side by side. The default spends the fewest
+            evaluations. More streams make larger batches, which suits a GPU.
+    """
+
+    num_streams: int | None = static(None)
+
+    def __post_init__(self) -> None:
+        if self.num_streams is not None:
+            count = whole_number("num_streams", self.num_streams, least=1)
+            object.__setattr__(self, "num_streams", count)
+
+    def num_starts(self, task: Task) -> int:
+        return 1 if task.weights is None else several.NUM_STARTS
+
+    def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
+        seed, lanes = noise.seed_from(key), self.num_streams or DEFAULT_STREAMS
+        if task.weights is None:
+            return single.start(seed, task.objective, starts, lanes)
+        return several.start(seed, task, starts, ledger, lanes)
+
+    def step(self, key: Array, search: Any, task: Task, ledger: Ledger) -> tuple[Any, Ledger]:
+        if task.weights is None:
+            return single.step(noise.seed_from(key), search, task.objective, ledger)
+        return several.step(noise.seed_from(key), search, task, ledger)
+
+    def done(self, search: Any, task: Task, ledger: Ledger) -> Array:
+        return search.over
+
+    def finish(self, search: Any, task: Task, ledger: Ledger) -> Found:
+        if task.weights is not None:
+            return several.finish(search, task, ledger)
+        best, table = ledger.best, search.table
+        x = jnp.concatenate([best.x[None], table.x])
+        fun = jnp.concatenate([best.fun[None], table.fun])
+        return Found(best.x, best.fun, archive.best_distinct(x, fun, task.objective.box))

@@ -1,0 +1,69 @@
+"""The jobs of one round on the front: blends that fill it, and ventures that extend it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._operators import blending, crew, noise
+from swa_jax._operators.archive import Kept
+from swa_jax._operators.crew import Job
+from swa_jax._operators.point import Box, choose, divide, reflect, rows
+from swa_jax._operators.tchebycheff import best_for_each
+
+VENTURE_EVERY = 6
+TOLERANCE = 1e-5
+TICKS = 40
+HASTE = 0.1
+
+
+def plan(seed: Array, kept: Kept, scale: Array, tried: Array, box: Box, count: int) -> tuple[Job, Array]:
+    """A queue of `count` jobs, and which of them are blends."""
+    filled, low = kept.valid.sum(), choose(kept.valid, kept.fun, jnp.inf).min(axis=0)
+    places, tried = (jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf) for f in (kept.fun, tried))
+    first, second, share, room = blending.choose_blends(seed, places, filled, tried, count)
+    x, fun = (a[first] + share[:, None] * (a[second] - a[first]) for a in (kept.x, kept.fun))
+    apart = jnp.max(jnp.abs(kept.x[second] - kept.x[first]) * box.per_width[None], axis=1)
+    blends = crew.jobs(
+        box.clip(x),
+        1 / scale,
+        fun,
+        near=jnp.where(share < 0, jnp.inf, room / 2),
+        radius=apart / 2,
+        tolerance=TOLERANCE + 1e-3 * room,
+        haste=1e-2,
+        ticks=TICKS,
+    )
+    index = jnp.arange(count)
+    turn = index - (index + 1) // VENTURE_EVERY
+    is_blend = ((index + 1) % VENTURE_EVERY != 0) & (room[turn] > 0)
+    ventures = _ventures(noise.fold(seed, 0), kept, first, scale, low, box)
+    return choose(is_blend, rows(blends, turn), ventures), is_blend
+
+
+def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, box: Box) -> Job:
+    """Jobs that may find what blends cannot: the front's ends, other pieces, better basins."""
+    (count,), (n, m), dtype = lonely.shape, (kept.x.shape[1], len(scale)), kept.x.dtype
+    dice = noise.uniform(noise.bits(noise.fold(seed, 0), (8, count)), dtype)
+    filled, kind = kept.valid.sum(), dice[0]
+    parent, other = (dice[1:3] * filled).astype(jnp.int32)
+    parent = jnp.where(dice[3] < 0.5, lonely[(dice[1] ** 2 * count).astype(jnp.int32)], parent)
+    u, words = box.to_unit(kept.x), noise.bits(seed, (count, n))
+
+    # Draw one variable anew, most often one that varies along the front.
+    mean = jnp.sum(choose(kept.valid, u, 0), axis=0) / filled
+    variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
+    odds = jnp.cumsum(divide(variance, variance.sum()) + 0.5 / n)
+    picked = jnp.sum(dice[4, :, None] * odds[-1] > odds[None, :-1], axis=1)
+    anew = box.from_unit(jnp.clip(1.1 * noise.uniform(words, dtype) - 0.05, 0, 1))
+    redrawn = jnp.where(jnp.arange(n)[None] == picked[:, None], anew, kept.x[parent])
+    redraws = crew.jobs(redrawn, 1 / scale, kept.fun[parent], near=jnp.inf, tolerance=TOLERANCE, haste=HASTE, ticks=TICKS)
+
+    # Minimise one objective, or all but one, from the best point for that.
+    one = jnp.arange(m)[None] == (dice[5, :, None] * m).astype(jnp.int32)
+    weights = (one ^ (dice[6, :, None] < 0.5)) / scale[None]
+    ends = crew.jobs(kept.x[best_for_each(weights, low, kept.blanked().fun)], weights, low, tolerance=TOLERANCE**2, ticks=TICKS)
+
+    # Aim at another point's place from this one's basin, or from a hop away.
+    hopped = box.from_unit(reflect(u[other] + 0.5 * 0.03 ** dice[7, :, None] * noise.bell(words, dtype)))
+    hop = kind > 0.85
+    visits = crew.jobs(choose(hop, hopped, kept.x[parent]), 1 / scale, kept.fun[other], tolerance=10 * TOLERANCE, haste=HASTE / 3, ticks=TICKS)
+    return choose(kind < 0.55, redraws, choose(kind < 0.75, ends, visits))

@@ -1,0 +1,46 @@
+"""How the budget is shared among the three arms: more to whatever has paid lately."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.adaptive.weather import Sky
+
+STREAMS, RAIN, CLOUD = range(3)
+BASE = (1.0, 1.0, 1.0)
+BONUS = 5.0
+FADE = 3.0
+WET, DRY = 6.0, 0.3
+STORM = 40.0
+FLAT, RIVAL = 2.0, 3.0
+LATE = 150.0
+
+
+class Shares(NamedTuple):
+    owed: Array  # Evaluations due to each arm, which it spends in whole batches.
+    credit: Array  # 1 for an arm that has just improved the best value; it fades.
+
+
+def start(dtype: Any) -> Shares:
+    return Shares(jnp.zeros(3, dtype), jnp.zeros(3, dtype))
+
+
+def deal(shares: Shares, evals: Array, sky: Sky, flatness: Array, spent: Array) -> Shares:
+    """Share out `evals` more evaluations, when `spent` have been spent."""
+    n, dtype = len(sky.rain.centre), shares.owed.dtype
+    # The rain's error falls as the root of its drops, so it soon has told all that it can.
+    rain = jnp.where(sky.funnel, WET, DRY) / (1 + (sky.rain.fallen / (STORM * n**0.6)) ** 2)
+    # The cloud needs thousands of evaluations to pay, and more at large n.
+    cloud = min(1, 12 / n) / (1 + LATE * n / spent.astype(dtype))
+    cloud *= 1 + FLAT * flatness + RIVAL * sky.rivalry
+    weights = jnp.asarray(BASE, dtype) * jnp.stack([1, rain, cloud]).astype(dtype)
+    weights *= 1 + BONUS * shares.credit
+    return shares._replace(owed=shares.owed + evals.astype(dtype) * weights / weights.sum())
+
+
+def settle(shares: Shares, used: Array, won: Array, before: Array, after: Array) -> Shares:
+    """Book a step that took the count of evaluations from `before` to `after`."""
+    dtype = shares.owed.dtype
+    fade = (before.astype(dtype) / (after.astype(dtype) + 1)) ** FADE
+    return Shares(shares.owed - used.astype(dtype), jnp.where(won, 1, shares.credit * fade))

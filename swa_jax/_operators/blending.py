@@ -1,0 +1,57 @@
+"""Fill a front by blending neighboring solutions where it is thinnest."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._operators import noise
+from swa_jax._operators.distance import squared_distances
+
+CANDIDATES_PER_BLEND = 3
+BEYOND = 0.15  # The share of candidates that reach past a point, to extend the front.
+CONE = 0.6  # A neighbor's direction agrees with the one drawn by at least this cosine.
+# A blend must have this much room, as a share of its parents' distance. Otherwise there are
+# points between them, which would make better parents.
+ROOM = 0.35
+
+
+class Blends(NamedTuple):
+    """Each lies `share` of the way from point `first` to point `second`. The roomiest lead."""
+
+    first: Array
+    second: Array
+    share: Array  # Negative to reach beyond `first`.
+    room: Array  # The distance to the nearest known point; 0 if the blend is of no use.
+
+
+def choose_blends(seed: Array, points: Array, filled: Array, tried: Array, count: int) -> Blends:
+    """Find gaps among the first `filled` of `points`, away from the places already `tried`."""
+    size = CANDIDATES_PER_BLEND * count
+    dice = noise.uniform(noise.bits(seed, (4, size)), points.dtype)
+    first, toward = (dice[:2] * filled).astype(jnp.int32)
+    valid = jnp.arange(len(points)) < filled
+
+    # The nearest neighbor in the direction of a random other point.
+    start, heading = points[first], points[toward] - points[first]
+    apart = squared_distances(start, points)
+    ahead = sum(heading[:, j, None] * (points[None, :, j] - start[:, j, None]) for j in range(points.shape[1]))
+    inside = valid[None] & (ahead > 0) & (ahead**2 >= CONE**2 * apart * jnp.sum(heading**2, axis=1)[:, None])
+    second = jnp.argmin(jnp.where(inside, apart, jnp.inf), axis=1)
+    second = jnp.where(first == toward, first, second)
+
+    share = jnp.where(dice[2] < BEYOND, -0.5 - dice[3] / 2, 0.45 + dice[3] / 10)
+    chord = points[second] - start
+    place = start + share[:, None] * chord
+    known = jnp.concatenate([jnp.where(valid[:, None], points, jnp.inf), tried])
+    room = jnp.sqrt(jnp.min(squared_distances(place, known), axis=1))
+    room = jnp.where(room >= ROOM * jnp.linalg.norm(chord, axis=1), room, 0)
+    room = jnp.where(share < 0, room / 2, room)
+
+    # Of several candidates for one gap, the roomiest stays.
+    index = jnp.arange(size)
+    roomier = (room[None] > room[:, None]) | ((room[None] == room[:, None]) & (index[None] < index[:, None]))
+    crowded = jnp.any(roomier & (squared_distances(place, place) < room[:, None] ** 2), axis=1)
+    room = jnp.where(crowded, 0, room)
+    best = jnp.argsort(-room)[:count]
+    return Blends(first[best], second[best], share[best], room[best])
