@@ -11,9 +11,10 @@ from swa_jax._operators.distance import squared_distances
 CANDIDATES_PER_BLEND = 3
 BEYOND = 0.15  # The share of candidates that reach past a point, to extend the front.
 CONE = 0.6  # A neighbor's direction agrees with the one drawn by at least this cosine.
-# A blend must have this much room, as a share of its parents' distance. Otherwise there are
+# A blend must have this much room, as a share of the way to its nearer parent. Otherwise there are
 # points between them, which would make better parents.
-ROOM = 0.35
+ROOM = 0.7
+SHUN = 0.5  # A place that was tried in vain counts as nearer than it is.
 
 
 class Blends(NamedTuple):
@@ -40,13 +41,13 @@ def choose_blends(seed: Array, points: Array, filled: Array, tried: Array, count
     second = jnp.argmin(jnp.where(inside, apart, jnp.inf), axis=1)
     second = jnp.where(first == toward, first, second)
 
-    share = jnp.where(dice[2] < BEYOND, -0.5 - dice[3] / 2, 0.45 + dice[3] / 10)
-    chord = points[second] - start
+    beyond, chord = dice[2] < BEYOND, points[second] - start
+    share = jnp.where(beyond, -0.5 - dice[3] / 2, 0.5 + 0.7 * (2 * dice[3] - 1) ** 3 / 2)
     place = start + share[:, None] * chord
-    known = jnp.concatenate([jnp.where(valid[:, None], points, jnp.inf), tried])
-    room = jnp.sqrt(jnp.min(squared_distances(place, known), axis=1))
-    room = jnp.where(room >= ROOM * jnp.linalg.norm(chord, axis=1), room, 0)
-    room = jnp.where(share < 0, room / 2, room)
+    room = jnp.sqrt(jnp.min(jnp.where(valid[None], squared_distances(place, points), jnp.inf), axis=1))
+    to_parent = jnp.linalg.norm(chord, axis=1) * jnp.minimum(jnp.abs(share), 1 - share)
+    room = jnp.where(room >= ROOM * to_parent, jnp.where(beyond, room / 2, room), 0)
+    room = jnp.minimum(room, SHUN * jnp.sqrt(jnp.min(squared_distances(place, tried), axis=1)))
 
     # Of several candidates for one gap, the roomiest stays.
     index = jnp.arange(size)

@@ -26,6 +26,7 @@ class Job(NamedTuple):
     radius: Array  # Of the first step.
     tolerance: Array  # The job ends when a step promises less than this,
     haste: Array  # plus this share of the depth by which the point is dominated.
+    pinned: Array  # For up to so many ticks, the variables that place it on the front stay put.
     ticks: Array  # It ends after so many evaluations in any case.
 
 
@@ -40,6 +41,13 @@ class Crew(NamedTuple):
         return self.calm < 2
 
 
+class Survey(NamedTuple):
+    """What is known about a front that is still being filled."""
+
+    depth: Callable[[Array], Array]  # By how much a value is dominated.
+    placing: Array  # A mask of the variables that only move a point along the front.
+
+
 class Outcomes(NamedTuple):
     """One slot for each job of the queue, then one for each lane that was busy already."""
 
@@ -51,7 +59,7 @@ class Outcomes(NamedTuple):
 
 def jobs(x: Array, weights: Array, reference: Array, **settings: Array | float) -> Job:
     """A queue with one job for each row of x. By default they run to full precision."""
-    settings = {"near": 0, "radius": 0.05, "tolerance": 0, "haste": 0, "ticks": jnp.inf} | settings
+    settings = {"near": 0, "radius": 0.05, "tolerance": 0, "haste": 0, "pinned": 0, "ticks": jnp.inf} | settings
     shape = len(x), weights.shape[-1]
     each = {name: jnp.broadcast_to(jnp.asarray(s, x.dtype), len(x)) for name, s in settings.items()}
     return Job(x, jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape), **each)
@@ -71,12 +79,12 @@ def work(
     land: Landscape,
     ledger: Ledger,
     budget: Array,
-    depth: Callable[[Array], Array] | None = None,
+    survey: Survey | None = None,
 ) -> tuple[Crew, Outcomes, Array, Ledger]:
     """Work on the first `length` jobs for at most `budget` evaluations.
 
-    `depth` tells how far each of a batch of values is dominated. If it is not given, all jobs
-    are meant to be reached, and they share the budget. Also returns the number of jobs begun.
+    Without a `survey` the jobs are final: all are meant to be reached, and they share the
+    budget. Also returns the number of jobs begun.
     """
     lanes, size, end = len(crew.slot), len(queue.x), ledger.num_evals + budget
     Loop = tuple[Crew, Outcomes, Array, Ledger]
@@ -85,7 +93,7 @@ def work(
         crew, outcomes, begun, ledger = loop
         slot = begun + jnp.cumsum(~crew.busy, dtype=jnp.int32) - 1
         takes, job = ~crew.busy & (slot < length), rows(queue, slot)
-        if depth is None:
+        if survey is None:
             left, spare = jnp.maximum(length - begun, lanes), end - ledger.num_evals
             fair = jnp.clip(2 * spare // left, 1, (spare - left) // lanes + 1)
             job = job._replace(ticks=jnp.full_like(job.ticks, fair))
@@ -98,7 +106,7 @@ def work(
         busy = crew.busy
         points = jax.vmap(land.point)(choose(busy, crew.descent.trial, crew.descent.at.x))
         ledger = ledger.enter(points, lanes)
-        crew, stationarity = jax.vmap(lambda c, p: _advance(c, p, land, depth))(crew, points)
+        crew, stationarity = jax.vmap(lambda c, p: _advance(c, p, land, survey))(crew, points)
 
         at, written = crew.descent.at, jnp.where(busy, crew.slot, size + lanes)
         news = Outcomes(at.x, at.fun, stationarity, ~crew.busy)
@@ -120,19 +128,27 @@ def work(
 
 
 def _advance(
-    lane: Crew, point: Point, land: Landscape, depth: Callable[[Array], Array] | None
+    lane: Crew, point: Point, land: Landscape, survey: Survey | None
 ) -> tuple[Crew, Array]:
     job, landing = lane.job, lane.descent.age == 0
     near = landing & (jnp.max(job.weights * jnp.abs(point.fun - job.reference)) < job.near)
     job = job._replace(reference=choose(near, point.fun, job.reference))
     goal = Subproblems(job.weights, job.reference)
-    descent = minimax.advance(lane.descent, point, goal, land.box, land.eps)
+    frozen, pinned = jnp.zeros(len(point.x), bool), lane.descent.age < job.pinned
+    if survey is not None:
+        near &= jnp.isfinite(job.near) | (survey.depth(point.fun) == 0)
+        # Far from the front those variables would slide back to the points that were blended.
+        pinned &= ~near & survey.placing.any()
+        frozen = pinned & survey.placing
+    descent = minimax.advance(lane.descent, point, goal, land.box, frozen, land.eps)
 
     enough = job.tolerance + minimax.noise_level(descent, goal, land.eps)
-    if depth is not None:
-        enough += job.haste * depth(descent.at.fun)
+    if survey is not None:
+        enough += job.haste * survey.depth(descent.at.fun)
     # A landing where it was expected needs no second opinion.
     calm = jnp.where(descent.gain > enough, 0, lane.calm + 1 + near)
-    over = (descent.gain == 0) | (descent.age >= job.ticks) | ~lane.busy
+    job = job._replace(pinned=jnp.where(pinned & (calm == 0), job.pinned, 0))
+    calm = jnp.where(pinned, 0, jnp.where(descent.gain == 0, 2, calm))
+    over = (descent.age >= job.ticks) | ~lane.busy
     lane = Crew(descent, job, lane.slot, jnp.where(over, 2, calm))
     return lane, minimax.stationarity(descent, goal, land.box)

@@ -35,7 +35,7 @@ class Dense(NamedTuple):
     def learn(self, now: Array, s: Array, y: Array, pairs: Array, rescale: Array) -> "Dense":
         sy, hy = dot(s, y), contract("ij,j->i", self.matrix, y)
         yhy = dot(y, hy)
-        factor = jnp.clip(divide(sy, yhy), jnp.where(pairs == 0, 0, 1), MAX_GROWTH)
+        factor = jnp.clip(divide(sy, yhy), *(jnp.where(pairs == 0, a, b) for a, b in ((0, 1), (1 / DAMPING, MAX_GROWTH))))
         factor = jnp.where(rescale & (yhy > 0), factor, 1)
         v = jnp.where(now, divide((1 + divide(factor * yhy, sy)) / 2 * s - factor * hy, sy), 0)
         return Dense(factor * self.matrix + (s[:, None] * v[None] + v[:, None] * s[None]))

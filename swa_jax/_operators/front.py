@@ -59,8 +59,9 @@ def offer(kept: Kept, x: Array, fun: Array, trade_off: float = 0) -> Kept:
     known = (kept.valid.sum() >= MIN_FOR_SCALE) & jnp.all(high > low)
 
     def tilted(fun: Array) -> Array:
+        # The clip spares a point that really extends a front which is still tiny.
         scaled = (fun - low[None]) / (high - low)[None]
-        return scaled + trade_off * scaled.sum(axis=1, keepdims=True)
+        return scaled + trade_off * jnp.clip(scaled, -10, 10).sum(axis=1, keepdims=True)
 
     def beats(a: Array, b: Array) -> Array:
         exactly = no_worse(a, b)

@@ -47,8 +47,8 @@ def noise_level(state: Minimax, goal: Subproblems, eps: float) -> Array:
     return jnp.max(goal.weights * (rounding(state.at.fun, eps) + rounding(goal.ideal, eps)))
 
 
-def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, eps: float) -> Minimax:
-    """Judge the evaluated trial, learn from it, and propose the next."""
+def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, frozen: Array, eps: float) -> Minimax:
+    """Judge the evaluated trial, learn from it, and propose the next. `frozen` variables stay."""
 
     def slopes(point: Point) -> Array:
         return goal.weights[:, None] * finite_or_zero(point.grad * box.width[None])
@@ -63,7 +63,7 @@ def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, eps: floa
     # Along the front the terms set the step, and a flat or concave front must not inflate H.
     learn = ~landing & ((after > before / 2) | (-before > 1e-2 * state.gain))
     learn &= accepted | ((rise < WALL * state.gain) & (after > 0))
-    held = (step == 0) & box.blocks(point.x, step)
+    held = (step == 0) & (box.blocks(point.x, step) | frozen)
     change, expected = (jnp.where(held, 0, a) for a in (new - old, -state.shortened * old))
     curvature = state.curvature.learn(learn, step, change, expected)
 
@@ -78,9 +78,9 @@ def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, eps: floa
     length = jnp.max(jnp.abs(step))
     radius = jnp.where(accepted, jnp.maximum(RADIUS_GROWTH * length, state.radius), BACKTRACK * length)
     radius = jnp.where(landing | correct, state.radius, radius)
-    curvature = curvature.reset(~(state.gain >= 0), radius / jnp.max(jnp.abs(slopes(at))))
+    curvature = curvature.reset(landing | ~(state.gain >= 0), radius / jnp.max(jnp.abs(slopes(at))))
 
-    shares, direction = _direction(at.x, terms, slopes(at), curvature, box)
+    shares, direction = _direction(at.x, terms, slopes(at), curvature, box, frozen)
     reach = jnp.max(jnp.abs(direction))
     shortened = jnp.minimum(1, divide(radius, reach))
     trial = box.clip(at.x + shortened * direction * box.width)
@@ -91,12 +91,12 @@ def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, eps: floa
 
 
 def _direction(
-    x: Array, terms: Array, slopes: Array, curvature: Curvature, box: Box
+    x: Array, terms: Array, slopes: Array, curvature: Curvature, box: Box, frozen: Array
 ) -> tuple[Array, Array]:
     """The multipliers and the step d of min max_j (term_j + slope_j . d) + d . H^-1 d / 2."""
 
     def solve(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        held = last[2][None]
+        held = (last[2] | frozen)[None]
         free = jnp.where(held, 0, slopes)
         turned = jnp.where(held, 0, finite_or_zero(jax.vmap(curvature.times)(free)))
         shares = best_mixture(contract("in,jn->ij", free, turned), terms)

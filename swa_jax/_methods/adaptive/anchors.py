@@ -18,12 +18,12 @@ from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Box, Point, choose, comparable, contract, rows
 
 # Shares of the budget. The first search runs to FIRST, and on to ALL while it still improves.
-FIRST, ALL = 0.4, 0.6
+FIRST, SIDE, ALL = 0.42, 0.08, 0.6
 SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
 STANDS_OUT = 3.0
-SHORTEST = 200  # A search with fewer evaluations than this would find nothing.
+SHORTEST = 250  # A search with fewer evaluations than this would find nothing.
 # Where this many descents have led to just one minimum, the search is over.
-SINGLE_BASIN = 40
+SINGLE_BASIN = 20
 
 
 class WeightedSum(NamedTuple):
@@ -93,7 +93,7 @@ def step(
     before = anchors.ledger.best.fun
     gained = comparable(own.best.fun) < comparable(before) - 1e-6 * (1 + jnp.abs(own.best.fun))
     improved = jnp.where(gained, own.num_evals, anchors.improved)
-    stale = (own.num_evals > share(ledger, FIRST)) & (3 * improved < 2 * own.num_evals)
+    stale = jnp.where(anchors.turn == 0, (own.num_evals > share(ledger, FIRST)) & (3 * improved < 2 * own.num_evals), (own.num_evals > share(ledger, SIDE) // m) & (3 * improved < own.num_evals))
     simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)
     ends = search.over | stale | simple
 

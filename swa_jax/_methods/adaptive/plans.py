@@ -9,13 +9,14 @@ from swa_jax._operators.crew import Job
 from swa_jax._operators.point import Box, choose, divide, reflect, rows
 from swa_jax._operators.tchebycheff import best_for_each
 
-VENTURE_EVERY = 6
+VENTURE_EVERY = 4
 TOLERANCE = 1e-5
 TICKS = 40
+PINNED = 8
 HASTE = 0.1
 
 
-def plan(seed: Array, kept: Kept, scale: Array, tried: Array, box: Box, count: int) -> tuple[Job, Array]:
+def plan(seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, box: Box, count: int) -> tuple[Job, Array]:
     """A queue of `count` jobs, and which of them are blends."""
     filled, low = kept.valid.sum(), choose(kept.valid, kept.fun, jnp.inf).min(axis=0)
     places, tried = (jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf) for f in (kept.fun, tried))
@@ -30,20 +31,23 @@ def plan(seed: Array, kept: Kept, scale: Array, tried: Array, box: Box, count: i
         radius=apart / 2,
         tolerance=TOLERANCE + 1e-3 * room,
         haste=1e-2,
+        pinned=PINNED,
         ticks=TICKS,
     )
     index = jnp.arange(count)
     turn = index - (index + 1) // VENTURE_EVERY
     is_blend = ((index + 1) % VENTURE_EVERY != 0) & (room[turn] > 0)
-    ventures = _ventures(noise.fold(seed, 0), kept, first, scale, low, box)
+    ventures = _ventures(noise.fold(seed, 0), kept, first, scale, low, placing, box)
     return choose(is_blend, rows(blends, turn), ventures), is_blend
 
 
-def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, box: Box) -> Job:
+def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, placing: Array, box: Box) -> Job:
     """Jobs that may find what blends cannot: the front's ends, other pieces, better basins."""
     (count,), (n, m), dtype = lonely.shape, (kept.x.shape[1], len(scale)), kept.x.dtype
-    dice = noise.uniform(noise.bits(noise.fold(seed, 0), (8, count)), dtype)
-    filled, kind = kept.valid.sum(), dice[0]
+    dice = noise.uniform(noise.bits(noise.fold(seed, 0), (9, count)), dtype)
+    filled = kept.valid.sum()
+    # While the front has few points, the costlier kinds are as common as the first.
+    kind = jnp.where(filled < 4 * m, 0.7 + 0.3 * dice[0], dice[0])
     parent, other = (dice[1:3] * filled).astype(jnp.int32)
     parent = jnp.where(dice[3] < 0.5, lonely[(dice[1] ** 2 * count).astype(jnp.int32)], parent)
     u, words = box.to_unit(kept.x), noise.bits(seed, (count, n))
@@ -51,11 +55,12 @@ def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, 
     # Draw one variable anew, most often one that varies along the front.
     mean = jnp.sum(choose(kept.valid, u, 0), axis=0) / filled
     variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
-    odds = jnp.cumsum(divide(variance, variance.sum()) + 0.5 / n)
+    odds = jnp.cumsum(divide(variance, variance.sum()) + placing.astype(dtype) + 0.3 / n)
     picked = jnp.sum(dice[4, :, None] * odds[-1] > odds[None, :-1], axis=1)
-    anew = box.from_unit(jnp.clip(1.1 * noise.uniform(words, dtype) - 0.05, 0, 1))
+    anew = box.from_unit(jnp.clip(1.3 * noise.uniform(words, dtype) - 0.15, 0, 1))
+    anew = choose(dice[8] < 0.4, kept.x[other], anew)
     redrawn = jnp.where(jnp.arange(n)[None] == picked[:, None], anew, kept.x[parent])
-    redraws = crew.jobs(redrawn, 1 / scale, kept.fun[parent], near=jnp.inf, tolerance=TOLERANCE, haste=HASTE, ticks=TICKS)
+    redraws = crew.jobs(redrawn, 1 / scale, kept.fun[parent], near=jnp.inf, tolerance=TOLERANCE, haste=HASTE, pinned=PINNED, ticks=TICKS)
 
     # Minimise one objective, or all but one, from the best point for that.
     one = jnp.arange(m)[None] == (dice[5, :, None] * m).astype(jnp.int32)
@@ -64,6 +69,6 @@ def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, 
 
     # Aim at another point's place from this one's basin, or from a hop away.
     hopped = box.from_unit(reflect(u[other] + 0.5 * 0.03 ** dice[7, :, None] * noise.bell(words, dtype)))
-    hop = kind > 0.85
+    hop = kind > 0.95
     visits = crew.jobs(choose(hop, hopped, kept.x[parent]), 1 / scale, kept.fun[other], tolerance=10 * TOLERANCE, haste=HASTE / 3, ticks=TICKS)
-    return choose(kind < 0.55, redraws, choose(kind < 0.75, ends, visits))
+    return choose(kind < 0.85, redraws, choose(kind < 0.92, ends, visits))

@@ -29,6 +29,7 @@ TRADE_OFF = 1e-4
 class Search(NamedTuple):
     anchors: Anchors
     units: Array  # A typical change in each objective across the box.
+    placing: Array  # A mask of the variables that only move a point along the front.
     kept: Kept
     crew: Crew
     tried: Array  # The places that the latest blends aimed at, newest first.
@@ -53,6 +54,7 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
     return Search(
         anchors,
         units,
+        section.width < objective.box.width,
         front.start(starts.x, starts.fun, count),
         crews.hire(starts.x[0], m, lanes),
         jnp.full((TRIED, m), jnp.nan, fun.dtype),
@@ -64,7 +66,7 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
 def step(seed: Array, search: Search, task: Task, ledger: Ledger) -> tuple[Search, Ledger]:
     objective, (count, m), lanes = task.objective, search.rows.fun.shape, len(search.crew.slot)
     # Rows at given weights have further to go than rows that stay where they are.
-    reserve = jnp.minimum(ledger.max_evals // (7 if task.spread else 3), 200 + 30 * count)
+    reserve = jnp.minimum(ledger.max_evals // (10 if task.spread else 3), 200 + 30 * count)
 
     def anchor(search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         anchors, best, ledger = anchoring.step(seed, search.anchors, search.units, objective, ledger)
@@ -72,12 +74,12 @@ def step(seed: Array, search: Search, task: Task, ledger: Ledger) -> tuple[Searc
 
     def fill(search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         kept, scale, size = search.kept, _scale(search), ROUND_TICKS * lanes
-        queue, is_blend = plans.plan(seed, kept, scale, search.tried, objective.box, size)
+        queue, is_blend = plans.plan(seed, kept, scale, search.tried, search.placing, objective.box, size)
         anywhere = objective.box.from_unit(noise.uniform(noise.bits(seed, queue.x.shape), scale.dtype))
         queue = queue._replace(x=choose(kept.valid.any(), queue.x, anywhere))
         budget = jnp.minimum(size, ledger.remaining - reserve)
         crew, out, begun, ledger = crews.work(
-            search.crew, queue, size, objective, ledger, budget, lambda fun: front.depth(kept, fun, scale)
+            search.crew, queue, size, objective, ledger, budget, crews.Survey(lambda fun: front.depth(kept, fun, scale), search.placing)
         )
         aimed = is_blend & (jnp.arange(size) < begun)
         newest = jnp.argsort(~jnp.concatenate([aimed, jnp.ones(TRIED, bool)]))[:TRIED]
