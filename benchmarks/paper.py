@@ -12,7 +12,7 @@ from published import ROWS, TABLE_1, TABLE_2
 
 import swa_jax as swa
 
-METHODS = swa.Classic(), swa.SteepestDescent()
+METHODS = swa.Classic(polish=False), swa.SteepestDescent(polish=False)
 
 
 def solve(problem: swa.Problem, method: Any, **options: Any) -> swa.Result:

@@ -73,6 +73,8 @@ class Result:
         num_evals: The number of points at which the objective was computed.
         status: A `Status`, as an integer array.
         success: False after invalid input, if no value was finite, or if a target was missed.
+        stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
+            exact minimum. For a row, the same measure of its subproblem. NaN if it is unknown.
         archive: Further good points.
         weights: With several objectives, the weight vector of each row, of shape `(W, m)`.
         history: The course of the run, if `history=True` was given.
@@ -83,6 +85,7 @@ class Result:
     num_evals: Array
     status: Array
     success: Array
+    stationarity: Array
     archive: Archive
     weights: Array | None
     history: History | None

@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
+from swa_jax import _implicit as implicit
 from swa_jax._methods.adaptive import Adaptive
 from swa_jax._methods.base import Method, Task
 from swa_jax._objective import Objective, flatten
 from swa_jax._operators import ledger as ledgers
 from swa_jax._operators.ledger import Ledger
-from swa_jax._operators.point import Point
+from swa_jax._operators.point import Point, choose
 from swa_jax._options import Options, check_key, check_options, check_task, traced_fault
 from swa_jax._problem import Problem
 from swa_jax._result import Archive, History, Result, Status
@@ -149,12 +151,14 @@ def _resume(state: State, problem: Problem, method: Method | None) -> tuple[Obje
 
 
 def _solve(key: Array, task: Task, method: Method, options: Options) -> Result:
+    fixed, settings, options = stop_gradient((task, method, options))
     state = jax.lax.while_loop(
         lambda state: ~state.done,
-        lambda state: _advance(state, task.objective, method),
-        _init(key, task, method, options),
+        lambda state: _advance(state, fixed.objective, settings),
+        _init(key, fixed, settings, options),
     )
-    return _finish(state, task.objective, method)
+    state = dataclasses.replace(stop_gradient(state), _weights=task.weights)
+    return _report(state, task.objective, settings, unrolled=False)
 
 
 def _init(key: Array, task: Task, method: Method, options: Options) -> State:
@@ -188,12 +192,31 @@ def _advance(state: State, objective: Objective, method: Method) -> State:
 
 
 def _step(state: State, objective: Objective, method: Method) -> State:
-    return jax.lax.cond(state.done, lambda s: s, lambda s: _advance(s, objective, method), state)
+    weights = state._weights
+    if not method.unrolls:
+        state, objective, method = stop_gradient((state, objective, method))
+    state = jax.lax.cond(state.done, lambda s: s, lambda s: _advance(s, objective, method), state)
+    return dataclasses.replace(state, _weights=weights)
 
 
 def _finish(state: State, objective: Objective, method: Method) -> Result:
+    return _report(state, objective, method, unrolled=method.unrolls)
+
+
+def _report(state: State, objective: Objective, method: Method, unrolled: bool) -> Result:
+    """Build the result. Its derivatives are implicit, unless it is `unrolled` and not polished."""
     ledger = state._ledger
     found = method.finish(state._search, Task(objective, state._weights, state._spread), ledger)
+    answer = stop_gradient((found.x, found.fun))
+    if found.weights is None:
+        weights, answer = None, implicit.minimum(objective, *answer)
+    else:
+        moved = state._weights is None or state._spread
+        weights: Any = stop_gradient(found.weights) if moved else state._weights
+        ends, ideal = stop_gradient((ledger.best.x, ledger.best.fun))
+        answer = implicit.pareto_rows(objective, weights, ends, ideal, *answer)
+    x, fun = choose(found.polished, answer, (found.x, found.fun)) if unrolled else answer
+
     finite = jnp.isfinite(ledger.best.fun).all()
     status = jnp.select(
         [state._fault != Status.RUNNING.value, ~finite, ledger.reached, state.done],
@@ -201,19 +224,22 @@ def _finish(state: State, objective: Objective, method: Method) -> Result:
         jnp.int32(Status.RUNNING),
     )
     dtype = objective.program.fun_dtype
-    kept = found.archive.blanked()
-    history = None
+    kept, history = found.archive.blanked(), None
     if ledger.trail is not None:
-        num_evals, fun = ledgers.read_trail(ledger.trail)
-        history = History(num_evals, fun.astype(dtype))
+        trail = ledgers.read_trail(ledger.trail)
+        history = History(trail.num_evals, trail.fun.astype(dtype))
+    archive = Archive(objective.unravel(kept.x), kept.fun.astype(dtype), kept.valid)
+    others = stop_gradient((found.stationarity.astype(dtype), archive, history))
+    stationarity, archive, history = implicit.undefined(objective, others)
     return Result(
-        x=objective.unravel(found.x),
-        fun=found.fun.astype(dtype),
+        x=objective.unravel(x),
+        fun=fun.astype(dtype),
         num_evals=ledger.num_evals,
         status=status,
         success=finite & (ledger.reached | jnp.isneginf(ledger.target)),
-        archive=Archive(objective.unravel(kept.x), kept.fun.astype(dtype), kept.valid),
-        weights=found.weights,
+        stationarity=stationarity,
+        archive=archive,
+        weights=weights,
         history=history,
     )
 

@@ -7,7 +7,7 @@ import pytest
 
 import swa_jax as swa
 
-METHODS = [swa.Classic(population_size=12), swa.SteepestDescent(population_size=12)]
+METHODS = [swa.Adaptive(), swa.Classic(population_size=12), swa.SteepestDescent(population_size=12)]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
 one_and_two = pytest.mark.parametrize("m", [1, 2], ids=["one", "two"])
 ROWS = 8

@@ -77,7 +77,7 @@ def test_stepping_in_a_scan_equals_run(key, method):
 
 def test_a_state_refuses_another_method(key):
     state = swa.init(key, problem(), swa.SteepestDescent())
-    with pytest.raises(ValueError, match=r"belongs to SteepestDescent\(population_size=50\)"):
+    with pytest.raises(ValueError, match=r"belongs to SteepestDescent\(population_size=50"):
         swa.step(state, problem(), swa.Classic())
 
 

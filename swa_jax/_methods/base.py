@@ -5,10 +5,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._objective import Objective
-from swa_jax._operators.archive import Kept
+from swa_jax._operators.archive import Kept, best_distinct
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Point
 
@@ -29,8 +30,17 @@ class Found(NamedTuple):
 
     x: Array  # (n,) or (W, n)
     fun: Array  # () or (W, m)
+    weights: Array | None
+    stationarity: Array  # () or (W,)
     archive: Kept
-    weights: Array | None = None
+    polished: Array
+
+    @staticmethod
+    def of_one(task: Task, ledger: Ledger, x: Array, fun: Array, polished: Array) -> "Found":
+        """The answer for one objective, with an archive chosen from the points `x`."""
+        best, box = ledger.best, task.objective.box
+        kept = best_distinct(jnp.vstack([best.x, x]), jnp.append(best.fun, fun), box)
+        return Found(best.x, best.fun, None, box.steepness(best.x, best.grad), kept, polished)
 
 
 def static(default: Any) -> Any:
@@ -40,6 +50,11 @@ def static(default: Any) -> Any:
 
 class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether `step` can be differentiated."""
+        return False
 
     @abc.abstractmethod
     def num_starts(self, task: Task) -> int:

@@ -1,7 +1,7 @@
 """The Simulated Water-stream Algorithm, as printed."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jax import Array
 
 from swa_jax._checks import is_traced, whole_number
 from swa_jax._methods import population as populations
-from swa_jax._methods.base import Found, Method, Task, static
-from swa_jax._methods.population import Population
-from swa_jax._operators import neighbors, penetration
+from swa_jax._methods.base import Task, static
+from swa_jax._methods.population import Population, PopulationMethod
+from swa_jax._operators import neighbors, optax_step, penetration
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Point, choose
 from swa_jax._operators.tchebycheff import Subproblems
@@ -22,14 +22,9 @@ from swa_jax._operators.tchebycheff import Subproblems
 CONTINGENCY = 0.1
 
 
-class Search(NamedTuple):
-    population: Population
-    neighbors: Array  # (N, K)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Classic(Method):
+class Classic(PopulationMethod):
     """The paper's algorithm. Each step, every member flows downstream and then penetrates.
 
     A member moves to the point that it reaches only if that is better than where it began.
@@ -41,12 +36,15 @@ class Classic(Method):
         perturbation: The chance p that Eq. 7 draws a coordinate anew. It is traced.
         downstream: An optax transformation for Step 2.1, in place of steepest descent with
             backtracking. It may need `value`, `grad` and `value_fn`, as `optax.lbfgs()` does.
+        polish: Whether to spend the last evaluations on making the answer stationary, which a
+            derivative needs. The paper has no such step.
     """
 
     population_size: int = static(50)
     num_neighbors: int = static(5)
     perturbation: float | Array = 0.1
     downstream: optax.GradientTransformation | None = static(None)
+    polish: bool = static(True)
 
     def __post_init__(self) -> None:
         for name, least in (("population_size", 2), ("num_neighbors", 1)):
@@ -69,45 +67,54 @@ class Classic(Method):
                 f"not {self.downstream!r}."
             )
 
-    def num_starts(self, task: Task) -> int:
-        return populations.size(task, self.population_size)
+    @property
+    def unrolls(self) -> bool:
+        return self.downstream is not None
 
-    def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Search:
-        size = self.num_starts(task)
+    def least_cost(self, task: Task) -> int:
+        return 2 * self.num_starts(task)
+
+    def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Population:
+        population, size = super().init(key, task, starts, ledger), self.num_starts(task)
         if task.weights is None:
             matrix = neighbors.ring(size, self.num_neighbors)
         else:
             matrix = neighbors.nearest(task.weights, min(self.num_neighbors, size - 1))
-        return Search(populations.start(task, starts, size, self.downstream), matrix)
+        if (downstream := self.downstream) is not None:
+            states = jax.vmap(lambda x: optax_step.init(downstream, task.objective, x))
+            population = population._replace(optimizer=states(population.members.x))
+        return population._replace(neighbors=matrix)
 
-    def step(self, key: Array, search: Search, task: Task, ledger: Ledger) -> tuple[Search, Ledger]:
-        population, objective = search.population, task.objective
-        members, size = population.members, len(search.neighbors)
+    def iterate(
+        self, key: Array, population: Population, task: Task, ledger: Ledger, allowance: Array
+    ) -> tuple[Population, Ledger]:
+        assert population.neighbors is not None
+        members, objective, size = population.members, task.objective, self.num_starts(task)
 
         flow, optimizer = populations.flow_downstream(
-            population, task, ledger, self.downstream, ledger.remaining - size
+            population, task, ledger, self.downstream, allowance - size
         )
         # An optax line search cannot be cut short. A sequential program would run out of budget
         # at some member, so the work of that member and of the later ones is thrown away.
         cost = jnp.cumsum(flow.evals + 1)
-        paid = (cost <= ledger.remaining) | (self.downstream is None)
-        spent = jnp.minimum(cost[-1], ledger.remaining)
+        paid = (cost <= allowance) | (self.downstream is None)
+        spent = jnp.minimum(cost[-1], allowance)
         reached = choose(paid, flow.point, members)
         ledger = ledger.enter(reached, spent - paid.sum())
 
         goals = populations.subproblems(task, ledger)
-        x = self._penetrate(key, members.x, reached, search.neighbors, goals, task)
+        x = self._penetrate(key, members.x, reached, population.neighbors, goals, task)
         landed = choose(paid, objective.points(objective.box.clip(x)), members)
         ledger = ledger.enter(landed, paid.sum())
 
         goals = populations.subproblems(task, ledger)
         members = choose(goals.value(landed.fun) < goals.value(members.fun), landed, members)
         population = populations.offer(
-            Population(members, optimizer, population.front),
+            population._replace(members=members, optimizer=optimizer),
             jnp.concatenate([reached.x, landed.x]),
             jnp.concatenate([reached.fun, landed.fun]),
         )
-        return Search(population, search.neighbors), ledger
+        return population, ledger
 
     def _penetrate(
         self, key: Array, x: Array, reached: Point, matrix: Array, goals: Subproblems, task: Task
@@ -123,10 +130,3 @@ class Classic(Method):
         chance = jnp.asarray(self.perturbation, x.dtype)
         perturbed = penetration.perturb(reached.x, task.objective.box, chance, dice)
         return choose(r3 > CONTINGENCY, learned, perturbed)
-
-    def done(self, search: Search, task: Task, ledger: Ledger) -> Array:
-        # An iteration takes at least two evaluations per member.
-        return ledger.reached | (ledger.remaining < 2 * len(search.neighbors))
-
-    def finish(self, search: Search, task: Task, ledger: Ledger) -> Found:
-        return populations.report(search.population, task, ledger)

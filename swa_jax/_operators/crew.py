@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._operators import minimax
+from swa_jax._operators.descent import SETTLED, count_calm
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.minimax import Minimax
 from swa_jax._operators.point import Landscape, Point, choose, rows
@@ -38,7 +39,7 @@ class Crew(NamedTuple):
 
     @property
     def busy(self) -> Array:
-        return self.calm < 2
+        return self.calm < SETTLED
 
 
 class Survey(NamedTuple):
@@ -69,7 +70,7 @@ def hire(x: Array, m: int, lanes: int) -> Crew:
     """Idle lanes that know no curvature. x is any point of the box."""
     places, ones = jnp.tile(x, (lanes, 1)), jnp.ones(m, x.dtype)
     descent = jax.vmap(lambda x: minimax.begin(x, m))(places)
-    return Crew(descent, jobs(places, ones, ones), descent.age, descent.age + 2)
+    return Crew(descent, jobs(places, ones, ones), descent.age, descent.age + SETTLED)
 
 
 def work(
@@ -97,11 +98,8 @@ def work(
             left, spare = jnp.maximum(length - begun, lanes), end - ledger.num_evals
             fair = jnp.clip(2 * spare // left, 1, (spare - left) // lanes + 1)
             job = job._replace(ticks=jnp.full_like(job.ticks, fair))
-        landed = crew.descent._replace(trial=job.x, radius=job.radius, age=0 * slot)
-        small = Crew(landed._replace(at=None, curvature=None), job, slot, 0 * slot)  # pyright: ignore[reportArgumentType]
-        kept = crew.descent
-        crew = choose(takes, small, crew._replace(descent=kept._replace(at=None, curvature=None)))
-        crew = crew._replace(descent=crew.descent._replace(at=kept.at, curvature=kept.curvature))
+        descent = minimax.land(crew.descent, takes, job.x, job.radius)
+        crew = Crew(descent, *choose(takes, (job, slot, 0 * slot), crew[1:]))
 
         busy = crew.busy
         points = jax.vmap(land.point)(choose(busy, crew.descent.trial, crew.descent.at.x))
@@ -146,9 +144,9 @@ def _advance(
     if survey is not None:
         enough += job.haste * survey.depth(descent.at.fun)
     # A landing where it was expected needs no second opinion.
-    calm = jnp.where(descent.gain > enough, 0, lane.calm + 1 + near)
+    calm = count_calm(lane.calm + near, descent.gain, enough)
     job = job._replace(pinned=jnp.where(pinned & (calm == 0), job.pinned, 0))
-    calm = jnp.where(pinned, 0, jnp.where(descent.gain == 0, 2, calm))
+    calm = jnp.where(pinned, 0, calm)
     over = (descent.age >= job.ticks) | ~lane.busy
-    lane = Crew(descent, job, lane.slot, jnp.where(over, 2, calm))
+    lane = Crew(descent, job, lane.slot, jnp.where(over, SETTLED, calm))
     return lane, minimax.stationarity(descent, goal, land.box)

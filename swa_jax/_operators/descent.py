@@ -21,7 +21,8 @@ RADIUS_GROWTH = 4.0
 WALL = 30.0
 # After a landing the inherited curvature is trusted for this many steps, or until one fails.
 # The first steps cross hilltops, and what they would teach is wrong for the bottom.
-TRUSTED_STEPS = 4.0
+TRUSTED_STEPS = 4
+SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
 
 
 class Descent(NamedTuple):
@@ -87,6 +88,11 @@ def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
     moves = jnp.any(trial != x) & (shortened * reach > eps**1.5) & jnp.isfinite(fun)
     gain = jnp.where(moves, shortened * dot(downhill, direction), 0)
     return Descent(x, fun, slope, trial, radius, shortened, gain, descent.age + 1, trusting, curvature)
+
+
+def count_calm(calm: Array, gain: Array, enough: Array) -> Array:
+    """Count the ticks in a row that promise no more than `enough`. No move at all settles it."""
+    return jnp.where(gain == 0, SETTLED, jnp.where(jnp.abs(gain) <= enough, calm + 1, 0))
 
 
 def rounding(fun: Array, eps: float) -> Array:

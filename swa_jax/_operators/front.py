@@ -35,6 +35,12 @@ def extent(fun: Array, valid: Array) -> tuple[Array, Array]:
     return choose(valid, fun, jnp.inf).min(axis=0), choose(valid, fun, -jnp.inf).max(axis=0)
 
 
+def scale(kept: Kept, units: Array) -> Array:
+    """The front's extent in each objective, or `units` while it has none."""
+    low, high = extent(kept.fun, kept.valid)
+    return jnp.where(high - low > 1e-9 * units, high - low, units)
+
+
 def normalised(fun: Array, valid: Array) -> Array:
     """Objectives scaled to [0, 1] over the valid points, so that their units do not matter."""
     low, high = extent(fun, valid)

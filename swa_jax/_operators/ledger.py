@@ -43,14 +43,15 @@ class Ledger(NamedTuple):
         """Past the target, the best point is polished only for a few evaluations more."""
         return self.num_evals - self.searched < POLISH_PAST_TARGET + self.searched // 8
 
-    def reserve(self, n: int) -> Array:
-        """Evaluations held back from the search, to polish the best point at the end."""
-        return jnp.minimum(self.max_evals // 10, 60 + 2 * min(n, 100))
-
     def enter(self, points: Point, cost: Array | int) -> "Ledger":
         """Charge `cost` evaluations, and keep the best of a batch of points."""
         new = _best_of(points)
         best = choose(comparable(new.fun) < comparable(self.best.fun), new, self.best)
+        # A tie goes to the later point, which a descent has made more stationary. The same
+        # point again may bring the gradient that it lacked.
+        tied = (new.fun == best.fun) | jnp.all(new.x == best.x, axis=-1)
+        tied &= ~jnp.isnan(new.grad).all(axis=-1)
+        best = choose(tied, new._replace(fun=best.fun), best)
         num_evals = self.num_evals + jnp.asarray(cost, jnp.int32)
         searched = jnp.where(self.reached, self.searched, num_evals)
         return self._replace(num_evals=num_evals, best=best, searched=searched).marked()

@@ -42,6 +42,12 @@ def begin(x: Array, m: int) -> Minimax:
     return Minimax(at, x, one, one, age, jnp.zeros(m, dtype), one, age > 0, curvatures.unknown(n, dtype))
 
 
+def land(state: Minimax, now: Array, x: Array, radius: Array) -> Minimax:
+    """Begin again at x, if `now`. Only the axes of the curvature will carry over."""
+    trial, radius = choose(now, (x, radius), (state.trial, state.radius))
+    return state._replace(trial=trial, radius=radius, age=state.age * ~now)
+
+
 def noise_level(state: Minimax, goal: Subproblems, eps: float) -> Array:
     """A difference in the subproblem's value too small to mean anything."""
     return jnp.max(goal.weights * (rounding(state.at.fun, eps) + rounding(goal.ideal, eps)))

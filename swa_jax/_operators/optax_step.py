@@ -42,7 +42,9 @@ def flow(
         x = landscape.box.clip(landscape.ravel(params))
         return goal.value(landscape.value(x)).astype(dtype)
 
-    grad = landscape.unravel(goal.subgradient(member))
+    slope = goal.subgradient(member)
+    # Adam and its kin take a root of the squared slope, whose derivative at 0 is not finite.
+    grad = landscape.unravel(jnp.where(slope == 0, 0, slope))
     value = goal.value(member.fun).astype(dtype)
     updates, new_state = optax.with_extra_args_support(transformation).update(
         grad, state, params, value=value, grad=grad, value_fn=value_fn

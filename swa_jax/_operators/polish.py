@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._operators import crew as crews
+from swa_jax._operators import descent as descents
+from swa_jax._operators.descent import Descent
 from swa_jax._operators.crew import Crew
 from swa_jax._operators.ledger import Ledger
-from swa_jax._operators.point import Landscape, choose, comparable, divide
+from swa_jax._operators.point import Landscape, choose, divide
 
 
 class Rows(NamedTuple):
@@ -19,6 +21,36 @@ class Rows(NamedTuple):
     fun: Array
     weights: Array
     stationarity: Array
+
+
+def unpolished(x: Array, fun: Array, weights: Array) -> Rows:
+    return Rows(x, fun, weights, jnp.full_like(fun[:, 0], jnp.nan))
+
+
+def reserve(ledger: Ledger, n: int) -> Array:
+    """Evaluations held back from the search to polish one point of n variables."""
+    return jnp.minimum(ledger.max_evals // 10, 60 + 2 * min(n, 100))
+
+
+def reserve_for_rows(ledger: Ledger, count: int, movable: bool) -> Array:
+    """The same for `count` rows. Rows at fixed weights have further to go."""
+    return jnp.minimum(ledger.max_evals // (10 if movable else 3), 200 + 30 * count)
+
+
+def polish_best(land: Landscape, ledger: Ledger) -> Ledger:
+    """Descend from the best point to full precision, as far as the budget allows."""
+
+    def tick(loop: tuple[Descent, Array, Ledger]) -> tuple[Descent, Array, Ledger]:
+        descent, calm, ledger = loop
+        point = land.point(descent.trial)
+        descent = descents.advance(descent, point, land.box, land.eps)
+        calm = descents.count_calm(calm, descent.gain, descents.rounding(descent.fun, land.eps))
+        return descent, calm, ledger.enter(jax.tree.map(lambda a: a[None], point), 1)
+
+    def going(loop: tuple[Descent, Array, Ledger]) -> Array:
+        return (loop[1] < descents.SETTLED) & (loop[2].remaining > 0) & loop[2].may_polish
+
+    return jax.lax.while_loop(going, tick, (descents.begin(ledger.best.x), jnp.int32(0), ledger))[2]
 
 
 def weights_through(fun: Array, ideal: Array, scale: Array) -> Array:
@@ -39,7 +71,7 @@ def polish_rows(
 
     If the weights are `movable`, a row only drops onto the front, and its weights follow it.
     """
-    (count, m), idle = rows.fun.shape, crew._replace(calm=jnp.full_like(crew.calm, 2))
+    (count, m), idle = rows.fun.shape, crew._replace(calm=jnp.full_like(crew.calm, descents.SETTLED))
     index = jnp.arange(max(count, m))
     end, row = index % m, index % count
     # Terms of about 1 across the front keep the curvature that the crew has learned useful.

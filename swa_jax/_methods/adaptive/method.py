@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import whole_number
 from swa_jax._methods.adaptive import several, single
 from swa_jax._methods.base import Found, Method, Task, static
-from swa_jax._operators import archive, noise
+from swa_jax._operators import noise
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Point
 
@@ -54,7 +53,4 @@ class Adaptive(Method):
     def finish(self, search: Any, task: Task, ledger: Ledger) -> Found:
         if task.weights is not None:
             return several.finish(search, task, ledger)
-        best, table = ledger.best, search.table
-        x = jnp.concatenate([best.x[None], table.x])
-        fun = jnp.concatenate([best.fun[None], table.fun])
-        return Found(best.x, best.fun, archive.best_distinct(x, fun, task.objective.box))
+        return Found.of_one(task, ledger, search.table.x, search.table.fun, search.over)

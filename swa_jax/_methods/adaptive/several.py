@@ -1,9 +1,7 @@
 """The search for several objectives: find the basins, fill the front, and settle the rows."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -58,22 +56,21 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
         front.start(starts.x, starts.fun, count),
         crews.hire(starts.x[0], m, lanes),
         jnp.full((TRIED, m), jnp.nan, fun.dtype),
-        Rows(x, fun, weights, jnp.full_like(fun[:, 0], jnp.nan)),
+        polish.unpolished(x, fun, weights),
         jnp.zeros((), bool),
     )
 
 
 def step(seed: Array, search: Search, task: Task, ledger: Ledger) -> tuple[Search, Ledger]:
     objective, (count, m), lanes = task.objective, search.rows.fun.shape, len(search.crew.slot)
-    # Rows at given weights have further to go than rows that stay where they are.
-    reserve = jnp.minimum(ledger.max_evals // (10 if task.spread else 3), 200 + 30 * count)
+    reserve = polish.reserve_for_rows(ledger, count, task.spread)
 
     def anchor(search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         anchors, best, ledger = anchoring.step(seed, search.anchors, search.units, objective, ledger)
         return search._replace(anchors=anchors, kept=_offer(search, best.x, best.fun)), ledger
 
     def fill(search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        kept, scale, size = search.kept, _scale(search), ROUND_TICKS * lanes
+        kept, scale, size = search.kept, front.scale(search.kept, search.units), ROUND_TICKS * lanes
         queue, is_blend = plans.plan(seed, kept, scale, search.tried, search.placing, objective.box, size)
         anywhere = objective.box.from_unit(noise.uniform(noise.bits(seed, queue.x.shape), scale.dtype))
         queue = queue._replace(x=choose(kept.valid.any(), queue.x, anywhere))
@@ -88,7 +85,7 @@ def step(seed: Array, search: Search, task: Task, ledger: Ledger) -> tuple[Searc
         return search._replace(kept=kept, crew=crew, tried=tried), ledger
 
     def settle(search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        rows, scale = _rows(search, task, ledger, evenly=task.spread), _scale(search)
+        rows, scale = _rows(search, task, ledger, evenly=task.spread), front.scale(search.kept, search.units)
         rows, ledger = polish.polish_rows(rows, task.spread, scale, search.crew, objective, ledger)
         kept = front.offer(search.kept, rows.x, rows.fun)
         return search._replace(kept=kept, rows=rows, over=~search.over), ledger
@@ -101,13 +98,7 @@ def step(seed: Array, search: Search, task: Task, ledger: Ledger) -> tuple[Searc
 
 def finish(search: Search, task: Task, ledger: Ledger) -> Found:
     rows = choose(search.over, search.rows, _rows(search, task, ledger, evenly=False))
-    return Found(rows.x, rows.fun, search.kept, rows.weights)
-
-
-def _scale(search: Search) -> Array:
-    """The front's extent in each objective, or the objective's units until it has one."""
-    low, high = front.extent(search.kept.fun, search.kept.valid)
-    return jnp.where(high - low > 1e-9 * search.units, high - low, search.units)
+    return Found(*rows, search.kept, search.over)
 
 
 def _offer(search: Search, x: Array, fun: Array) -> Kept:
@@ -121,6 +112,6 @@ def _rows(search: Search, task: Task, ledger: Ledger, evenly: bool) -> Rows:
         chosen = spread.representatives(front.normalised(kept.fun, kept.valid), kept.valid, len(rows.x))
     else:
         if task.spread:
-            rows = rows._replace(weights=rows.weights / _scale(search)[None])
+            rows = rows._replace(weights=rows.weights / front.scale(search.kept, search.units)[None])
         chosen = best_for_each(rows.weights, ledger.best.fun, kept.blanked().fun)
     return choose(kept.valid.any(), rows._replace(x=kept.x[chosen], fun=kept.fun[chosen]), rows)

@@ -11,7 +11,7 @@ from swa_jax._methods.adaptive import streams as streaming
 from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
 from swa_jax._methods.adaptive.streams import Odds, Streams
 from swa_jax._methods.adaptive.weather import Sky
-from swa_jax._operators import archive, minima, noise, water_table
+from swa_jax._operators import archive, minima, noise, polish, water_table
 from swa_jax._operators.descent import rounding
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.minima import Minima
@@ -58,7 +58,7 @@ def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[
     """The first step is one descent alone, which is all that a single valley needs."""
     lanes, n = search.streams.descent.x.shape
     sizes = streaming.LAP * lanes, *weather.batch_sizes(lanes)
-    opening, limit = search.steps == 0, ledger.max_evals - ledger.reserve(n)
+    opening, limit = search.steps == 0, ledger.max_evals - polish.reserve(ledger, n)
     evals = jnp.clip(ledger.num_evals // 16, SHORTEST_STEP * lanes, LONGEST_STEP * lanes) * ~opening
     shares = sharing.deal(search.shares, evals, search.sky, search.odds.flatness, ledger.num_evals)
 

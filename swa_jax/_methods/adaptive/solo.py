@@ -41,9 +41,10 @@ def descend(
         descent, best = streams.descent, ledger.best
         about_best = best.fun + 4 * rounding(best.fun, land.eps)
         leader = jnp.argmin(descent.fun)
-        resume = leads & (descent.fun[leader] <= about_best) & (descent.age[leader] > 0)
+        unknown = jnp.isnan(best.grad).all()
+        resume = leads & ~unknown & (descent.fun[leader] <= about_best) & (descent.age[leader] > 0)
         # A best point that no stream holds came from the rain or the cloud.
-        send = jnp.where(leads, ~resume & (polished > about_best), wanted & ~ledger.reached)
+        send = jnp.where(leads, unknown | (~resume & (polished > about_best)), wanted & ~ledger.reached)
         # Borrow the lane that has the least to lose.
         stake = jnp.where(streams.trip.settled, 2**29, descent.age).at[leader].set(2**30)
         lane = jnp.where(resume, leader, jnp.argmin(stake))
