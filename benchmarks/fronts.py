@@ -38,7 +38,9 @@ def uf1(x: jax.Array, phases: jax.Array) -> jax.Array:
     """CEC 2009's UF1. Its Pareto set is a curve, which the phases move."""
     j = jnp.arange(2, len(x) + 1)
     squares = (x[1:] - jnp.sin(6 * jnp.pi * x[0] + j * jnp.pi / len(x) + phases)) ** 2
-    return jnp.stack([x[0] + 2 * squares[1::2].mean(), 1 - jnp.sqrt(x[0]) + 2 * squares[::2].mean()])
+    return jnp.stack(
+        [x[0] + 2 * squares[1::2].mean(), 1 - jnp.sqrt(x[0]) + 2 * squares[::2].mean()]
+    )
 
 
 def case(name: str, n: int | None = None) -> Case:
@@ -85,17 +87,34 @@ def table_2(seeds: int, peer_seeds: int) -> None:
     """Median IGDs at the paper's budget. The archive's successes are against the paper's mean."""
     baselines = swa.Classic(), swa.SteepestDescent()
     others = ["Classic", "SteepestDescent", *PEERS] if peer_seeds else []
-    common.table("Problem", "n", "Budget", "SWA, quoted", "Archive", "Successes", "At twice the budget", "Rows", *others)
+    common.table(
+        "Problem",
+        "n",
+        "Budget",
+        "SWA, quoted",
+        "Archive",
+        "Successes",
+        "At twice the budget",
+        "Rows",
+        *others,
+    )
     for (name, n), quoted in TABLE_2.items():
         make, front = case(name, n)
         m, budget = front.shape[1], quoted.budget
         rows = ROWS[m]
-        once, twice = ([ours(make(s), rows, b, s) for s in range(seeds)] for b in (budget, 2 * budget))
+        once, twice = (
+            [ours(make(s), rows, b, s) for s in range(seeds)] for b in (budget, 2 * budget)
+        )
         archives = [np.array([igd(front, r.archive.fun) for r in runs]) for runs in (once, twice)]
         sets = [[r.fun for r in once]]
         if peer_seeds:
-            sets += [[ours(make(s), rows, budget, s, b).fun for s in range(peer_seeds)] for b in baselines]
-            sets += [[peer(p, make(s), m, rows, budget, s) for s in range(peer_seeds)] for p in PEERS]
+            sets += [
+                [ours(make(s), rows, budget, s, b).fun for s in range(peer_seeds)]
+                for b in baselines
+            ]
+            sets += [
+                [peer(p, make(s), m, rows, budget, s) for s in range(peer_seeds)] for p in PEERS
+            ]
         wins = [f"{np.sum(values <= quoted.swa)}/{seeds}" for values in archives]
         medians = [f"{np.median([igd(front, f) for f in runs]):.3g}" for runs in sets]
         common.row(name, n, budget, quoted.swa, f"{np.median(archives[0]):.3g}", *wins, *medians)
@@ -118,19 +137,31 @@ def timed(job: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 def standard(seeds: int, peer_seeds: int) -> None:
     """Median hypervolumes of equally many points. The speed-up is over the faster peer."""
     peers = PEERS if peer_seeds else ()
-    common.table("Problem", "Rows at 5,000", *(f"{p} at 50,000" for p in peers), "Seconds", *["Speed-up"] * bool(peers))
+    common.table(
+        "Problem",
+        "Rows at 5,000",
+        *(f"{p} at 50,000" for p in peers),
+        "Seconds",
+        *["Speed-up"] * bool(peers),
+    )
     for name in STANDARD:
         make, front = case(name)
         m = front.shape[1]
         rows = STANDARD_ROWS[m]
         ours(make(0), rows, OUR_BUDGET, 0)
-        runs = [[timed(lambda *a: ours(*a).fun, make(s), rows, OUR_BUDGET, s) for s in range(seeds)]]
+        runs = [
+            [timed(lambda *a: ours(*a).fun, make(s), rows, OUR_BUDGET, s) for s in range(seeds)]
+        ]
         for p in peers:
             peer(p, make(0), m, rows, 2 * rows, 0)
-            runs.append([timed(peer, p, make(s), m, rows, PEER_BUDGET, s) for s in range(peer_seeds)])
+            runs.append(
+                [timed(peer, p, make(s), m, rows, PEER_BUDGET, s) for s in range(peer_seeds)]
+            )
         volumes = [f"{np.median([volume(f, front) for f, _ in each]):.4f}" for each in runs]
         mine, *theirs = (np.median([t for _, t in each]) for each in runs)
-        common.row(name, *volumes, f"{mine:.2f}", *([f"{min(theirs) / mine:.0f}x"] if peers else []))
+        common.row(
+            name, *volumes, f"{mine:.2f}", *([f"{min(theirs) / mine:.0f}x"] if peers else [])
+        )
 
 
 def main() -> None:

@@ -57,7 +57,9 @@ def table_1(seeds: dict[str, int]) -> None:
     for (name, n), quoted in TABLE_1.items():
         case = suites.paper(name, n)
         cells = [successes(solver, case, count) for solver, count in seeds.items()]
-        common.row(case.name, *cells, f"{quoted.budget:,}", f"{quoted.ea:.2g} ({quoted.ea_budget:,})")
+        common.row(
+            case.name, *cells, f"{quoted.budget:,}", f"{quoted.ea:.2g} ({quoted.ea_budget:,})"
+        )
 
 
 def bbob(seeds: dict[str, int]) -> None:
@@ -95,7 +97,9 @@ def main() -> None:
         ours = options.seeds or usual
         seeds = {s: ours if s == OURS else options.peer_seeds or ours for s in options.solvers}
         if name == "large":  # These two hold n x n numbers or more.
-            seeds = {s: n for s, n in seeds.items() if s not in ("differential_evolution", "IPOP-CMA-ES")}
+            seeds = {
+                s: n for s, n in seeds.items() if s not in ("differential_evolution", "IPOP-CMA-ES")
+            }
         report(seeds)
 
 

@@ -25,7 +25,9 @@ def paper(name: str, n: int, shift: bool = True) -> Case:
     return Case(f"{name}, n = {n}", make, 1e-8, 60_000)
 
 
-def _shifted(fun: Callable[..., Array], n: int, half: float, rotate: bool, seed: int) -> swa.Problem:
+def _shifted(
+    fun: Callable[..., Array], n: int, half: float, rotate: bool, seed: int
+) -> swa.Problem:
     rng = np.random.default_rng(seed)
     centre = rng.uniform(-0.8 * half, 0.8 * half, n)
     args = (centre, np.linalg.qr(rng.standard_normal((n, n)))[0]) if rotate else (centre,)

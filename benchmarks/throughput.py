@@ -15,9 +15,12 @@ from evosax.algorithms import Sep_CMA_ES
 import swa_jax as swa
 
 LANES = 64
-METHODS = {"Classic": swa.Classic(population_size=LANES)}
+METHODS = {
+    "Adaptive": swa.Adaptive(num_streams=LANES),
+    "Classic": swa.Classic(population_size=LANES),
+}
 # Problem, dimension, seeds, evaluations per lane.
-CASES = [("SF1", 100, 32, 600), ("SF1", 10_000, 1, 300)]
+CASES = [("SF1", 100, 32, 600), ("SF1", 10_000, 1, 300), ("SF3", 1_000, 1, 600)]
 
 Job = Callable[[jax.Array, swa.Problem], tuple[Any, Any]]  # Returns a result and its evaluations.
 

@@ -113,7 +113,9 @@ def _solution_jvp(one_term: bool, primals: Any, tangents: Any) -> tuple[Any, Any
     step = -model.rebalance(imbalance)
     size = _size(model, x)
     slope = (slope + model.hessian(step)) / size
-    step -= linear.solve(lambda v: model.hessian(v) / size, model.project, slope, problem.objective.eps)
+    step -= linear.solve(
+        lambda v: model.hessian(v) / size, model.project, slope, problem.objective.eps
+    )
     dx = moved + face.widths * step
 
     if one_term:  # The envelope theorem: the free variables do not matter to first order.
@@ -194,7 +196,9 @@ def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array
     nudged = box.clip(x + jnp.where(idle, near * box.width, 0))
     flat = jnp.any(idle & (gradient(nudged) != 0))
     # A fixed variable follows the bound that it presses against.
-    face = Face(active, jnp.where(idle, 0, face.widths), on_lower & ~(on_upper & (slope < 0)), on_upper)
+    face = Face(
+        active, jnp.where(idle, 0, face.widths), on_lower & ~(on_upper & (slope < 0)), on_upper
+    )
     model = _linearise(problem, x, face, one_term)
 
     free_slope, imbalance = model.residuals(problem, x)
@@ -204,7 +208,9 @@ def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array
         model.project(free_slope + model.hessian(step)) / size,
     )
     step -= model.project(newton)
-    inward = jnp.where((on_lower | on_upper) & ~box.blocks(x, -slope), jnp.abs(slope) * box.width, 0)
+    inward = jnp.where(
+        (on_lower | on_upper) & ~box.blocks(x, -slope), jnp.abs(slope) * box.width, 0
+    )
     curved = jnp.any(model.hessian(_probe(x)) != 0)
     sound = (jnp.max(jnp.abs(step)) <= near) & (left <= near**2 * curved)
     sound &= (jnp.max(inward) <= near**2 * size * curved) & (model.shares.min() >= -near)

@@ -58,7 +58,9 @@ class PopulationMethod(Method):
             starts = rows(starts, jnp.argsort(comparable(starts.fun)))
         return Population(rows(starts, slice(count)), None, None, kept, answer, jnp.zeros((), bool))
 
-    def step(self, key: Array, search: Population, task: Task, ledger: Ledger) -> tuple[Population, Ledger]:
+    def step(
+        self, key: Array, search: Population, task: Task, ledger: Ledger
+    ) -> tuple[Population, Ledger]:
         search, ledger = jax.lax.cond(
             self._searching(task, ledger),
             lambda: self.iterate(key, search, task, ledger, self._allowance(task, ledger)),
@@ -67,7 +69,10 @@ class PopulationMethod(Method):
         if not self.polish:
             return search, ledger
         # The polish loops until it is done, so an unrolled derivative must not pass through it.
-        due, (constant, *state) = ~self._searching(task, ledger), jax.lax.stop_gradient((task, search, ledger))
+        due, (constant, *state) = (
+            ~self._searching(task, ledger),
+            jax.lax.stop_gradient((task, search, ledger)),
+        )
         polished = when(due, lambda search, ledger: _polish(search, constant, ledger), *state)
         return choose(due, polished, (search, ledger)) if self.unrolls else polished
 

@@ -22,7 +22,9 @@ class Kept(NamedTuple):
 
     def blanked(self) -> "Kept":
         """NaN in the empty slots, so that they cannot pass for points."""
-        return Kept(choose(self.valid, self.x, jnp.nan), choose(self.valid, self.fun, jnp.nan), self.valid)
+        return Kept(
+            choose(self.valid, self.x, jnp.nan), choose(self.valid, self.fun, jnp.nan), self.valid
+        )
 
 
 def separation(a: Array, b: Array, box: Box) -> Array:

@@ -16,7 +16,6 @@ from swa_jax._operators import noise
 from swa_jax._operators.point import comparable, contract, dot, reflect
 
 MAX_FULL = 48  # Above this a full covariance takes too many evaluations to learn.
-ACTIVE = 1.0
 
 
 class Cloud(NamedTuple):
@@ -59,7 +58,9 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
     damping = 1 + pace_rate + 2 * max(0, math.sqrt((mass - 1) / (n + 1)) - 1)
 
     fun, index = comparable(fun), jnp.arange(count)
-    ahead = (fun[None] < fun[:, None]) | ((fun[None] == fun[:, None]) & (index[None] < index[:, None]))
+    ahead = (fun[None] < fun[:, None]) | (
+        (fun[None] == fun[:, None]) & (index[None] < index[:, None])
+    )
     rank = ahead.sum(axis=1)
     pull, push = jnp.asarray(good, z.dtype)[rank], jnp.asarray(bad, z.dtype)[rank]
     y = _shaped(cloud.shape, z)
@@ -69,18 +70,21 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
     path = (1 - drift_rate) * cloud.drift + math.sqrt(drift_rate * (2 - drift_rate) * mass) * move
 
     keep = 1 - path_rate - sample_rate
-    # No more shrinking than leaves the covariance positive definite.
-    limit = min(1, 0.7 * keep / (sample_rate * (n if cloud.shape.ndim == 2 else 9) * 0.5))
-    limit = limit * ACTIVE
+    # Shrink only so much that the covariance all but surely stays positive definite.
+    limit = min(1, 1.4 * keep / (sample_rate * (n if cloud.shape.ndim == 2 else 9)))
     weights = sample_rate * (pull + limit * push * n / dot(z, z))
     keep += sample_rate * limit
     if cloud.shape.ndim == 2:
         rows = jnp.concatenate([y, path[None], cloud.shape.T])
-        shares = jnp.concatenate([weights, jnp.full(1, path_rate, z.dtype), jnp.full(n, keep, z.dtype)])
+        shares = jnp.concatenate(
+            [weights, jnp.full(1, path_rate, z.dtype), jnp.full(n, keep, z.dtype)]
+        )
         covariance = contract("ki,kj->ij", rows, shares[:, None] * rows)
         shape = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
     else:
-        shape = jnp.sqrt(keep * cloud.shape**2 + path_rate * path**2 + contract("k,kn->n", weights, y**2))
+        shape = jnp.sqrt(
+            keep * cloud.shape**2 + path_rate * path**2 + contract("k,kn->n", weights, y**2)
+        )
     growth = jnp.exp(jnp.minimum(pace_rate / damping * (dot(pace, pace) / n - 1) / 2, 1))
     return Cloud(cloud.centre + cloud.width * move, cloud.width * growth, shape, path, pace)
 

@@ -60,7 +60,14 @@ class Outcomes(NamedTuple):
 
 def jobs(x: Array, weights: Array, reference: Array, **settings: Array | float) -> Job:
     """A queue with one job for each row of x. By default they run to full precision."""
-    settings = {"near": 0, "radius": 0.05, "tolerance": 0, "haste": 0, "pinned": 0, "ticks": jnp.inf} | settings
+    settings = {
+        "near": 0,
+        "radius": 0.05,
+        "tolerance": 0,
+        "haste": 0,
+        "pinned": 0,
+        "ticks": jnp.inf,
+    } | settings
     shape = len(x), weights.shape[-1]
     each = {name: jnp.broadcast_to(jnp.asarray(s, x.dtype), len(x)) for name, s in settings.items()}
     return Job(x, jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape), **each)
@@ -119,7 +126,10 @@ def work(
         return jnp.full((size + lanes, *shape), jnp.nan, queue.x.dtype)
 
     nothing = Outcomes(
-        blank(queue.x.shape[1]), blank(queue.weights.shape[1]), blank(), jnp.zeros(size + lanes, bool)
+        blank(queue.x.shape[1]),
+        blank(queue.weights.shape[1]),
+        blank(),
+        jnp.zeros(size + lanes, bool),
     )
     crew = crew._replace(slot=size + jnp.arange(lanes, dtype=jnp.int32))
     return jax.lax.while_loop(going, tick, (crew, nothing, jnp.int32(0), ledger))

@@ -17,8 +17,8 @@ DAMPING = 0.1
 MAX_GROWTH = 2.0  # BFGS is slow to enlarge an H that is too small, so each pair may scale it up.
 # An axis counts as soft once it is this many times softer than the stiff ones. Less is noise.
 SOFT = 6.0
-SOFTEST = 1e5
-AXES_MEMORY = 0.95
+SOFTEST = 1e5  # For an axis whose slope never changes.
+AXES_MEMORY = 0.95  # Per pair: about one descent.
 
 
 class Dense(NamedTuple):
@@ -35,7 +35,10 @@ class Dense(NamedTuple):
     def learn(self, now: Array, s: Array, y: Array, pairs: Array, rescale: Array) -> "Dense":
         sy, hy = dot(s, y), contract("ij,j->i", self.matrix, y)
         yhy = dot(y, hy)
-        factor = jnp.clip(divide(sy, yhy), *(jnp.where(pairs == 0, a, b) for a, b in ((0, 1), (1 / DAMPING, MAX_GROWTH))))
+        factor = jnp.clip(
+            divide(sy, yhy),
+            *(jnp.where(pairs == 0, a, b) for a, b in ((0, 1), (1 / DAMPING, MAX_GROWTH))),
+        )
         factor = jnp.where(rescale & (yhy > 0), factor, 1)
         v = jnp.where(now, divide((1 + divide(factor * yhy, sy)) / 2 * s - factor * hy, sy), 0)
         return Dense(factor * self.matrix + (s[:, None] * v[None] + v[:, None] * s[None]))
@@ -120,10 +123,14 @@ class Curvature(NamedTuple):
 
         scale, moves, turns = self.axes
         size = jnp.max(jnp.abs(y))
-        weight, fade = (jnp.where(convex, a, b) for a, b in ((divide(1, size), 0), (AXES_MEMORY, 1)))
+        weight, fade = (
+            jnp.where(convex, a, b) for a, b in ((divide(1, size), 0), (AXES_MEMORY, 1))
+        )
         axes = Axes(scale, fade * moves + weight * jnp.abs(s), fade * turns + weight * jnp.abs(y))
         learned = finite_or_zero(divide(weight * sy, dot(y, weight * y * axes.softness)))
-        return Curvature(memory, axes._replace(scale=jnp.where(learned > 0, learned, scale)), self.pairs + now)
+        return Curvature(
+            memory, axes._replace(scale=jnp.where(learned > 0, learned, scale)), self.pairs + now
+        )
 
 
 def unknown(n: int, dtype: Any) -> Curvature:
@@ -131,5 +138,7 @@ def unknown(n: int, dtype: Any) -> Curvature:
     axes = Axes(jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(n, dtype))
     size = 8 if n <= 2_000 else 5  # Larger rings fall out of the cache.
     ring, square = jnp.zeros((size, n), dtype), jnp.zeros((size, size), dtype)
-    memory = Dense(jnp.zeros((n, n), dtype)) if n <= MAX_DENSE else Ring(ring, ring, square, square[0])
+    memory = (
+        Dense(jnp.zeros((n, n), dtype)) if n <= MAX_DENSE else Ring(ring, ring, square, square[0])
+    )
     return Curvature(memory, axes, jnp.zeros((), jnp.int32))

@@ -14,14 +14,14 @@ from swa_jax._operators.curvature import Curvature
 from swa_jax._operators.line_search import SUFFICIENT_DECREASE
 from swa_jax._operators.point import Box, Point, choose, comparable, divide, dot, finite_or_zero
 
-FIRST_RADIUS = 0.1
-RADIUS_GROWTH = 4.0
+FIRST_RADIUS = 0.1  # Of the box. A longer first step would forget where the stream landed.
+RADIUS_GROWTH = 4.0  # Faster growth is mostly undone by failed trials.
 # A failed trial still teaches curvature, which is what gets a stream along a kink, unless it
 # rose by more than this many times the promised fall: then it hit a wall.
 WALL = 30.0
 # After a landing the inherited curvature is trusted for this many steps, or until one fails.
 # The first steps cross hilltops, and what they would teach is wrong for the bottom.
-TRUSTED_STEPS = 4
+TRUSTED_STEPS = 3
 SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
 
 
@@ -65,7 +65,9 @@ def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
     trusting = jnp.where(landing, descent.curvature.axes.scale > 0, trusting)
     learn = ~landing & ~trusting & (accepted | ((rise < -WALL * before) & (after > 0)))
     held = (step == 0) & box.blocks(point.x, step)
-    change, expected = (jnp.where(held, 0, a) for a in (slope - descent.slope, -descent.shortened * descent.slope))
+    change, expected = (
+        jnp.where(held, 0, a) for a in (slope - descent.slope, -descent.shortened * descent.slope)
+    )
     curvature = descent.curvature.learn(learn, step, change, expected)
 
     length = jnp.max(jnp.abs(step))
@@ -80,14 +82,18 @@ def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
     curvature = curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / jnp.max(jnp.abs(downhill)))
     direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))
     # While H is diagonal, one soft variable need not hold back the others.
-    direction = jnp.where(accepted & (curvature.pairs == 0), jnp.clip(direction, -radius, radius), direction)
+    direction = jnp.where(
+        accepted & (curvature.pairs == 0), jnp.clip(direction, -radius, radius), direction
+    )
     reach = jnp.max(jnp.abs(direction))
     shortened = jnp.minimum(1, divide(radius, reach))
     trial = box.clip(x + shortened * direction * box.width)
 
     moves = jnp.any(trial != x) & (shortened * reach > eps**1.5) & jnp.isfinite(fun)
     gain = jnp.where(moves, shortened * dot(downhill, direction), 0)
-    return Descent(x, fun, slope, trial, radius, shortened, gain, descent.age + 1, trusting, curvature)
+    return Descent(
+        x, fun, slope, trial, radius, shortened, gain, descent.age + 1, trusting, curvature
+    )
 
 
 def count_calm(calm: Array, gain: Array, enough: Array) -> Array:

@@ -10,7 +10,7 @@ from swa_jax._operators.archive import Kept
 from swa_jax._operators.distance import squared_distances
 from swa_jax._operators.point import choose, divide, finite_or_zero, rows
 
-SLOTS_PER_ROW = 6
+SLOTS_PER_ROW = 6  # Enough to choose even rows from. Thinning costs the square of the size.
 MIN_SLOTS = 600
 MIN_FOR_SCALE = 8  # Fewer points than this say little about the extent of a front.
 MAX_NUMBERS = 2**24  # With many variables the archive shrinks, down to two slots per row.
@@ -50,7 +50,9 @@ def normalised(fun: Array, valid: Array) -> Array:
 def depth(kept: Kept, fun: Array, scale: Array) -> Array:
     """By how much, in every scaled objective, some kept point beats the value `fun`; at least 0."""
     margins = ((fun[j] - kept.fun[:, j]) / scale[j] for j in range(len(fun)))
-    return finite_or_zero(jnp.max(functools.reduce(jnp.minimum, margins), where=kept.valid, initial=0))
+    return finite_or_zero(
+        jnp.max(functools.reduce(jnp.minimum, margins), where=kept.valid, initial=0)
+    )
 
 
 def offer(kept: Kept, x: Array, fun: Array, trade_off: float = 0) -> Kept:

@@ -11,7 +11,7 @@ from swa_jax._operators.point import Point, Tree, choose, comparable, rows
 
 # Slots are spaced geometrically up to the budget: 3% apart for a million evaluations.
 TRAIL_SLOTS = 512
-POLISH_PAST_TARGET = 20
+POLISH_PAST_TARGET = 20  # A quasi-Newton descent that is already near needs about this many.
 
 
 class Trail(NamedTuple):
@@ -77,7 +77,10 @@ def start(points: Point, cost: Array, max_evals: Array, target: Array, history: 
 
 
 def repeat(
-    times: Array, work: Callable[[Array, Tree, Ledger], tuple[Tree, Ledger]], state: Tree, ledger: Ledger
+    times: Array,
+    work: Callable[[Array, Tree, Ledger], tuple[Tree, Ledger]],
+    state: Tree,
+    ledger: Ledger,
 ) -> tuple[Tree, Ledger]:
     """Call `work(i, state, ledger)` for i below `times`, or until the target is reached."""
     _, state, ledger = jax.lax.while_loop(

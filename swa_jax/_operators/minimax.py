@@ -20,7 +20,7 @@ from swa_jax._operators.simplex import best_mixture
 from swa_jax._operators.tchebycheff import Subproblems
 
 BOUND_PASSES = 3  # Guesses at which variables a bound holds. Each starts from the one before.
-BACKTRACK = 0.3
+BACKTRACK = 0.3  # The maximum has kinks, so interpolating along a failed step would mislead.
 
 
 class Minimax(NamedTuple):
@@ -39,7 +39,9 @@ def begin(x: Array, m: int) -> Minimax:
     n, dtype = len(x), x.dtype
     at = Point(x, jnp.full(m, jnp.nan, dtype), jnp.zeros((m, n), dtype))
     one, age = jnp.ones((), dtype), jnp.zeros((), jnp.int32)
-    return Minimax(at, x, one, one, age, jnp.zeros(m, dtype), one, age > 0, curvatures.unknown(n, dtype))
+    return Minimax(
+        at, x, one, one, age, jnp.zeros(m, dtype), one, age > 0, curvatures.unknown(n, dtype)
+    )
 
 
 def land(state: Minimax, now: Array, x: Array, radius: Array) -> Minimax:
@@ -53,7 +55,9 @@ def noise_level(state: Minimax, goal: Subproblems, eps: float) -> Array:
     return jnp.max(goal.weights * (rounding(state.at.fun, eps) + rounding(goal.ideal, eps)))
 
 
-def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, frozen: Array, eps: float) -> Minimax:
+def advance(
+    state: Minimax, point: Point, goal: Subproblems, box: Box, frozen: Array, eps: float
+) -> Minimax:
     """Judge the evaluated trial, learn from it, and propose the next. `frozen` variables stay."""
 
     def slopes(point: Point) -> Array:
@@ -82,7 +86,9 @@ def advance(state: Minimax, point: Point, goal: Subproblems, box: Box, frozen: A
     terms = jnp.where(goal.weights > 0, terms, -jnp.inf)
 
     length = jnp.max(jnp.abs(step))
-    radius = jnp.where(accepted, jnp.maximum(RADIUS_GROWTH * length, state.radius), BACKTRACK * length)
+    radius = jnp.where(
+        accepted, jnp.maximum(RADIUS_GROWTH * length, state.radius), BACKTRACK * length
+    )
     radius = jnp.where(landing | correct, state.radius, radius)
     curvature = curvature.reset(landing | ~(state.gain >= 0), radius / jnp.max(jnp.abs(slopes(at))))
 

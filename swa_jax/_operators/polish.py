@@ -8,8 +8,8 @@ from jax import Array
 
 from swa_jax._operators import crew as crews
 from swa_jax._operators import descent as descents
-from swa_jax._operators.descent import Descent
 from swa_jax._operators.crew import Crew
+from swa_jax._operators.descent import Descent
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Landscape, choose, divide
 
@@ -60,7 +60,9 @@ def weights_through(fun: Array, ideal: Array, scale: Array) -> Array:
     """
     gaps = fun - ideal[None]
     ends = gaps <= jnp.finfo(fun.dtype).eps ** 0.6 * scale[None]
-    weights = choose(ends.any(axis=1), ends.astype(fun.dtype), divide(gaps.min(axis=1, keepdims=True), gaps))
+    weights = choose(
+        ends.any(axis=1), ends.astype(fun.dtype), divide(gaps.min(axis=1, keepdims=True), gaps)
+    )
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -71,7 +73,10 @@ def polish_rows(
 
     If the weights are `movable`, a row only drops onto the front, and its weights follow it.
     """
-    (count, m), idle = rows.fun.shape, crew._replace(calm=jnp.full_like(crew.calm, descents.SETTLED))
+    (count, m), idle = (
+        rows.fun.shape,
+        crew._replace(calm=jnp.full_like(crew.calm, descents.SETTLED)),
+    )
     index = jnp.arange(max(count, m))
     end, row = index % m, index % count
     # Terms of about 1 across the front keep the curvature that the crew has learned useful.
@@ -85,7 +90,9 @@ def polish_rows(
         else:
             queue = crews.jobs(rows.x[row], (rows.weights / gauge[:, None])[row], ledger.best.fun)
         length, budget = jnp.where(first, m, count), ledger.remaining // jnp.where(first, 5, 1)
-        _, out, _, ledger = crews.work(idle, choose(first, ends, queue), length, land, ledger, budget)
+        _, out, _, ledger = crews.work(
+            idle, choose(first, ends, queue), length, land, ledger, budget
+        )
 
         x, fun, residual = (field[:count] for field in out[:3])
         done = ~first & jnp.isfinite(fun).all(axis=1)
@@ -94,6 +101,8 @@ def polish_rows(
     (rows, ledger), _ = jax.lax.scan(stage, (rows, ledger), jnp.array([True, False]))
     if movable:
         weights = weights_through(rows.fun, ledger.best.fun, scale)
-        rows = rows._replace(weights=choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights))
+        rows = rows._replace(
+            weights=choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
+        )
         gauge = jnp.max(rows.weights * scale[None], axis=1)
     return rows._replace(stationarity=rows.stationarity * gauge), ledger

@@ -100,5 +100,9 @@ def _fit_values(gram: Array, count: Array, spread: Array) -> tuple[Array, Array]
     bend, spare = 2 * weights[-1], count - n - 2
     bottom = -weights[1:-1] / bend
     misfit = factor[-1, -1] ** 2 / spare
-    variance = misfit / bend**2 * (1 / (spare * spread.mean()) + 4 * jnp.mean(bottom**2) / factor[-2, -2] ** 2)
+    variance = (
+        misfit
+        / bend**2
+        * (1 / (spare * spread.mean()) + 4 * jnp.mean(bottom**2) / factor[-2, -2] ** 2)
+    )
     return bottom, jnp.where((spare > 4) & (bend > 0), variance, jnp.inf)

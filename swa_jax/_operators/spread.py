@@ -7,7 +7,7 @@ from jax import Array
 from swa_jax._operators.distance import squared_distances
 from swa_jax._operators.point import choose, divide
 
-RELAXATIONS = 8
+RELAXATIONS = 16  # More hardly lower the distance from the front to the nearest row.
 
 
 def representatives(points: Array, valid: Array, count: int) -> Array:
@@ -24,7 +24,9 @@ def representatives(points: Array, valid: Array, count: int) -> Array:
         index = jnp.where((i < m) & (gap[end] > 0), end, jnp.argmax(gap))
         return jnp.minimum(gap, squared_distances(points, points[index][None])[:, 0]), index
 
-    _, chosen = jax.lax.scan(pick, jnp.where(valid, jnp.inf, -1).astype(points.dtype), jnp.arange(count))
+    _, chosen = jax.lax.scan(
+        pick, jnp.where(valid, jnp.inf, -1).astype(points.dtype), jnp.arange(count)
+    )
     pinned = jnp.any(chosen[:, None] == ends[None], axis=1) & (count > m)
 
     def owners(centres: Array) -> Array:

@@ -11,10 +11,12 @@ from swa_jax._operators.point import Box, choose, contract, divide, finite_or_ze
 
 # The most variables for a bowl that is round, stretched along the axes, or stretched any way.
 MAX_ROUND, MAX_DIAGONAL, MAX_FULL = 256, 64, 12
-MINIMA_PER_TERM = 2
+MINIMA_PER_TERM = 2  # The best so many are fitted. More would reach too far from the bottom.
 SPARE = 3  # A fit needs this many more minima than terms.
-WORST_FIT = 0.7
+WORST_FIT = 0.7  # The share of the variance that a useful fit may leave unexplained.
+# A well's rim lies this far above the highest minimum, as a share of their range.
 RIMS = np.logspace(-11, 0.5, 20)
+# How much of its own square is added to a warp, which turns a cone into a parabola.
 BENDS = np.array([0, 0.15, 0.4, 1, 2.5, 10])
 
 

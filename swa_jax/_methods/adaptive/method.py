@@ -13,7 +13,7 @@ from swa_jax._operators import noise
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Point
 
-DEFAULT_STREAMS = 8
+DEFAULT_STREAMS = 8  # Enough to hold several funnels; more would each get too few evaluations.
 
 
 @jax.tree_util.register_dataclass
@@ -53,4 +53,4 @@ class Adaptive(Method):
     def finish(self, search: Any, task: Task, ledger: Ledger) -> Found:
         if task.weights is not None:
             return several.finish(search, task, ledger)
-        return Found.of_one(task, ledger, search.table.x, search.table.fun, search.over)
+        return Found.of_one(task, ledger, search.pack.table.x, search.pack.table.fun, search.over)

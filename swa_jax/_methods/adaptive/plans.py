@@ -10,16 +10,24 @@ from swa_jax._operators.point import Box, choose, divide, reflect, rows
 from swa_jax._operators.tchebycheff import best_for_each
 
 VENTURE_EVERY = 4
-TOLERANCE = 1e-5
-TICKS = 40
+TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of its points.
+TICKS = 40  # A job that needs more is better begun again from new neighbors.
 PINNED = 8
 HASTE = 0.1
+# A venture is a redraw up to the first share, a run to an end up to the second, a visit from
+# another basin up to the third, and else a hop. Redraws mostly cost one evaluation.
+REDRAWS, ENDS, VISITS = 0.85, 0.92, 0.95
 
 
-def plan(seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, box: Box, count: int) -> tuple[Job, Array]:
+def plan(
+    seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, box: Box, count: int
+) -> tuple[Job, Array]:
     """A queue of `count` jobs, and which of them are blends."""
     filled, low = kept.valid.sum(), choose(kept.valid, kept.fun, jnp.inf).min(axis=0)
-    places, tried = (jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf) for f in (kept.fun, tried))
+    places, tried = (
+        jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf)
+        for f in (kept.fun, tried)
+    )
     first, second, share, room = blending.choose_blends(seed, places, filled, tried, count)
     x, fun = (a[first] + share[:, None] * (a[second] - a[first]) for a in (kept.x, kept.fun))
     apart = jnp.max(jnp.abs(kept.x[second] - kept.x[first]) * box.per_width[None], axis=1)
@@ -41,7 +49,9 @@ def plan(seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, bo
     return choose(is_blend, rows(blends, turn), ventures), is_blend
 
 
-def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, placing: Array, box: Box) -> Job:
+def _ventures(
+    seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, placing: Array, box: Box
+) -> Job:
     """Jobs that may find what blends cannot: the front's ends, other pieces, better basins."""
     (count,), (n, m), dtype = lonely.shape, (kept.x.shape[1], len(scale)), kept.x.dtype
     dice = noise.uniform(noise.bits(noise.fold(seed, 0), (9, count)), dtype)
@@ -52,7 +62,8 @@ def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, 
     parent = jnp.where(dice[3] < 0.5, lonely[(dice[1] ** 2 * count).astype(jnp.int32)], parent)
     u, words = box.to_unit(kept.x), noise.bits(seed, (count, n))
 
-    # Draw one variable anew, most often one that varies along the front.
+    # Change one variable, most often one that varies along the front: to another point's value,
+    # or to a random one, which is often a bound, since fronts tend to end there.
     mean = jnp.sum(choose(kept.valid, u, 0), axis=0) / filled
     variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
     odds = jnp.cumsum(divide(variance, variance.sum()) + placing.astype(dtype) + 0.3 / n)
@@ -60,15 +71,39 @@ def _ventures(seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, 
     anew = box.from_unit(jnp.clip(1.3 * noise.uniform(words, dtype) - 0.15, 0, 1))
     anew = choose(dice[8] < 0.4, kept.x[other], anew)
     redrawn = jnp.where(jnp.arange(n)[None] == picked[:, None], anew, kept.x[parent])
-    redraws = crew.jobs(redrawn, 1 / scale, kept.fun[parent], near=jnp.inf, tolerance=TOLERANCE, haste=HASTE, pinned=PINNED, ticks=TICKS)
+    redraws = crew.jobs(
+        redrawn,
+        1 / scale,
+        kept.fun[parent],
+        near=jnp.inf,
+        tolerance=TOLERANCE,
+        haste=HASTE,
+        pinned=PINNED,
+        ticks=TICKS,
+    )
 
     # Minimise one objective, or all but one, from the best point for that.
     one = jnp.arange(m)[None] == (dice[5, :, None] * m).astype(jnp.int32)
     weights = (one ^ (dice[6, :, None] < 0.5)) / scale[None]
-    ends = crew.jobs(kept.x[best_for_each(weights, low, kept.blanked().fun)], weights, low, tolerance=TOLERANCE**2, ticks=TICKS)
+    ends = crew.jobs(
+        kept.x[best_for_each(weights, low, kept.blanked().fun)],
+        weights,
+        low,
+        tolerance=TOLERANCE**2,
+        ticks=TICKS,
+    )
 
     # Aim at another point's place from this one's basin, or from a hop away.
-    hopped = box.from_unit(reflect(u[other] + 0.5 * 0.03 ** dice[7, :, None] * noise.bell(words, dtype)))
-    hop = kind > 0.95
-    visits = crew.jobs(choose(hop, hopped, kept.x[parent]), 1 / scale, kept.fun[other], tolerance=10 * TOLERANCE, haste=HASTE / 3, ticks=TICKS)
-    return choose(kind < 0.85, redraws, choose(kind < 0.92, ends, visits))
+    hopped = box.from_unit(
+        reflect(u[other] + 0.5 * 0.03 ** dice[7, :, None] * noise.bell(words, dtype))
+    )
+    hop = kind > VISITS
+    visits = crew.jobs(
+        choose(hop, hopped, kept.x[parent]),
+        1 / scale,
+        kept.fun[other],
+        tolerance=10 * TOLERANCE,
+        haste=HASTE / 3,
+        ticks=TICKS,
+    )
+    return choose(kind < REDRAWS, redraws, choose(kind < ENDS, ends, visits))

@@ -9,12 +9,13 @@ from swa_jax._methods.adaptive.weather import Sky
 
 STREAMS, RAIN, CLOUD = range(3)
 BASE = (1.0, 1.0, 1.0)
-BONUS = 5.0
-FADE = 3.0
-WET, DRY = 6.0, 0.3
-STORM = 40.0
+BONUS = 5.0  # An arm that has just improved the best value gets this many more shares.
+FADE = 3.0  # The bonus falls with this power of the evaluations spent.
+WET, DRY = 6.0, 0.1  # The rain's share while it sees a bowl, and while it does not.
+STORM = 6.0  # Drops per variable by which the rain has usually told what it can.
+# The cloud's share grows where there is no slope, and where its raw samples rival the minima.
 FLAT, RIVAL = 2.0, 3.0
-LATE = 150.0
+LATE = 150.0  # Evaluations per variable before the cloud gets half of its share.
 
 
 class Shares(NamedTuple):
@@ -29,10 +30,11 @@ def start(dtype: Any) -> Shares:
 def deal(shares: Shares, evals: Array, sky: Sky, flatness: Array, spent: Array) -> Shares:
     """Share out `evals` more evaluations, when `spent` have been spent."""
     n, dtype = len(sky.rain.centre), shares.owed.dtype
-    # The rain's error falls as the root of its drops, so it soon has told all that it can.
-    rain = jnp.where(sky.funnel, WET, DRY) / (1 + (sky.rain.fallen / (STORM * n**0.6)) ** 2)
-    # The cloud needs thousands of evaluations to pay, and more at large n.
-    cloud = min(1, 12 / n) / (1 + LATE * n / spent.astype(dtype))
+    rain = jnp.where(sky.funnel, WET, DRY) / (
+        1 + (sky.rain.fallen / (STORM * (min(n, 1_000) + 5))) ** 2
+    )
+    # The cloud learns more slowly at large n, which matters only if there is a slope to use.
+    cloud = min(1, 12 / n) / (1 + LATE * n / spent.astype(dtype)) + flatness
     cloud *= 1 + FLAT * flatness + RIVAL * sky.rivalry
     weights = jnp.asarray(BASE, dtype) * jnp.stack([1, rain, cloud]).astype(dtype)
     weights *= 1 + BONUS * shares.credit

@@ -5,29 +5,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.adaptive import laps, solo, weather
+from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive import shares as sharing
-from swa_jax._methods.adaptive import solo, weather
 from swa_jax._methods.adaptive import streams as streaming
+from swa_jax._methods.adaptive.laps import Pack
 from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
-from swa_jax._methods.adaptive.streams import Odds, Streams
 from swa_jax._methods.adaptive.weather import Sky
 from swa_jax._operators import archive, minima, noise, polish, water_table
 from swa_jax._operators.descent import rounding
 from swa_jax._operators.ledger import Ledger
-from swa_jax._operators.minima import Minima
 from swa_jax._operators.point import Landscape, Point, comparable
 
 # A step has this many evaluations per stream. It grows with the run, so that the fits that end
 # each step react quickly at first and cost little later.
-SHORTEST_STEP, LONGEST_STEP = 8.0, 96.0
-OPENING_TICKS = 1_000.0
-LEADER_TICKS = 400.0
+SHORTEST_STEP, LONGEST_STEP = 8, 96
+# The longest that the leader runs alone before the others get a turn.
+OPENING_TICKS, LEADER_TICKS = 1_000, 400
 
 
 class Search(NamedTuple):
-    streams: Streams
-    odds: Odds
-    table: Minima
+    pack: Pack
     sky: Sky
     shares: Shares
     polished: Array  # The lowest value at which a descent has ended.
@@ -42,10 +40,9 @@ def start(seed: Array, land: Landscape, starts: Point, lanes: int) -> Search:
     order = jnp.argsort(comparable(starts.fun))[:lanes]
     landings = land.box.from_unit(drawn[1:]).at[: len(order)].set(starts.x[order])
     first = Point(landings[0], starts.fun[order[0]], starts.grad[order[0]])
+    table = minima.empty(max(water_table.minima_needed(n), 2 * archive.SIZE), n, dtype)
     return Search(
-        streaming.start(first, landings, land),
-        streaming.even_odds(dtype),
-        minima.empty(max(water_table.minima_needed(n), 2 * archive.SIZE), n, dtype),
+        Pack(streaming.start(first, landings, land), odds_of.even(dtype), table),
         weather.start(drawn[0]),
         sharing.start(dtype),
         jnp.full((), jnp.inf, dtype),
@@ -56,34 +53,48 @@ def start(seed: Array, land: Landscape, starts: Point, lanes: int) -> Search:
 
 def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[Search, Ledger]:
     """The first step is one descent alone, which is all that a single valley needs."""
-    lanes, n = search.streams.descent.x.shape
-    sizes = streaming.LAP * lanes, *weather.batch_sizes(lanes)
+    lanes, n = search.pack.streams.descent.x.shape
+    sizes = laps.LAP * lanes, *weather.batch_sizes(lanes)
     opening, limit = search.steps == 0, ledger.max_evals - polish.reserve(ledger, n)
     evals = jnp.clip(ledger.num_evals // 16, SHORTEST_STEP * lanes, LONGEST_STEP * lanes) * ~opening
-    shares = sharing.deal(search.shares, evals, search.sky, search.odds.flatness, ledger.num_evals)
+    shares = sharing.deal(
+        search.shares, evals, search.sky, search.pack.odds.flatness, ledger.num_evals
+    )
 
     def turns(arm: int, ledger: Ledger) -> Array:
-        return jnp.minimum(shares.owed[arm].astype(jnp.int32), limit - ledger.num_evals) // sizes[arm]
+        return (
+            jnp.minimum(shares.owed[arm].astype(jnp.int32), limit - ledger.num_evals) // sizes[arm]
+        )
 
     seeds = [noise.fold(seed, arm) for arm in range(3)]
-    sky, rained, bowl = weather.pour(seeds[RAIN], search.sky, land, ledger, sizes[RAIN], turns(RAIN, ledger))
-    sky, blown = weather.blow(seeds[CLOUD], sky, search.table, land, rained, sizes[CLOUD], turns(CLOUD, rained))
-    (streams, odds, table), flowed = streaming.laps(
-        seeds[STREAMS], (search.streams, search.odds, search.table), land, blown, turns(STREAMS, blown)
+    sky, rained, bowl = weather.pour(
+        seeds[RAIN], search.sky, land, ledger, sizes[RAIN], turns(RAIN, ledger)
+    )
+    sky, blown = weather.blow(
+        seeds[CLOUD], sky, search.pack.table, land, rained, sizes[CLOUD], turns(CLOUD, rained)
+    )
+    (streams, odds, table), flowed = laps.run(
+        seeds[STREAMS], search.pack, land, blown, turns(STREAMS, blown)
     )
 
     closing = limit - flowed.num_evals < max(sizes)
     bottom, sound = water_table.bottom(table, land.box, search.steps)
-    offers = [bowl, (bottom, sound & jnp.any(table.fun != search.table.fun))]
+    offers = [bowl, (bottom, sound & jnp.any(table.fun != search.pack.table.fun))]
     ticks = jnp.where(closing, flowed.remaining, jnp.where(opening, OPENING_TICKS, LEADER_TICKS))
     polished = jnp.minimum(search.polished, table.fun[0])
-    streams, polished, end, bests = solo.descend(offers, streams, polished, table, land, flowed, ticks)
+    streams, polished, end, bests = solo.descend(
+        offers, streams, polished, table, land, flowed, ticks
+    )
 
-    values = jnp.concatenate([jnp.stack([mark.best.fun for mark in (rained, blown, flowed)]), bests])
-    by_cloud, by_streams, by_bowl, by_table, _ = values[1:] < values[:-1] - 100 * rounding(values[:-1], land.eps)
+    values = jnp.concatenate(
+        [jnp.stack([mark.best.fun for mark in (rained, blown, flowed)]), bests]
+    )
+    by_cloud, by_streams, by_bowl, by_table, _ = values[1:] < values[:-1] - 100 * rounding(
+        values[:-1], land.eps
+    )
     used = jnp.diff(jnp.stack([mark.num_evals for mark in (ledger, rained, blown, flowed)]))
     won = jnp.stack([by_streams | by_table, by_bowl, by_cloud])
     shares = sharing.settle(shares, jnp.roll(used, 1), won, ledger.num_evals, end.num_evals)
     over = closing | end.reached
     streams = streaming.share_axes(streams, opening)
-    return Search(streams, odds, table, sky, shares, polished, search.steps + 1, over), end
+    return Search(Pack(streams, odds, table), sky, shares, polished, search.steps + 1, over), end

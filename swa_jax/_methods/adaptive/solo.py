@@ -11,7 +11,7 @@ from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.minima import Minima
 from swa_jax._operators.point import Landscape, rows
 
-OFFER_TICKS = 60.0
+OFFER_TICKS = 60  # An offer that needs more goes on among the other streams.
 
 
 def descend(
@@ -44,7 +44,9 @@ def descend(
         unknown = jnp.isnan(best.grad).all()
         resume = leads & ~unknown & (descent.fun[leader] <= about_best) & (descent.age[leader] > 0)
         # A best point that no stream holds came from the rain or the cloud.
-        send = jnp.where(leads, unknown | (~resume & (polished > about_best)), wanted & ~ledger.reached)
+        send = jnp.where(
+            leads, unknown | (~resume & (polished > about_best)), wanted & ~ledger.reached
+        )
         # Borrow the lane that has the least to lose.
         stake = jnp.where(streams.trip.settled, 2**29, descent.age).at[leader].set(2**30)
         lane = jnp.where(resume, leader, jnp.argmin(stake))
@@ -63,7 +65,9 @@ def descend(
             return ~stream.trip.settled & (ledger.num_evals < end) & ledger.may_polish
 
         stream, ledger = jax.lax.while_loop(going, tick, (stream, ledger))
-        polished = jnp.minimum(polished, jnp.where(stream.trip.settled, stream.descent.fun, jnp.inf))
+        polished = jnp.minimum(
+            polished, jnp.where(stream.trip.settled, stream.descent.fun, jnp.inf)
+        )
         streams = jax.tree.map(lambda batch, one: batch.at[lane].set(one), streams, stream)
         return (streams, polished, ledger), ledger.best.fun
 

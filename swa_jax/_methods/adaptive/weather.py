@@ -17,12 +17,12 @@ from swa_jax._operators.point import Landscape, Point, choose, comparable
 from swa_jax._operators.rain import Rain
 
 MIN_DROPS = 16
-NARROWING = 0.85
-MIN_REACH = 0.4
-CLOUD_SIZE = 24
+# The rain closes in on its bowl, but stays wide: a narrow shower sees only the ripples.
+NARROWING, MIN_REACH = 0.85, 0.4
+CLOUD_SIZE = 24  # Twice the usual size for CMA-ES in 10 variables, to see past small ripples.
 CLOUD_WIDTH = 0.2
-CLOUD_NEAR_BEST = 0.5
-CLOUD_HOPELESS = 1e-2
+CLOUD_NEAR_BEST = 0.5  # The chance that a new cloud forms round the best point, and narrower.
+CLOUD_HOPELESS = 0.05  # It is given up when its values span less than this share of its gap.
 
 
 class Sky(NamedTuple):
@@ -65,7 +65,9 @@ def blow(
 ) -> tuple[Sky, Ledger]:
     """Let the cloud drift for `times` generations. When it has nothing left to gain, it forms anew."""
 
-    def generation(i: Array, state: tuple[Cloud, Array], ledger: Ledger) -> tuple[tuple[Cloud, Array], Ledger]:
+    def generation(
+        i: Array, state: tuple[Cloud, Array], ledger: Ledger
+    ) -> tuple[tuple[Cloud, Array], Ledger]:
         here = noise.fold(seed, i)
         u, z = clouds.sample(state[0], here, size)
         x = land.box.from_unit(u)

@@ -1,0 +1,59 @@
+"""Which move a stream makes next: more often the one that has paid best per evaluation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._operators.jumps import NUM_MOVES
+from swa_jax._operators.point import finite_or_zero
+
+# In the order REDRAW, COOPERATE, HOP, FRESH, PROBE. A probe costs a tenth of a descent.
+# No chance falls below its floor, and FRESH's floor is what the convergence proof rests on.
+FLOORS = (0.08, 0.03, 0.15, 0.06, 0.5)
+PRIORS = (1.0, 0.7, 1.5, 0.7, 3.0)
+PRIOR_REWARD = 0.5  # What each move is credited with before it has earned anything.
+MEMORY = 0.997  # Per descent. Rewards are rare, so they must be remembered for long.
+FLAT_MEMORY = 0.98  # Per tick.
+
+
+class Odds(NamedTuple):
+    rewards: Array  # Recent, for each move.
+    costs: Array  # Recent evaluations, for each move.
+    flatness: Array  # The recent share of ticks that landed where there was no slope.
+    loss: Array  # About the median amount by which a jump ends higher than it began.
+    drought: Array  # Descents since the best minimum last improved.
+
+
+def even(dtype: Any) -> Odds:
+    none = jnp.zeros(NUM_MOVES, dtype)
+    return Odds(none, none, none[0], none[0], jnp.zeros((), jnp.int32))
+
+
+def book(odds: Odds, ended: Array, move: Array, reward: Array, cost: Array) -> Odds:
+    """Enter the descents that have `ended`. All arguments have one entry per stream."""
+    dtype = odds.costs.dtype
+    made = (ended[:, None] & (move[:, None] == jnp.arange(NUM_MOVES)[None])).astype(dtype)
+    fade = MEMORY ** made.sum()
+    flat = jnp.mean(ended & (cost == 1), dtype=dtype)
+    return odds._replace(
+        rewards=fade * odds.rewards + jnp.sum(made * reward.astype(dtype)[:, None], axis=0),
+        costs=fade * odds.costs + jnp.sum(made * cost.astype(dtype)[:, None], axis=0),
+        flatness=FLAT_MEMORY * odds.flatness + (1 - FLAT_MEMORY) * flat,
+    )
+
+
+def track_loss(odds: Odds, ended: Array, loss: Array) -> Odds:
+    """Follow the median by small steps up and down, which outliers cannot sway."""
+    counts = ended & jnp.isfinite(loss) & (loss > 0)
+    votes = jnp.sum(jnp.where(counts, jnp.sign(loss - odds.loss), 0))
+    first = finite_or_zero(jnp.min(jnp.where(counts, loss, jnp.inf)))
+    return odds._replace(loss=jnp.where(odds.loss > 0, odds.loss * jnp.exp(votes / 5), first))
+
+
+def draw(odds: Odds, dice: Array) -> Array:
+    """One move for each uniform number."""
+    floors, priors = (jnp.asarray(each, dice.dtype) for each in (FLOORS, PRIORS))
+    rates = priors * (odds.rewards + PRIOR_REWARD) / (odds.costs + odds.costs.mean() / 4 + 1)
+    edges = jnp.cumsum(floors + rates / rates.sum())
+    return jnp.sum(dice[:, None] * edges[-1] > edges[None, :-1], axis=1, dtype=jnp.int32)
