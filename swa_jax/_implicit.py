@@ -49,7 +49,7 @@ class Model(NamedTuple):
 
 
 def tolerance(eps: float) -> float:
-    """How far from the true solution, as a share of the box, a point may be and get a derivative."""
+    """How near to a solution, as a share of the box, a point must be to get a derivative."""
     return min(eps ** (1 / 3), 1e-3)
 
 

@@ -136,7 +136,7 @@ class Curvature(NamedTuple):
 def unknown(n: int, dtype: Any) -> Curvature:
     """The estimate that suits n variables, before anything is learned."""
     axes = Axes(jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(n, dtype))
-    size = 8 if n <= 2_000 else 5  # Larger rings fall out of the cache.
+    size = 6 if n <= 2_000 else 5  # Larger rings fall out of the cache.
     ring, square = jnp.zeros((size, n), dtype), jnp.zeros((size, size), dtype)
     memory = (
         Dense(jnp.zeros((n, n), dtype)) if n <= MAX_DENSE else Ring(ring, ring, square, square[0])

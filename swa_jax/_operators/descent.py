@@ -52,7 +52,7 @@ def land(descent: Descent, now: Array, x: Array, nearby: Array) -> Descent:
 
 
 def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
-    """Judge the evaluated trial, learn from it, and propose the next: x - H g, within the radius."""
+    """Judge the evaluated trial, learn from it, and propose x - H g, within the radius."""
     landing = descent.age == 0
     fun, slope = comparable(point.fun), finite_or_zero(point.grad * box.width)
     step = (point.x - descent.x) * box.per_width

@@ -94,7 +94,7 @@ def repeat(
 def when(
     due: Array, work: Callable[[Tree, Ledger], tuple[Tree, Ledger]], state: Tree, ledger: Ledger
 ) -> tuple[Tree, Ledger]:
-    """Call `work` if it is due. Under `vmap` this, unlike a `cond`, is free until some run needs it."""
+    """Call `work` if it is due. Unlike a `cond`, it is free under `vmap` until a run needs it."""
     return jax.lax.while_loop(
         lambda loop: loop[0], lambda loop: (~loop[0], *work(*loop[1:])), (due, state, ledger)
     )[1:]

@@ -39,7 +39,7 @@ def start(centre: Array) -> Sky:
 
 def batch_sizes(lanes: int) -> tuple[int, int]:
     """The number of points that the rain and the cloud evaluate at once."""
-    return max(lanes, MIN_DROPS), max(lanes, CLOUD_SIZE)
+    return max(lanes + lanes % 2, MIN_DROPS), max(lanes, CLOUD_SIZE)
 
 
 def pour(
@@ -48,7 +48,10 @@ def pour(
     """Let `times` showers fall. Also returns the bowl's bottom, and whether it is worth a visit."""
 
     def shower(i: Array, rain: Rain, ledger: Ledger) -> tuple[Rain, Ledger]:
-        points = jax.vmap(land.point)(raining.drops(rain, noise.fold(seed, i), size, land.box))
+        x = raining.drops(rain, noise.fold(seed, i), size, land.box)
+        # In two halves, so that the gradients are stored. XLA would otherwise fuse a cheap
+        # objective into each of the rain's sums, and compute it once for each.
+        points = jax.lax.map(land.point, x, batch_size=size // 2)
         return raining.collect(rain, points, land.box), ledger.enter(points, size)
 
     rain, ledger = repeat(times, shower, sky.rain, ledger)
@@ -63,7 +66,7 @@ def pour(
 def blow(
     seed: Array, sky: Sky, table: Minima, land: Landscape, ledger: Ledger, size: int, times: Array
 ) -> tuple[Sky, Ledger]:
-    """Let the cloud drift for `times` generations. When it has nothing left to gain, it forms anew."""
+    """Let the cloud drift for `times` generations. With nothing left to gain, it forms anew."""
 
     def generation(
         i: Array, state: tuple[Cloud, Array], ledger: Ledger
