@@ -37,13 +37,11 @@ def attempts(solver: str, case: Case, seeds: int) -> tuple[np.ndarray, np.ndarra
 
 
 def successes(solver: str, case: Case, seeds: int) -> str:
-    values, evals = attempts(solver, case, seeds)
-    median = np.median(np.where(values <= case.target, evals, np.inf))
-    return f"{np.sum(values <= case.target)}/{seeds}" + (f", {median:,.0f}" * int(median < np.inf))
+    return suites.summary(case, *attempts(solver, case, seeds))
 
 
 def score(solver: str, case: Case, seeds: int) -> float:
-    return float(np.mean([suites.share_of_targets(v) for v in attempts(solver, case, seeds)[0]]))
+    return suites.share_of_targets(attempts(solver, case, seeds)[0])
 
 
 def compare(cases: Sequence[Case], seeds: dict[str, int]) -> None:

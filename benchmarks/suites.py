@@ -144,8 +144,15 @@ def bbob(n: int = 10) -> list[Case]:
     ]
 
 
-def share_of_targets(value: float) -> float:
-    return float(np.mean(value <= BBOB_TARGETS))
+def share_of_targets(values: np.ndarray) -> float:
+    return float(np.mean(np.reshape(values, (-1, 1)) <= BBOB_TARGETS))
+
+
+def summary(case: Case, values: np.ndarray, evals: np.ndarray) -> str:
+    """The successes, and the median evaluations if more than half of the runs succeed."""
+    solved = values <= case.target
+    median = np.median(np.where(solved, evals, np.inf))
+    return f"{solved.sum()}/{len(values)}" + (f", {median:,.0f}" if median < np.inf else "")
 
 
 FITS = [curve_fit(name) for name in _MODELS]

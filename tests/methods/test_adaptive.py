@@ -1,0 +1,80 @@
+"""One objective."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import problem, solve
+
+import swa_jax as swa
+
+
+def general(x, centre, rotation, units, gain, kind):
+    z = rotation @ (x / units - centre)
+    rastrigin = jnp.sum(z**2 + 3 * (1 - jnp.cos(2 * jnp.pi * z)))
+    valley = jnp.sum(100 * (z[1:] - 2 * z[:-1] - z[:-1] ** 2) ** 2 + z[:-1] ** 2)
+    steps = jnp.sum(jnp.round(z * jnp.arange(1, 7)) ** 2)
+    return gain * jnp.stack([rastrigin, valley, steps, z @ z])[kind]
+
+
+def solve_general(seed, kind, units=1.0, gain=1.0, target=1e-9, max_evals=4_000):
+    rng = np.random.default_rng(seed)
+    centre, rotation = rng.uniform(-4, 4, 6), np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    units = units * np.ones(6)
+    task = swa.Problem(general, -5 * units, 5 * units, (centre, rotation, units, gain, kind))
+    result = swa.run(jax.random.key(seed), task, target=gain * target, max_evals=max_evals)
+    return result, result.x / units - centre
+
+
+@pytest.mark.parametrize(
+    ("kind", "evals"),
+    [(0, 600), (1, 250), (2, 3_000), (3, 9)],
+    ids=["ripples", "valley", "steps", "sphere"],
+)
+def test_each_kind_of_landscape_is_solved_within_its_usual_count(kind, evals):
+    results = [solve_general(seed, kind)[0] for seed in range(9)]
+    assert sum(result.success for result in results) >= 8
+    assert np.median([result.num_evals for result in results]) <= evals
+
+
+@pytest.mark.parametrize("gain", [1e-30, 1.0, 1e30])
+@pytest.mark.parametrize("units", [1.0, np.logspace(-19, 29, 6)], ids=["plain", "wild"])
+def test_scale_does_not_matter(gain, units):
+    result, error = solve_general(0, 0, units, gain)
+    assert result.num_evals < 1_000
+    np.testing.assert_allclose(error, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("gain", [1e-25, 1e30])
+def test_scale_does_not_matter_in_float32(key, gain):
+    result, centre = solve_scaled(key, np.float32(gain)), problem().args[0]
+    np.testing.assert_allclose(result.x, centre, atol=1e-3)
+
+
+@jax.jit
+def solve_scaled(key, gain):
+    task = problem(ripple=3.0, dtype="float32")
+    scaled = swa.Problem(lambda x: gain * task.fun(x, *task.args), task.lower, task.upper)
+    return swa.run(key, scaled, swa.Adaptive(num_streams=3), max_evals=1_500)
+
+
+def test_the_archive_holds_the_best_distinct_minima(key):
+    # The six minima next to the global one lie almost 1 away along each axis.
+    task = problem(ripple=3.0)
+    kept = solve(key, task, swa.Adaptive(), 6_000).archive
+    offsets = np.round(kept.x[:7] - task.args[0][None])
+    assert np.all(np.diff(kept.fun[kept.valid]) >= 0)
+    assert np.abs(offsets).sum(axis=1).tolist() == [0] + [1] * 6
+    assert len(np.unique(offsets, axis=0)) == 7
+
+
+def test_ripples_in_many_variables_take_the_papers_budget(key):
+    assert swa.run(key, swa.problems.get("SF3", 100, shift=True), max_evals=2_000).fun < 1e-8
+
+
+def test_memory_is_linear_at_large_n(key):
+    def numbers(n):
+        state = jax.eval_shape(swa.init, key, swa.problems.get("SF1", n))
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    assert numbers(100_000) < 10 * numbers(10_000) < 300 * 100_000
