@@ -36,8 +36,9 @@ class Box(NamedTuple):
         return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
 
     def blocks(self, x: Array, direction: Array) -> Array:
-        """For one point, the variables that a bound stops from moving in this direction."""
-        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+        """The variables that a bound stops from moving in this direction."""
+        low, high = x <= along(self.lower, x), x >= along(self.upper, x)
+        return (low & (direction <= 0)) | (high & (direction >= 0))
 
     def steepness(self, x: Array, grad: Array) -> Array:
         """The largest component of the gradient that no bound blocks."""

@@ -11,7 +11,12 @@ from swa_jax._operators import descent as descents
 from swa_jax._operators.crew import Crew
 from swa_jax._operators.descent import Descent
 from swa_jax._operators.ledger import Ledger
-from swa_jax._operators.point import Landscape, choose, divide
+from swa_jax._operators.point import Box, Landscape, choose, divide
+from swa_jax._operators.tchebycheff import Subproblems
+
+# A row begins this share of the range away from any bound. On the edge of a front it could sit
+# on a saddle, where no slope leads inward.
+INSET = 1e-2
 
 
 class Rows(NamedTuple):
@@ -88,7 +93,10 @@ def polish_rows(
         if movable:
             queue = crews.jobs(rows.x[row], 1 / scale, rows.fun[row], near=jnp.inf)
         else:
-            queue = crews.jobs(rows.x[row], (rows.weights / gauge[:, None])[row], ledger.best.fun)
+            inset = INSET * land.box.width
+            inner = Box(land.box.lower + inset, land.box.upper - inset)
+            x = choose(land.box.blocks(rows.x, 0 * rows.x), inner.clip(rows.x), rows.x)
+            queue = crews.jobs(x[row], (rows.weights / gauge[:, None])[row], ledger.best.fun)
         length, budget = jnp.where(first, m, count), ledger.remaining // jnp.where(first, 5, 1)
         _, out, _, ledger = crews.work(
             idle, choose(first, ends, queue), length, land, ledger, budget
@@ -96,6 +104,10 @@ def polish_rows(
 
         x, fun, residual = (field[:count] for field in out[:3])
         done = ~first & jnp.isfinite(fun).all(axis=1)
+        if not movable:
+            goals = Subproblems(rows.weights, ledger.best.fun)
+            slack = jnp.max(rows.weights * descents.rounding(rows.fun, land.eps), axis=1)
+            done &= goals.value(fun) <= goals.value(rows.fun) + slack
         return (choose(done, Rows(x, fun, rows.weights, residual), rows), ledger), None
 
     (rows, ledger), _ = jax.lax.scan(stage, (rows, ledger), jnp.array([True, False]))

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from swa_jax._operators import blending, cloud, jumps, minima, noise, rain, spread, water_table
-from swa_jax._operators.point import Box, Point
+from swa_jax._operators.point import Box, Point, reflect
 
 SEED = np.uint32([7, 11])
 
@@ -85,7 +85,7 @@ def test_the_cloud_learns_a_stretched_bowl_from_ranks(n):
         return cloud.drift(state, z, ((u - 0.7) ** 2 @ jnp.logspace(0, 4, n)) ** 0.1)
 
     end = jax.lax.fori_loop(0, 12 * n + 40, generation, cloud.gather(jnp.full(n, 0.3), 0.1))
-    np.testing.assert_allclose(end.centre, 0.7, atol=1e-4)
+    np.testing.assert_allclose(reflect(end.centre), 0.7, atol=1e-4)
 
 
 def test_each_jump_moves_as_its_name_says():
