@@ -69,11 +69,9 @@ class PopulationMethod(Method):
         if not self.polish:
             return search, ledger
         # The polish loops until it is done, so an unrolled derivative must not pass through it.
-        due, (constant, *state) = (
-            ~self._searching(task, ledger),
-            jax.lax.stop_gradient((task, search, ledger)),
-        )
-        polished = when(due, lambda search, ledger: _polish(search, constant, ledger), *state)
+        due, fixed = ~self._searching(task, ledger), jax.lax.stop_gradient(task)
+        frozen = jax.lax.stop_gradient((search, ledger))
+        polished = when(due, lambda search, ledger: _polish(search, fixed, ledger), *frozen)
         return choose(due, polished, (search, ledger)) if self.unrolls else polished
 
     def done(self, search: Population, task: Task, ledger: Ledger) -> Array:

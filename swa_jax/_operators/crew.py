@@ -58,6 +58,9 @@ class Outcomes(NamedTuple):
     ended: Array
 
 
+Loop = tuple[Crew, Outcomes, Array, Ledger]  # The third is the number of jobs begun.
+
+
 def jobs(x: Array, weights: Array, reference: Array, **settings: Array | float) -> Job:
     """A queue with one job for each row of x. By default they run to full precision."""
     settings = {
@@ -88,14 +91,13 @@ def work(
     ledger: Ledger,
     budget: Array,
     survey: Survey | None = None,
-) -> tuple[Crew, Outcomes, Array, Ledger]:
+) -> Loop:
     """Work on the first `length` jobs for at most `budget` evaluations.
 
     Without a `survey` the jobs are final: all are meant to be reached, and they share the
     budget. Also returns the number of jobs begun.
     """
     lanes, size, end = len(crew.slot), len(queue.x), ledger.num_evals + budget
-    Loop = tuple[Crew, Outcomes, Array, Ledger]
 
     def tick(loop: Loop) -> Loop:
         crew, outcomes, begun, ledger = loop

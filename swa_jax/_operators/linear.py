@@ -9,6 +9,7 @@ from jax import Array
 from swa_jax._operators.point import choose, divide, dot
 
 Operator = Callable[[Array], Array]
+Loop = tuple[Array, Array, Array, Array, tuple[Array, Array]]
 
 MAX_ITERATIONS = 5_000
 
@@ -20,7 +21,6 @@ def conjugate_gradients(operator: Operator, b: Array) -> tuple[Array, Array]:
     """
     size, eps = jnp.max(jnp.abs(b)), jnp.finfo(b.dtype).eps
     b = divide(b, size)
-    Loop = tuple[Array, Array, Array, Array, tuple[Array, Array]]
 
     def iterate(loop: Loop) -> Loop:
         i, x, r, p, best = loop

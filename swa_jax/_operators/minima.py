@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from swa_jax._operators import noise
@@ -34,9 +33,7 @@ def empty(size: int, n: int, dtype: Any) -> Minima:
 
 def record(table: Minima, x: Array, fun: Array, box: Box) -> Minima:
     """Merge a batch into the table. Of two entries for one minimum, the lower stays."""
-    axes = noise.bell(
-        noise.bits(jnp.asarray(np.uint32([1, 2])), (x.shape[1], PROJECTIONS)), x.dtype
-    )
+    axes = noise.bell(noise.bits(jnp.array([1, 2], jnp.uint32), (x.shape[1], PROJECTIONS)), x.dtype)
     new = Minima(x, fun, contract("in,nk->ik", box.to_unit(x), axes))
     both = Minima(*map(jnp.concatenate, zip(table, new, strict=True)))
     same = squared_distances(new.marks, both.marks) < PROJECTIONS * SAME_MINIMUM**2

@@ -28,7 +28,7 @@ class Box(NamedTuple):
     @property
     def per_width(self) -> Array:
         """1 / width, and 0 for a fixed variable."""
-        return divide(jnp.ones_like(self.lower), self.width)
+        return divide(1, self.width)
 
     def clip(self, x: Array) -> Array:
         """The nearest point of the box. NaN goes to the lower bound, so it is never evaluated."""
@@ -71,7 +71,7 @@ def along(vector: Array, batch: Array) -> Array:
     return jnp.broadcast_to(vector, batch.shape)
 
 
-def divide(a: Array, b: Array) -> Array:
+def divide(a: Array | float, b: Array) -> Array:
     """a / b, and 0 where b is 0. Its derivative is finite there too."""
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
 

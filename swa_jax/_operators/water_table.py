@@ -13,6 +13,7 @@ from swa_jax._operators.point import Box, choose, contract, divide, finite_or_ze
 MAX_ROUND, MAX_DIAGONAL, MAX_FULL = 256, 64, 12
 MINIMA_PER_TERM = 2  # The best so many are fitted. More would reach too far from the bottom.
 SPARE = 3  # A fit needs this many more minima than terms.
+WALL_WEIGHT = 0.03  # Not 0: where there are too few other minima, these still steady the fit.
 WORST_FIT = 0.7  # The share of the variance that a useful fit may leave unexplained.
 # A well's rim lies this far above the highest minimum, as a share of their range.
 RIMS = np.logspace(-11, 0.5, 20)
@@ -24,6 +25,11 @@ def term_counts(n: int) -> list[int]:
     """The number of terms in each kind of bowl that can be fitted in n variables."""
     kinds = ((MAX_ROUND, n + 2), (MAX_DIAGONAL, 2 * n + 2), (MAX_FULL, n * (n + 3) // 2 + 2))
     return [count for limit, count in kinds if n <= limit]
+
+
+def first_fit(n: int) -> int:
+    """The fewest minima to which a bowl is fitted; 0 if there are too many variables for one."""
+    return min(term_counts(n), default=-SPARE) + SPARE
 
 
 def minima_needed(n: int) -> int:
@@ -65,7 +71,12 @@ def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
     design = _design(z)
     design = jnp.where(used[:, None] & (jnp.arange(design.shape[1]) < terms)[None], design, 0)
     y = choose(used, warps(table.fun, used), 0)
-    y = choose(used, y - y.sum(axis=0, keepdims=True) / number, 0)
+    # A minimum that a wall holds is not the bottom of its ripple, unless most are held there.
+    held = box.blocks(table.x, 0 * table.x) & used[:, None]
+    odd = jnp.any(held & (2 * held.sum(axis=0) < number)[None], axis=1)
+    trust = jnp.where(odd, WALL_WEIGHT, 1).astype(dtype)[:, None] * used[:, None]
+    y = trust * (y - jnp.sum(trust**2 * y, axis=0, keepdims=True) / jnp.sum(trust**2))
+    design *= trust
 
     gram = contract("ki,kj->ij", design, design)
     # The ridge holds a variable in which the minima do not differ at its best value.

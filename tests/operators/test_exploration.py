@@ -118,3 +118,10 @@ def test_representatives_are_even_and_hold_the_ends():
     chosen = t[spread.representatives(line(t), t <= 0.9, 12)]
     assert (chosen[0], chosen[-1]) == (0, t[t <= 0.9][-1])
     assert np.diff(chosen).max() < 1.4 * np.diff(chosen).min()
+
+
+def test_minima_held_by_a_wall_do_not_bend_the_bowl():
+    x = box(3).sample(jax.random.key(0), 13).at[:3, 0].set(5)
+    fun = jnp.sum((x - CENTRE[None]) ** 2, axis=1) + 30 * (x[:, 0] == 5)
+    table = minima.record(minima.empty(13, 3, float), x, fun, box(3))
+    np.testing.assert_allclose(water_table.bottom(table, box(3), 0)[0], CENTRE, atol=0.05)

@@ -11,7 +11,7 @@ from swa_jax._methods.adaptive import streams as streaming
 from swa_jax._methods.adaptive.odds import Odds
 from swa_jax._methods.adaptive.streams import Home, Landmarks, Streams, Trip
 from swa_jax._operators import descent as descents
-from swa_jax._operators import jumps, minima, noise
+from swa_jax._operators import jumps, minima, noise, water_table
 from swa_jax._operators.archive import SAME_MINIMUM, separation
 from swa_jax._operators.descent import SETTLED, rounding
 from swa_jax._operators.jumps import COOPERATE, FRESH, HOP, PROBE
@@ -25,6 +25,8 @@ FOLLOW = 0.6  # The chance to jump from the best minimum, while that keeps impro
 HOP_UP, HOP_DOWN, HOP_RANGE = 1.2, 0.85, (1e-4, 0.5)
 # Wins are too rare to rank the moves, so a new minimum in the top quarter earns this much too.
 CONSOLATION = 0.2
+SURVEY_INSET = 0.05  # A wall cuts ripples short, and such minima would mislead the bowl.
+SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
 # A minimum within this share of a typical loss, and this share of the box, is the same one.
 SAME_VALUE, DRIFT = 5e-3, 0.1
 
@@ -39,6 +41,9 @@ def run(
     seed: Array, pack: Pack, land: Landscape, ledger: Ledger, times: Array
 ) -> tuple[Pack, Ledger]:
     """Run `times` laps. The minima found in a lap enter the table at its end."""
+    # The first bowl needs minima that differ in every variable, as fresh landings do.
+    surveying = pack.table.filled < water_table.first_fit(pack.table.x.shape[1])
+    surveying &= ledger.num_evals < SURVEY * ledger.max_evals
 
     def lap(i: Array, pack: Pack, ledger: Ledger) -> tuple[Pack, Ledger]:
         table, marks = pack.table, streaming.landmarks(pack.table)
@@ -46,16 +51,21 @@ def run(
         def tick(j: Array, loop: Any) -> Any:
             streams, odds, found, ledger = loop
             streams, odds, new = _judge(Pack(streams, odds, table), marks, ledger.best.fun, land)
-            lower = new & (streams.descent.fun < found[1])
-            found = choose(lower, (streams.descent.x, streams.descent.fun), found)
-            streams = _penetrate(noise.fold(seed, i * LAP + j), Pack(streams, odds, table), land)
+            # One far deeper minimum would bend that bowl, so it waits in its stream's home.
+            new &= ~surveying | (streams.trip.move != streaming.SENT)
+            found = choose(new, (streams.descent.x, streams.descent.fun), found)
+            streams = _penetrate(
+                noise.fold(seed, i * LAP + j), Pack(streams, odds, table), surveying, land
+            )
             points = jax.vmap(land.point)(streams.descent.trial)
             ledger = ledger.enter(points, len(points.x))
             flow = jax.vmap(lambda s, point: streaming.flow(s, point, ledger.best.fun, marks, land))
             return flow(streams, points), odds, found, ledger
 
-        nothing = pack.streams.descent.x, jnp.full_like(pack.streams.descent.fun, jnp.inf)
-        streams, odds, found, ledger = jax.lax.fori_loop(0, LAP, tick, (*pack[:2], nothing, ledger))
+        homes = pack.streams.home.x, jnp.where(surveying, jnp.inf, pack.streams.home.fun)
+        streams, odds, found, ledger = jax.lax.fori_loop(
+            0, LAP, tick, (pack.streams, pack.odds, homes, ledger)
+        )
         return Pack(streams, odds, minima.record(table, *found, land.box)), ledger
 
     return repeat(times, lap, pack, ledger)
@@ -99,13 +109,14 @@ def _judge(
     return Streams(descent, home, trip), odds, settled & ~wasted
 
 
-def _penetrate(seed: Array, pack: Pack, land: Landscape) -> Streams:
+def _penetrate(seed: Array, pack: Pack, surveying: Array, land: Landscape) -> Streams:
     """Send each settled stream to a new landing. One that has long stalled gives up its home."""
     (descent, home, trip), odds, table = pack
     settled, patience = trip.settled, 30 + 2 * descent.x.shape[1]
     dice = noise.uniform(noise.bits(noise.fold(seed, 1), (2, len(settled))), home.fun.dtype)
     move = odds_of.draw(odds, dice[0])
     move = jnp.where(((move == COOPERATE) | (move == PROBE)) & (table.filled < 3), FRESH, move)
+    move = jnp.where(surveying, FRESH, move)
     follows = dice[1] * jnp.maximum(odds.drought / patience, 1) < FOLLOW
     guest = (follows | (move == PROBE)) & (table.filled > 0) & (move != FRESH)
     restart = settled & ((home.stall > patience) | jnp.isinf(home.fun))
@@ -113,5 +124,8 @@ def _penetrate(seed: Array, pack: Pack, land: Landscape) -> Streams:
     home = home._replace(fun=jnp.where(restart, jnp.inf, home.fun), stall=home.stall * ~restart)
 
     landing = jumps.jump(seed, move, choose(guest, table.x[:1], home.x), home.hop, table, land.box)
+    inset = SURVEY_INSET * land.box.width[None]
+    inner = landing + inset * (1 - 2 * land.box.to_unit(landing))
+    landing = land.box.clip(jnp.where(surveying, inner, landing))
     trip = choose(settled, Trip(move, guest, 0 * move), trip)
     return Streams(descents.land(descent, settled, landing, move != FRESH), home, trip)

@@ -11,7 +11,7 @@ STREAMS, RAIN, CLOUD = range(3)
 BASE = (1.0, 1.0, 1.0)
 BONUS = 5.0  # An arm that has just improved the best value gets this many more shares.
 FADE = 3.0  # The bonus falls with this power of the evaluations spent.
-WET, DRY = 6.0, 0.1  # The rain's share while it sees a bowl, and while it does not.
+WET, DRY = 3.5, 0.1  # The rain's share while it sees a bowl, and while it does not.
 STORM = 6.0  # Drops per variable by which the rain has usually told what it can.
 # The cloud's share grows where there is no slope, and where its raw samples rival the minima.
 FLAT, RIVAL = 2.0, 3.0
@@ -37,7 +37,8 @@ def deal(shares: Shares, evals: Array, sky: Sky, flatness: Array, spent: Array) 
     cloud = min(1, 12 / n) / (1 + LATE * n / spent.astype(dtype)) + flatness
     cloud *= 1 + FLAT * flatness + RIVAL * sky.rivalry
     weights = jnp.asarray(BASE, dtype) * jnp.stack([1, rain, cloud]).astype(dtype)
-    weights *= 1 + BONUS * shares.credit
+    # The rain gets no bonus: it improves the best value easily at first, and that predicts little.
+    weights *= 1 + BONUS * shares.credit.at[RAIN].set(0)
     return shares._replace(owed=shares.owed + evals.astype(dtype) * weights / weights.sum())
 
 
