@@ -2,6 +2,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -17,5 +18,5 @@ def test_the_readme_example_finds_its_minimum():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     names = {}
     exec(code, names)
-    assert names["result"].x == pytest.approx(names["centre"], abs=1e-4)
+    np.testing.assert_allclose(names["result"].x, names["centre"], atol=1e-4)
     assert names["many"].fun.max() < 1e-6
