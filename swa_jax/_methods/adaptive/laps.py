@@ -66,7 +66,7 @@ def run(
         streams, odds, found, ledger = jax.lax.fori_loop(
             0, LAP, tick, (pack.streams, pack.odds, homes, ledger)
         )
-        return Pack(streams, odds, minima.record(table, *found, land.box)), ledger
+        return Pack(streams, odds, minima.record(table, found[0], found[1], land.box)), ledger
 
     return repeat(times, lap, pack, ledger)
 
