@@ -136,6 +136,10 @@ def bbob(n: int = 10) -> list[Case]:
 
     def make(index: int, name: str, seed: int) -> swa.Problem:
         params = suite[name].sample(jax.random.key(seed))
+        # Some arrays come weakly typed, which would be compiled apart.
+        params = jax.tree.map(
+            lambda leaf: np.asarray(leaf) if jax.typeof(leaf).weak_type else leaf, params
+        )
         return swa.Problem(fun, -5.0, 5.0, (index, params), shape=n)
 
     return [

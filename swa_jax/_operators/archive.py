@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._operators.passes import alone, peak
 from swa_jax._operators.point import Box, along, choose, comparable
 
 SIZE = 16
@@ -29,7 +30,7 @@ class Kept(NamedTuple):
 
 def separation(a: Array, b: Array, box: Box) -> Array:
     """The largest difference in any variable, as a share of its range."""
-    return jnp.max(jnp.abs(a - b) * along(box.per_width, a), axis=-1)
+    return alone(peak((a - b) * along(box.per_width, a)))
 
 
 def best_distinct(x: Array, fun: Array, box: Box) -> Kept:

@@ -7,6 +7,7 @@ from jax import Array
 
 from swa_jax._operators import noise
 from swa_jax._operators.distance import squared_distances
+from swa_jax._operators.passes import precedes
 
 CANDIDATES_PER_BLEND = 3  # Each costs a pass over the archive.
 BEYOND = 0.15  # The share of candidates that reach past a point, to extend the front.
@@ -59,10 +60,7 @@ def choose_blends(seed: Array, points: Array, filled: Array, tried: Array, count
     room = jnp.minimum(room, SHUN * jnp.sqrt(jnp.min(squared_distances(place, tried), axis=1)))
 
     # Of several candidates for one gap, the roomiest stays.
-    index = jnp.arange(size)
-    roomier = (room[None] > room[:, None]) | (
-        (room[None] == room[:, None]) & (index[None] < index[:, None])
-    )
+    roomier = precedes(-room)
     crowded = jnp.any(roomier & (squared_distances(place, place) < room[:, None] ** 2), axis=1)
     room = jnp.where(crowded, 0, room)
     best = jnp.argsort(-room)[:count]

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from swa_jax._operators import noise
-from swa_jax._operators.point import comparable, contract, dot, reflect
+from swa_jax._operators.passes import alone, peak, ranks, total
+from swa_jax._operators.point import comparable, contract, reflect
 
 MAX_FULL = 48  # Above this a full covariance takes too many evaluations to learn.
 
@@ -57,11 +58,7 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
     sample_rate = min(0.6, speed * 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
     damping = 1 + pace_rate + 2 * max(0, math.sqrt((mass - 1) / (n + 1)) - 1)
 
-    fun, index = comparable(fun), jnp.arange(count)
-    ahead = (fun[None] < fun[:, None]) | (
-        (fun[None] == fun[:, None]) & (index[None] < index[:, None])
-    )
-    rank = ahead.sum(axis=1)
+    rank = ranks(comparable(fun))
     pull, push = jnp.asarray(good, z.dtype)[rank], jnp.asarray(bad, z.dtype)[rank]
     y = _shaped(cloud.shape, z)
     move = contract("k,kn->n", pull, y)
@@ -72,7 +69,7 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
     keep = 1 - path_rate - sample_rate
     # Shrink only so much that the covariance all but surely stays positive definite.
     limit = min(1, 1.4 * keep / (sample_rate * (n if cloud.shape.ndim == 2 else 9)))
-    weights = sample_rate * (pull + limit * push * n / dot(z, z))
+    weights = sample_rate * (pull + limit * push * n / alone(total(z * z)))
     keep += sample_rate * limit
     if cloud.shape.ndim == 2:
         rows = jnp.concatenate([y, path[None], cloud.shape.T])
@@ -85,10 +82,10 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
         shape = jnp.sqrt(
             keep * cloud.shape**2 + path_rate * path**2 + contract("k,kn->n", weights, y**2)
         )
-    growth = jnp.exp(jnp.minimum(pace_rate / damping * (dot(pace, pace) / n - 1) / 2, 1))
+    growth = jnp.exp(jnp.minimum(pace_rate / damping * (alone(total(pace**2)) / n - 1) / 2, 1))
     return Cloud(cloud.centre + cloud.width * move, cloud.width * growth, shape, path, pace)
 
 
 def extent(cloud: Cloud) -> Array:
     """About the largest standard deviation of any variable. NaN if the shape broke down."""
-    return cloud.width * jnp.max(jnp.abs(cloud.shape))
+    return cloud.width * alone(peak(cloud.shape.ravel()))

@@ -6,10 +6,12 @@ objective of any scale stays inside the range of its dtype.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._operators.point import contract, divide, dot, finite_or_zero
+from swa_jax._operators.passes import alone, peak, stored, together, total
+from swa_jax._operators.point import contract, divide, finite_or_zero
 
 MAX_DENSE = 48  # Above this, n^2 work per tick outweighs the evaluations that it saves.
 # Powell's damping: a pair may cut the curvature along its step to this share, and no further.
@@ -21,20 +23,53 @@ SOFTEST = 1e5  # For an axis whose slope never changes.
 AXES_MEMORY = 0.95  # Per pair: about one descent.
 
 
+class Stride(NamedTuple):
+    """What a step has shown."""
+
+    step: Array
+    old: Array  # The slope where it began,
+    new: Array  # and where it ended.
+    change: Array  # Their difference, and 0 for a variable that was held.
+    before: Array  # The slope along the step where it began,
+    after: Array  # and where it ended.
+    length: Array  # The largest component of the step,
+    turn: Array  # and of the change.
+
+
+def measure(step: Array, old: Array, new: Array, held: Array) -> Stride:
+    """For a step from the slope `old` to the slope `new`."""
+    step, new, change = stored((step, new, jnp.where(held, 0, new - old)))
+    sizes = together(total(old * step), total(new * step), peak(step), peak(change))
+    return Stride(step, old, new, change, *sizes)
+
+
+class Secant(NamedTuple):
+    """A step s, and the change y that it made in the slope."""
+
+    s: Array
+    y: Array
+    sy: Array
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    """For a small matrix, where a library's product spends most of its time on the call."""
+    return alone(total(matrix * vector[None]))
+
+
 class Dense(NamedTuple):
     """BFGS with the whole matrix."""
 
     matrix: Array  # (n, n)
 
     def times(self, g: Array, diagonal: Array) -> Array:
-        return contract("ij,j->i", self.matrix, g)
+        return _times(self.matrix, g)
 
     def reset(self, now: Array, diagonal: Array) -> "Dense":
         return Dense(jnp.where(now, jnp.diag(diagonal), self.matrix))
 
-    def learn(self, now: Array, s: Array, y: Array, pairs: Array, rescale: Array) -> "Dense":
-        sy, hy = dot(s, y), contract("ij,j->i", self.matrix, y)
-        yhy = dot(y, hy)
+    def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Dense":
+        (s, y, sy), hy = secant, _times(self.matrix, secant.y)
+        yhy = alone(total(y * hy))
         factor = jnp.clip(
             divide(sy, yhy),
             *(jnp.where(pairs == 0, a, b) for a, b in ((0, 1), (1 / DAMPING, MAX_GROWTH))),
@@ -48,36 +83,42 @@ class Ring(NamedTuple):
     """L-BFGS in compact form, with its pairs in a ring.
 
     R holds s_i . y_j wherever pair i is no newer than pair j. It is triangular in the order of
-    age, so dropping the oldest pair only clears a row and a column of its inverse.
+    age, so the inverse for the newest pairs is a part of the whole inverse.
     """
 
     steps: Array  # (memory, n)
     changes: Array  # (memory, n)
-    inverse: Array  # Of R, (memory, memory); zero for empty slots.
-    products: Array  # s_i . y_i, (memory,)
+    inverse: Array  # Of R, (memory, memory).
+    products: Array  # s_i . y_i, (memory,); 0 for an empty slot.
 
     def times(self, g: Array, diagonal: Array) -> Array:
-        u = contract("ij,j->i", self.inverse, contract("in,n->i", self.steps, g))
+        filled = self.products != 0
+        u = _among(filled, self.inverse, contract("in,n->i", self.steps, g))
         r = diagonal * (g - contract("in,i->n", self.changes, u))
         p = self.products * u - contract("in,n->i", self.changes, r)
-        return r + contract("in,i->n", self.steps, contract("ji,j->i", self.inverse, p))
+        return r + contract("in,i->n", self.steps, _among(filled, self.inverse.T, p))
 
     def reset(self, now: Array, diagonal: Array) -> "Ring":
-        return self._replace(inverse=jnp.where(now, 0, self.inverse))
+        return self._replace(products=jnp.where(now, 0, self.products))
 
-    def learn(self, now: Array, s: Array, y: Array, pairs: Array, rescale: Array) -> "Ring":
-        memory, sy = len(self.products), dot(s, y)
-        slot = jnp.where(now, pairs % memory, memory)  # Out of range writes nothing.
-        here = jnp.arange(memory) == slot
-        steps = self.steps.at[slot].set(s, mode="drop")
-        inverse = jnp.where(here[:, None] | here[None], 0, self.inverse)
-        column = jnp.where(here, 1, -contract("ij,j->i", inverse, contract("in,n->i", steps, y)))
+    def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Ring":
+        (s, y, sy), memory = secant, len(self.products)
+        slot = jnp.where(now, jax.lax.rem(pairs, jnp.int32(memory)), memory)
+        here = jnp.arange(memory, dtype=jnp.int32) == slot
+        steps = self.steps.at[slot].set(s, mode="drop")  # Out of range writes nothing.
+        older = _among((self.products != 0) & ~here, self.inverse, contract("in,n->i", steps, y))
+        column = finite_or_zero(jnp.where(here, 1, -older) / sy)
         return Ring(
             steps,
             self.changes.at[slot].set(y, mode="drop"),
-            jnp.where(here[None], divide(column, sy)[:, None], inverse),
+            jnp.where(here[None], column[:, None], jnp.where(here[:, None], 0, self.inverse)),
             jnp.where(here, sy, self.products),
         )
+
+
+def _among(slots: Array, matrix: Array, vector: Array) -> Array:
+    """The product within these slots, and 0 in the others."""
+    return jnp.where(slots, _times(matrix, jnp.where(slots, vector, 0)), 0)
 
 
 class Axes(NamedTuple):
@@ -90,7 +131,7 @@ class Axes(NamedTuple):
     @property
     def softness(self) -> Array:
         """1 for each stiff axis, and more for a soft one."""
-        stiff = SOFT * divide(dot(self.moves, self.turns), dot(self.turns, self.turns))
+        stiff = SOFT * divide(*together(total(self.moves * self.turns), total(self.turns**2)))
         ratio = divide(self.moves, jnp.maximum(stiff * self.turns, self.moves / SOFTEST))
         return jnp.where((stiff > 0) & (ratio > 1), ratio, 1)
 
@@ -106,28 +147,32 @@ class Curvature(NamedTuple):
     def reset(self, now: Array, guess: Array) -> "Curvature":
         """If `now`, keep the axes alone. While their scale is unknown, use `guess` for it."""
         known = self.axes.scale > 0
-        axes = self.axes._replace(scale=jnp.where(known, self.axes.scale, finite_or_zero(guess)))
-        memory = self.memory.reset(now | ~known, axes.scale * axes.softness)
-        return Curvature(memory, axes, jnp.where(now | ~known, 0, self.pairs))
+        scale, now = jnp.where(known, self.axes.scale, finite_or_zero(guess)), now | ~known
+        scale, now, pairs = stored((scale, now, jnp.where(now, 0, self.pairs)))
+        axes = self.axes._replace(scale=scale)
+        return Curvature(self.memory.reset(now, scale * axes.softness), axes, pairs)
 
-    def learn(self, now: Array, s: Array, y: Array, expected: Array) -> "Curvature":
-        """If `now`, make H y = s, for a step s that changed the slope by y and not by `expected`.
+    def learn(self, now: Array, stride: Stride, shortened: Array) -> "Curvature":
+        """If `now`, make H y = s, for a step that was `shortened` to this share of -H g.
 
         Where the function is flat or concave along s, H grows along s alone, by a limited factor.
         """
-        bend, sy = dot(s, expected), dot(s, y)
+        s, y = stride.step, stride.change
+        bend, sy = -shortened * stride.before, stride.after - stride.before
         now &= bend > 0
         convex = now & (sy >= DAMPING * bend)
         mix = jnp.where(convex, 1, divide((1 - DAMPING) * bend, bend - sy))
-        memory = self.memory.learn(now, s, mix * y + (1 - mix) * expected, self.pairs, convex)
+        weight = jnp.where(convex, divide(1, stride.turn), 0)
+        now, convex, mix, weight, sy = stored(
+            (now, convex, mix, weight, jnp.where(convex, sy, DAMPING * bend))
+        )
+        damped = jnp.where((s == 0) & (y == 0), 0, mix * y - (1 - mix) * shortened * stride.old)
+        memory = self.memory.learn(now, Secant(s, damped, sy), self.pairs, convex)
 
         scale, moves, turns = self.axes
-        size = jnp.max(jnp.abs(y))
-        weight, fade = (
-            jnp.where(convex, a, b) for a, b in ((divide(1, size), 0), (AXES_MEMORY, 1))
-        )
+        fade = jnp.where(convex, AXES_MEMORY, 1)
         axes = Axes(scale, fade * moves + weight * jnp.abs(s), fade * turns + weight * jnp.abs(y))
-        learned = finite_or_zero(divide(weight * sy, dot(y, weight * y * axes.softness)))
+        learned = finite_or_zero(weight * sy / alone(total(y * (weight * y) * axes.softness)))
         return Curvature(
             memory, axes._replace(scale=jnp.where(learned > 0, learned, scale)), self.pairs + now
         )

@@ -12,7 +12,8 @@ from jax import Array
 from swa_jax._operators import curvature as curvatures
 from swa_jax._operators.curvature import Curvature
 from swa_jax._operators.line_search import SUFFICIENT_DECREASE
-from swa_jax._operators.point import Box, Point, choose, comparable, divide, dot, finite_or_zero
+from swa_jax._operators.passes import alone, peak, stored, together, total
+from swa_jax._operators.point import Box, Point, choose, comparable, divide, finite_or_zero
 
 FIRST_RADIUS = 0.1  # Of the box. A longer first step would forget where the stream landed.
 RADIUS_GROWTH = 4.0  # Faster growth is mostly undone by failed trials.
@@ -56,7 +57,9 @@ def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
     landing = descent.age == 0
     fun, slope = comparable(point.fun), finite_or_zero(point.grad * box.width)
     step = (point.x - descent.x) * box.per_width
-    before, after, rise = dot(descent.slope, step), dot(slope, step), fun - descent.fun
+    held = (step == 0) & box.blocks(point.x, step)
+    stride = curvatures.measure(step, descent.slope, slope, held)
+    before, after, length, rise = stride.before, stride.after, stride.length, fun - descent.fun
 
     # Where the values differ by rounding alone, a flatter slope is the evidence of progress.
     level = (rise <= rounding(descent.fun, eps)) & (jnp.abs(after) < -0.5 * before)
@@ -64,36 +67,40 @@ def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
     trusting = accepted & descent.trusting & (descent.age <= TRUSTED_STEPS)
     trusting = jnp.where(landing, descent.curvature.axes.scale > 0, trusting)
     learn = ~landing & ~trusting & (accepted | ((rise < -WALL * before) & (after > 0)))
-    held = (step == 0) & box.blocks(point.x, step)
-    change, expected = (
-        jnp.where(held, 0, a) for a in (slope - descent.slope, -descent.shortened * descent.slope)
-    )
-    curvature = descent.curvature.learn(learn, step, change, expected)
-
-    length = jnp.max(jnp.abs(step))
     grown = jnp.maximum(RADIUS_GROWTH * length, descent.radius / 2)
     radius = jnp.where(accepted, grown, length * _backtrack(rise, before, after))
     radius = jnp.where(landing, FIRST_RADIUS, radius)
-    x, fun, slope = choose(accepted, (point.x, fun, slope), descent[:3])
+    fun = jnp.where(accepted, fun, descent.fun)
+    accepted, trusting, learn, radius, fun = stored((accepted, trusting, learn, radius, fun))
+    x, slope = choose(accepted, (point.x, stride.new), (descent.x, descent.slope))
+    curvature = descent.curvature.learn(learn, stride, descent.shortened)
 
     blocked = box.blocks(x, -slope)
     downhill = jnp.where(blocked, 0, -slope)
     # Rounding can cost H its positive definiteness, which shows as a step that promised a rise.
-    curvature = curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / jnp.max(jnp.abs(downhill)))
+    curvature = curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / alone(peak(downhill)))
     direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))
     # While H is diagonal, one soft variable need not hold back the others.
     direction = jnp.where(
         accepted & (curvature.pairs == 0), jnp.clip(direction, -radius, radius), direction
     )
-    reach = jnp.max(jnp.abs(direction))
-    shortened = jnp.minimum(1, divide(radius, reach))
-    trial = box.clip(x + shortened * direction * box.width)
-
-    moves = jnp.any(trial != x) & (shortened * reach > eps**1.5) & jnp.isfinite(fun)
-    gain = jnp.where(moves, shortened * dot(downhill, direction), 0)
+    reach, fall = together(peak(direction), total(downhill * direction))
+    trial, shortened, moves = stride_out(x, direction, reach, radius, box, eps)
+    gain = jnp.where(moves & jnp.isfinite(fun), shortened * fall, 0)
     return Descent(
         x, fun, slope, trial, radius, shortened, gain, descent.age + 1, trusting, curvature
     )
+
+
+def stride_out(
+    x: Array, direction: Array, reach: Array, radius: Array, box: Box, eps: float
+) -> tuple[Array, Array, Array]:
+    """Shorten a step, whose largest component is `reach`, to the radius.
+
+    Returns the trial, the share of the step that is left, and whether it is worth taking.
+    """
+    shortened = jnp.minimum(1, divide(radius, reach))
+    return box.clip(x + shortened * direction * box.width), shortened, shortened * reach > eps**1.5
 
 
 def count_calm(calm: Array, gain: Array, enough: Array) -> Array:

@@ -5,6 +5,7 @@ from jax import Array
 
 from swa_jax._operators import noise
 from swa_jax._operators.minima import Minima
+from swa_jax._operators.passes import stored
 from swa_jax._operators.point import Box, choose, reflect
 
 REDRAW, COOPERATE, HOP, FRESH, PROBE = range(5)
@@ -16,33 +17,37 @@ SHORTEST = 0.025  # "Nearby" is a window between this share of the range and all
 WHOLE = 0.5
 
 
-def jump(seed: Array, move: Array, home: Array, hop: Array, table: Minima, box: Box) -> Array:
+def jump(
+    seed: Array, move: Array, home: Array, hop: Array, table: Minima, box: Box, inset: Array | float
+) -> Array:
     """One landing per stream.
 
     REDRAW is the paper's Eq. 7 on one coordinate or a few, over their whole range or nearby.
     PROBE is the same on one coordinate; its descent is given up quickly.
     COOPERATE adds the difference between a better and a worse minimum, as Eq. 5 does.
-    HOP is a bell-shaped step of width `hop`. FRESH is uniform in the box.
+    HOP is a bell-shaped step of width `hop`. FRESH is uniform in the box, less this `inset`.
     """
     (streams, n), dtype = home.shape, home.dtype
-    dice = noise.uniform(noise.bits(noise.fold(seed, 0), (4, streams, 1)), dtype)
+    dice = noise.uniform(noise.bits(noise.fold(seed, 0), (4, streams)), dtype)
+    masked, cooperates = (move == REDRAW) | (move == PROBE), move == COOPERATE
+    local = masked & (dice[2] < LOCAL)
+    anywhere = (move == FRESH) | (masked & ~local)
+    pair = (dice[:2] ** 2 * table.filled).astype(jnp.int32)
+    better, worse = jnp.minimum(*pair), jnp.maximum(jnp.maximum(*pair), jnp.minimum(*pair) + 1)
+
+    # Every move is one weighted sum, so all streams take the same few operations.
+    window = jnp.where(local, SHORTEST ** dice[3], anywhere * (1 - 2 * inset))
+    share = cooperates * jnp.where(dice[2] < WHOLE, 1, dice[3])
+    one = (dice[0] * n).astype(jnp.int32)
+    # The low 9 bits of a word, which `uniform` leaves unused, choose the other coordinates.
+    others = jnp.where(masked, ((move == REDRAW) & (dice[1] < SEVERAL)) * (512 // max(n, 2)), 512)
+    each = anywhere, window, (move == HOP) * hop, share, better, worse, one, others
+    anywhere, window, hop, share, better, worse, one, others = stored(each)
     words = noise.bits(seed, (streams, n))
-    uniform, u = noise.uniform(words, dtype), box.to_unit(home)
-
-    # The low bits of a word, which `uniform` leaves unused, choose the further coordinates.
-    picked = jnp.arange(n)[None] == (dice[0] * n).astype(jnp.int32)
-    picked |= (move == REDRAW)[:, None] & (dice[1] < SEVERAL) & ((words & 511) < 512 // max(n, 2))
-    near = u + (2 * uniform - 1) * SHORTEST ** dice[3] / 2
-    redrawn = jnp.where(dice[2] < LOCAL, near, uniform)
-
-    pair = (dice[:2, :, 0] ** 2 * table.filled).astype(jnp.int32)
-    better, worse = pair.min(axis=0), jnp.maximum(pair.max(axis=0), pair.min(axis=0) + 1)
-    difference = (table.x[better] - table.x[worse]) * box.per_width[None]
-    share = jnp.where(dice[2] < WHOLE, 1, dice[3])
-    cooperated = u + share * difference
-
-    masked = (move == REDRAW) | (move == PROBE)
-    hopped = u + hop[:, None] * noise.bell(words, dtype)
-    landing = choose(move == COOPERATE, cooperated, choose(move == HOP, hopped, uniform))
-    landing = box.from_unit(reflect(choose(masked, redrawn, landing)))
-    return jnp.where(masked[:, None] & ~picked, home, landing)
+    u = choose(anywhere, 0.5, box.to_unit(home))
+    u += window[:, None] * (noise.uniform(words, dtype) - 0.5)
+    u += hop[:, None] * noise.bell(words, dtype)
+    u += share[:, None] * (table.x[better] - table.x[worse]) * box.per_width[None]
+    picked = jnp.arange(n, dtype=jnp.int32)[None] == one[:, None]
+    picked |= (words & 511) < others.astype(jnp.uint32)[:, None]
+    return jnp.where(picked, box.from_unit(reflect(u)), home)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._operators.passes import anywhere, together
 from swa_jax._operators.point import Point, Tree, choose, comparable, rows
 
 # Slots are spaced geometrically up to the budget: 3% apart for a million evaluations.
@@ -49,8 +50,8 @@ class Ledger(NamedTuple):
         best = choose(comparable(new.fun) < comparable(self.best.fun), new, self.best)
         # A tie goes to the later point, which a descent has made more stationary. The same
         # point again may bring the gradient that it lacked.
-        tied = (new.fun == best.fun) | jnp.all(new.x == best.x, axis=-1)
-        tied &= ~jnp.isnan(new.grad).all(axis=-1)
+        differs, sloped = together(anywhere(new.x != best.x), anywhere(~jnp.isnan(new.grad)))
+        tied = ((new.fun == best.fun) | ~differs) & sloped
         best = choose(tied, new._replace(fun=best.fun), best)
         num_evals = self.num_evals + jnp.asarray(cost, jnp.int32)
         searched = jnp.where(self.reached, self.searched, num_evals)
@@ -107,7 +108,7 @@ def read_trail(trail: Trail) -> Trail:
 
 def _best_of(points: Point) -> Point:
     if points.fun.ndim == 1:
-        return rows(points, jnp.argmin(comparable(points.fun)))
+        return rows(points, jnp.argmin(comparable(points.fun)) if len(points.x) > 1 else 0)
     # A point with one undefined objective is no candidate for the others either.
     fun = choose(jnp.isfinite(points.fun).all(axis=1), points.fun, jnp.nan)
     best, each = jnp.argmin(comparable(fun), axis=0), jnp.arange(fun.shape[1])

@@ -13,9 +13,10 @@ from jax import Array
 
 from swa_jax._operators import curvature as curvatures
 from swa_jax._operators.curvature import Curvature
-from swa_jax._operators.descent import RADIUS_GROWTH, WALL, rounding
+from swa_jax._operators.descent import RADIUS_GROWTH, WALL, rounding, stride_out
 from swa_jax._operators.line_search import SUFFICIENT_DECREASE
-from swa_jax._operators.point import Box, Point, choose, contract, divide, dot, finite_or_zero
+from swa_jax._operators.passes import alone, anywhere, peak
+from swa_jax._operators.point import Box, Point, choose, contract, finite_or_zero
 from swa_jax._operators.simplex import best_mixture
 from swa_jax._operators.tchebycheff import Subproblems
 
@@ -66,16 +67,16 @@ def advance(
     landing, step = state.age == 0, (point.x - state.at.x) * box.per_width
     rise = goal.value(point.fun) - goal.value(state.at.fun)
     old, new = (contract("j,jn->n", state.shares, slopes(p)) for p in (state.at, point))
-    before, after = dot(old, step), dot(new, step)
+    held = (step == 0) & (box.blocks(point.x, step) | frozen)
+    stride = curvatures.measure(step, old, new, held)
+    before, after, length = stride.before, stride.after, stride.length
     level = (rise <= noise_level(state, goal, eps)) & (jnp.abs(after) < -0.5 * before)
     accepted = landing | level | (rise < -SUFFICIENT_DECREASE * jnp.abs(state.gain))
 
     # Along the front the terms set the step, and a flat or concave front must not inflate H.
     learn = ~landing & ((after > before / 2) | (-before > 1e-2 * state.gain))
     learn &= accepted | ((rise < WALL * state.gain) & (after > 0))
-    held = (step == 0) & (box.blocks(point.x, step) | frozen)
-    change, expected = (jnp.where(held, 0, a) for a in (new - old, -state.shortened * old))
-    curvature = state.curvature.learn(learn, step, change, expected)
+    curvature = state.curvature.learn(learn, stride, state.shortened)
 
     # A step that fails only because the kink curves is tried again with the terms' real rise.
     at = choose(accepted, point, state.at)
@@ -85,19 +86,18 @@ def advance(
     terms = finite_or_zero(goal.weights * (at.fun - goal.ideal)) + jnp.where(correct, surprise, 0)
     terms = jnp.where(goal.weights > 0, terms, -jnp.inf)
 
-    length = jnp.max(jnp.abs(step))
     radius = jnp.where(
         accepted, jnp.maximum(RADIUS_GROWTH * length, state.radius), BACKTRACK * length
     )
     radius = jnp.where(landing | correct, state.radius, radius)
-    curvature = curvature.reset(landing | ~(state.gain >= 0), radius / jnp.max(jnp.abs(slopes(at))))
+    curvature = curvature.reset(
+        landing | ~(state.gain >= 0), radius / alone(peak(slopes(at).ravel()))
+    )
 
     shares, direction = _direction(at.x, terms, slopes(at), curvature, box, frozen)
-    reach = jnp.max(jnp.abs(direction))
-    shortened = jnp.minimum(1, divide(radius, reach))
-    trial = box.clip(at.x + shortened * direction * box.width)
+    trial, shortened, moves = stride_out(at.x, direction, alone(peak(direction)), radius, box, eps)
     fall = terms.max() - jnp.max(terms + shortened * contract("jn,n->j", slopes(at), direction))
-    moves = jnp.any(trial != at.x) & (shortened * reach > eps**1.5) & jnp.isfinite(at.fun).all()
+    moves &= alone(anywhere(trial != at.x)) & jnp.isfinite(at.fun).all()
     gain = jnp.where(moves, jnp.where(correct, state.gain, fall), 0)
     return Minimax(at, trial, radius, gain, state.age + 1, shares, shortened, correct, curvature)
 

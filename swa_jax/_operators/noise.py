@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._operators.passes import stored
+
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
-def _mix(word: Array) -> Array:
+def _mix(word: Array, salt: Array | int = 0) -> Array:
     """A bijection in which every bit affects every other. The constants are MurmurHash3's."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        word = (word ^ (word >> shift)) * np.uint32(factor)
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13) ^ salt) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)
 
 
@@ -30,12 +32,13 @@ def seed_from(key: Array) -> Array:
 
 def fold(seed: Array, number: Array | int) -> Array:
     """A new seed for each number."""
-    return _mix(seed + _mix(seed[::-1] ^ (jnp.asarray(number).astype(jnp.uint32) * _GOLDEN)))
+    salt = jnp.asarray(number).astype(jnp.uint32) * _GOLDEN
+    return stored(_mix(seed + _mix(seed[::-1] ^ salt)))
 
 
 def bits(seed: Array, shape: tuple[int, ...]) -> Array:
     counter = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-    return _mix(_mix(counter + seed[0]) ^ seed[1])
+    return _mix(counter * _GOLDEN + seed[0], seed[1])
 
 
 def uniform(words: Array, dtype: Any) -> Array:
@@ -43,18 +46,19 @@ def uniform(words: Array, dtype: Any) -> Array:
     return ((words >> 9).astype(jnp.int32).astype(dtype) + 0.5) / 2**23
 
 
-def _three_uniforms(words: Array, dtype: Any) -> list[Array]:
-    fields = ((words >> 21, 11), ((words >> 10) & 2047, 11), (words & 1023, 10))
-    return [(field.astype(jnp.int32).astype(dtype) + 0.5) / 2**size for field, size in fields]
+def _three_draws(words: Array) -> list[Array]:
+    """Whole numbers below 1024."""
+    return [((words >> shift) & 1023).astype(jnp.int32) for shift in (2, 12, 22)]
 
 
 def bell(words: Array, dtype: Any) -> Array:
     """Close to a standard normal, within [-3, 3]: the sum of three uniforms."""
-    a, b, c = _three_uniforms(words, dtype)
-    return 2 * (a + b + c) - 3
+    a, b, c = _three_draws(words)
+    return ((a + b + c).astype(dtype) - 1534.5) / 512
 
 
 def arch(words: Array, dtype: Any) -> Array:
     """The density 6 u (1 - u) on (0, 1): the median of three uniforms."""
-    a, b, c = _three_uniforms(words, dtype)
-    return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
+    a, b, c = _three_draws(words)
+    median = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
+    return (median.astype(dtype) + 0.5) / 1024

@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from swa_jax._operators import noise
+from swa_jax._operators.passes import alone, least, peak, together, total
 from swa_jax._operators.point import Box, Point, along, choose, contract, divide, finite_or_zero
 
 # One value tells less and less about n slopes. Beyond this n, gradients tell more.
@@ -46,23 +47,26 @@ def drops(rain: Rain, seed: Array, count: int, box: Box) -> Array:
 
 def collect(rain: Rain, points: Point, box: Box) -> Rain:
     slope = points.grad * along(box.width, points.x)
-    steepest = jnp.max(jnp.abs(slope), axis=1)
+    steepest = alone(peak(slope))
     wet = jnp.isfinite(points.fun) & jnp.isfinite(steepest)
-    first, lowest = rain.unit == 0, jnp.min(jnp.where(wet, points.fun, jnp.inf))
-    unit = jnp.where(first, jnp.max(jnp.where(wet, steepest, 0)), rain.unit)
-    level = jnp.where(first, finite_or_zero(lowest), rain.level)
+    count, lowest, steepest = together(
+        total(wet), least(jnp.where(wet, points.fun, jnp.inf)), peak(jnp.where(wet, steepest, 0))
+    )
+    unit, level = choose(
+        rain.unit == 0, (steepest, finite_or_zero(lowest)), (rain.unit, rain.level)
+    )
 
     z = choose(wet, (points.x - box.from_unit(rain.origin)[None]) * box.per_width[None], 0)
-    g = choose(wet, divide(slope, unit), 0)
+    g = choose(wet, slope * divide(1, unit), 0)
     ones = wet.astype(z.dtype)
     sums = jnp.stack([contract("k,kn->n", ones, term) for term in (z, g, z * z, z * g, g * g)])
     gram = rain.gram
     if gram is not None:
         f = jnp.where(wet, divide(points.fun - level, unit), 0)
-        columns = jnp.column_stack([ones, z, contract("kn,kn->k", z, z), f])
-        gram += contract("ki,kj->ij", columns, columns)
+        columns = jnp.vstack([ones, z.T, alone(total(z * z)), f])
+        gram += contract("ik,jk->ij", columns, columns)
     return rain._replace(
-        unit=unit, level=level, fallen=rain.fallen + ones.sum(), sums=rain.sums + sums, gram=gram
+        unit=unit, level=level, fallen=rain.fallen + count, sums=rain.sums + sums, gram=gram
     )
 
 
@@ -73,26 +77,29 @@ def fit(rain: Rain) -> tuple[Array, Array]:
     """
     z, g, zz, zg, gg = rain.sums / jnp.maximum(rain.fallen, 1)
     spread, joint = zz - z * z, zg - z * g
-    own, common = divide(joint, spread), divide(joint.sum(), spread.sum())
+    own = divide(joint, spread)
     scatter = jnp.maximum(gg - g * g - own * joint, 0) / jnp.maximum(rain.fallen - 2, 1)
+    parts = joint, spread, scatter, scatter * spread
+    all_joint, all_spread, doubt, noise_in_joint = together(*map(total, parts))
+    common = divide(all_joint, all_spread)
     # Each axis keeps as much of its own curvature as stands out from the noise (James and Stein).
-    doubt = jnp.sum(scatter)
-    trust = jnp.maximum(1 - 1.3 * divide(doubt, jnp.sum((own - common) ** 2 * spread)), 0)
+    trust = jnp.maximum(1 - 1.3 * divide(doubt, alone(total((own - common) ** 2 * spread))), 0)
     bend = jnp.maximum(common + trust * (own - common), 1e-4 * common)
-    sound = common * spread.sum() > SIGNIFICANT * jnp.sqrt(jnp.sum(scatter * spread))
-    bottom, variance = z - divide(g, bend), divide(scatter, bend**2)
+    sound = all_joint > SIGNIFICANT * jnp.sqrt(noise_in_joint)
+    bottom = z - divide(g, bend)
 
     if rain.gram is not None:
-        other, other_variance = _fit_values(rain.gram, rain.fallen, spread)
-        share = finite_or_zero(variance.mean() / (variance.mean() + other_variance))
+        other, other_variance = _fit_values(rain.gram, rain.fallen, all_spread / len(z))
+        variance = alone(total(divide(scatter, bend**2))) / len(z)
+        share = finite_or_zero(variance / (variance + other_variance))
         bottom += share * finite_or_zero(other - bottom)
-    sound &= jnp.isfinite(bottom).all()
+    sound &= jnp.isfinite(alone(peak(bottom)))
     return jnp.clip(rain.origin + finite_or_zero(bottom), 0, 1), sound
 
 
 def _fit_values(gram: Array, count: Array, spread: Array) -> tuple[Array, Array]:
     """The bottom of the round bowl through the values, and its variance; infinite if unknown."""
-    n, diagonal = len(spread), jnp.diag(gram)
+    n, diagonal = len(gram) - 3, jnp.diag(gram)
     ridge = jnp.where(diagonal > 0, 30 * jnp.finfo(gram.dtype).eps * diagonal, 1)
     # With f as the last column, the factor's last row holds the fit and its last entry the misfit.
     factor = jax.lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
@@ -103,6 +110,6 @@ def _fit_values(gram: Array, count: Array, spread: Array) -> tuple[Array, Array]
     variance = (
         misfit
         / bend**2
-        * (1 / (spare * spread.mean()) + 4 * jnp.mean(bottom**2) / factor[-2, -2] ** 2)
+        * (1 / (spare * spread) + 4 * alone(total(bottom**2)) / n / factor[-2, -2] ** 2)
     )
     return bottom, jnp.where((spare > 4) & (bend > 0), variance, jnp.inf)

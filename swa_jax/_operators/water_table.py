@@ -7,7 +7,8 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from swa_jax._operators.minima import Minima
-from swa_jax._operators.point import Box, choose, contract, divide, finite_or_zero
+from swa_jax._operators.passes import alone, anywhere, peak, together, total
+from swa_jax._operators.point import Box, choose, comparable, contract, divide, finite_or_zero
 
 # The most variables for a bowl that is round, stretched along the axes, or stretched any way.
 MAX_ROUND, MAX_DIAGONAL, MAX_FULL = 256, 64, 12
@@ -36,19 +37,19 @@ def minima_needed(n: int) -> int:
     return MINIMA_PER_TERM * max(term_counts(n), default=0) + SPARE
 
 
-def warps(fun: Array, used: Array) -> Array:
-    """Increasing functions of sorted values, one per column.
+def warps(fun: Array, count: Array) -> Array:
+    """Increasing functions of the first `count` sorted values, one per row.
 
     A funnel may be a cone or a well as easily as a parabola, and one of these straightens it.
     """
-    top = jnp.max(jnp.where(used, fun, fun[0]))
-    depth = jnp.where(used, divide(top - fun, top - fun[0]), 1)[:, None]
-    rims, bends = (jnp.asarray(grid, fun.dtype)[None] for grid in (RIMS, BENDS))
+    top = fun[jnp.maximum(count - 1, 0)]
+    depth = jnp.where(jnp.arange(len(fun)) < count, divide(top - fun, top - fun[0]), 1)[None]
+    rims, bends = (jnp.asarray(grid, fun.dtype)[:, None] for grid in (RIMS, BENDS))
     opened = jnp.log((1 + rims) / (depth + rims)) / jnp.log((1 + rims) / rims)
-    opened = jnp.concatenate([opened, 1 - depth], axis=1)[:, :, None]
-    squared = (opened + bends[None] * opened**2).reshape(len(fun), -1)
-    rank = jnp.arange(len(fun), dtype=fun.dtype)[:, None] / len(fun)
-    return jnp.concatenate([squared, rank, jnp.sqrt(1 - depth)], axis=1)
+    opened = jnp.concatenate([opened, 1 - depth])[:, None]
+    squared = (opened + bends[None] * opened**2).reshape(-1, len(fun))
+    rank = jnp.arange(len(fun), dtype=fun.dtype)[None] / len(fun)
+    return jnp.concatenate([squared, rank, jnp.sqrt(1 - depth)])
 
 
 def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
@@ -62,42 +63,45 @@ def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
         return table.x[0], jnp.zeros((), bool)
     counts = jnp.asarray(term_counts(n))
     terms = counts[turn % jnp.maximum(jnp.sum(counts + SPARE <= table.filled), 1)]
-    used = jnp.arange(len(table.fun)) < jnp.minimum(table.filled, MINIMA_PER_TERM * terms + SPARE)
-    number = used.sum().astype(dtype)
+    count = jnp.minimum(table.filled, MINIMA_PER_TERM * terms + SPARE).astype(jnp.int32)
+    used, number = jnp.arange(len(table.fun)) < count, count.astype(dtype)
 
     z = choose(used, (table.x - table.x[:1]) * box.per_width[None], 0)
-    size = jnp.sqrt(jnp.sum(z**2) / (number * n))
-    z = divide(z, size)
-    design = _design(z)
-    design = jnp.where(used[:, None] & (jnp.arange(design.shape[1]) < terms)[None], design, 0)
-    y = choose(used, warps(table.fun, used), 0)
     # A minimum that a wall holds is not the bottom of its ripple, unless most are held there.
     held = box.blocks(table.x, 0 * table.x) & used[:, None]
-    odd = jnp.any(held & (2 * held.sum(axis=0) < number)[None], axis=1)
-    trust = jnp.where(odd, WALL_WEIGHT, 1).astype(dtype)[:, None] * used[:, None]
-    y = trust * (y - jnp.sum(trust**2 * y, axis=0, keepdims=True) / jnp.sum(trust**2))
-    design *= trust
+    rarely = 2 * alone(total(held), axis=0) < count
+    squares, odd = together(total(z**2), anywhere(held & rarely[None]))
+    trust = jnp.where(odd, WALL_WEIGHT, 1).astype(dtype) * used
+    spread, all_trust = together(total(squares), total(trust**2))
+    size = jnp.sqrt(spread / (number * n))
+    design = _design(z * divide(1, size), divide(squares, n * size**2)) * trust[:, None]
+    design = jnp.where((jnp.arange(design.shape[1]) < terms)[None], design, 0).T
+    y = warps(table.fun, count)
+    y = trust[None] * (y - contract("wk,k->w", y, trust**2)[:, None] / all_trust)
 
-    gram = contract("ki,kj->ij", design, design)
+    gram = contract("ik,jk->ij", design, design)
     # The ridge holds a variable in which the minima do not differ at its best value.
-    ridge = float(jnp.finfo(dtype).eps) ** 0.6 * (number + jnp.diag(gram))
-    factor = jax.lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
-    basis = solve_triangular(factor, design.T, lower=True)
-    projected = contract("ik,kw->iw", basis, y)
-    leverage = jnp.minimum(jnp.sum(basis**2, axis=0), 0.9)
-    missed = (y - contract("ik,iw->kw", basis, projected)) / (1 - leverage)[:, None]
-    errors = jnp.nan_to_num(jnp.sum(missed**2, axis=0) / jnp.sum(y**2, axis=0), nan=jnp.inf)
-    weights = solve_triangular(factor, projected[:, jnp.argmin(errors)], lower=True, trans=1)
+    ridge = float(jnp.finfo(dtype).eps) ** 0.6 * (number + gram)
+    gram += jnp.where(np.eye(len(gram), dtype=bool), ridge, 0)
+    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
+    basis = solve_triangular(factor, design, lower=True).T
+    projected = contract("wk,ki->wi", y, basis)
+    leverage = jnp.minimum(alone(total(basis**2)), 0.9)
+    missed = (y - contract("wi,ki->wk", projected, basis)) / (1 - leverage)[None]
+    errors = comparable(jnp.divide(*together(total(missed**2), total(y**2))))
+    best = jnp.argmin(errors)
+    weights = solve_triangular(factor, projected[best], lower=True, trans=1)
 
     move = _newton(weights, n)
-    sound = (table.filled >= terms + SPARE) & (errors.min() < WORST_FIT) & jnp.isfinite(move).all()
+    sound = (table.filled >= terms + SPARE) & (errors[best] < WORST_FIT)
+    sound &= jnp.isfinite(alone(peak(move)))
     return box.clip(table.x[0] + finite_or_zero(move) * size * box.width), sound
 
 
-def _design(z: Array) -> Array:
+def _design(z: Array, mean_square: Array) -> Array:
     """The terms 1, |z|^2 / n, z_i, z_i^2 and z_i z_j, so that each kind is a prefix of the next."""
     n = z.shape[1]
-    columns = [jnp.ones_like(z[:, :1]), jnp.mean(z**2, axis=1, keepdims=True), z]
+    columns = [jnp.ones_like(z[:, :1]), mean_square[:, None], z]
     if n <= MAX_DIAGONAL:
         columns.append(z**2)
     if n <= MAX_FULL:
@@ -114,7 +118,8 @@ def _newton(weights: Array, n: int) -> Array:
     slope, bend = weights[2 : n + 2], jnp.full(n, 2 * weights[1] / n)
     if n <= MAX_DIAGONAL:
         bend += 2 * weights[n + 2 : 2 * n + 2]
-    bend = jnp.where(bend.mean() > 0, jnp.maximum(jnp.abs(bend), 1e-4 * bend.mean()), jnp.nan)
+    mean = alone(total(bend)) / n
+    bend = jnp.where(mean > 0, jnp.maximum(jnp.abs(bend), 1e-4 * mean), jnp.nan)
     if n > MAX_FULL:
         return -slope / bend
     cross = jnp.zeros((n, n), bend.dtype).at[np.triu_indices(n, 1)].set(weights[2 * n + 2 :])

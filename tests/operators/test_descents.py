@@ -25,16 +25,21 @@ def test_the_ring_equals_textbook_bfgs_on_its_latest_pairs():
     rng, n = np.random.default_rng(0), 60
     ring, bends = curvature.unknown(n, float).memory, rng.uniform(1, 9, n)
     pairs = [(s, bends * s) for s in rng.normal(size=(11, n))]
-    for count, pair in enumerate(pairs):
-        ring = ring.learn(YES, *pair, count, YES).learn(~YES, *rng.normal(size=(2, n)), count, YES)
+    for count, (s, y) in enumerate(pairs):
+        ring = ring.learn(YES, curvature.Secant(s, y, s @ y), jnp.int32(count), YES)
+        ring = ring.learn(~YES, curvature.Secant(y, -s, 1.0), jnp.int32(count), YES)
     g = rng.normal(size=n)
     expected = bfgs(0.3 * np.eye(n), pairs[-len(ring.steps) :]) @ g
     np.testing.assert_allclose(ring.times(g, jnp.full(n, 0.3)), expected)
 
+    s, y = pairs[0]
+    ring = ring.reset(YES, g).learn(YES, curvature.Secant(s, y, s @ y), jnp.int32(0), YES)
+    np.testing.assert_allclose(ring.times(g, jnp.ones(n)), bfgs(np.eye(n), [(s, y)]) @ g)
+
 
 def test_the_dense_update_equals_textbook_bfgs():
     s, y = np.array([1.0, 2.0]), np.array([3.0, 1.0])
-    dense = curvature.Dense(jnp.eye(2)).learn(YES, s, y, 1, ~YES)
+    dense = curvature.Dense(jnp.eye(2)).learn(YES, curvature.Secant(s, y, s @ y), 1, ~YES)
     np.testing.assert_allclose(dense.matrix, bfgs(np.eye(2), [(s, y)]))
 
 

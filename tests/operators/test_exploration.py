@@ -92,7 +92,9 @@ def test_each_jump_moves_as_its_name_says():
     home, table = jnp.full((2_000, 6), 0.5), table_of(jnp.sum, 6)
 
     def landings(move):
-        return jumps.jump(SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), table, box(6))
+        return jumps.jump(
+            SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), table, box(6), 0
+        )
 
     assert np.all(np.sum(landings(jumps.PROBE) != home, axis=1) == 1)
     assert 1.1 < np.mean(np.sum(landings(jumps.REDRAW) != home, axis=1)) < 1.5

@@ -17,6 +17,7 @@ from swa_jax._operators.descent import SETTLED, rounding
 from swa_jax._operators.jumps import COOPERATE, FRESH, HOP, PROBE
 from swa_jax._operators.ledger import Ledger, repeat
 from swa_jax._operators.minima import Minima
+from swa_jax._operators.passes import alone, least, stored
 from swa_jax._operators.point import Landscape, choose, finite_or_zero
 
 LAP = 4  # Ticks between updates of the table. A stream seldom settles twice in so few.
@@ -89,7 +90,7 @@ def _judge(
     wasted = returned & (fun >= bar) & (trip.move != streaming.SENT) & (descent.age > 0)
     trip = trip._replace(calm=jnp.where(wasted, SETTLED, trip.calm))
     settled = trip.settled
-    record = settled & (fun < jnp.minimum(home.fun.min(), table.fun[0]))
+    record = settled & (fun < jnp.minimum(alone(least(home.fun)), table.fun[0]))
     better = jnp.where(trip.guest, record, settled & (fun < home.fun))
     # Finding the same minimum a little more precisely is no win.
     margin = jnp.where(returned, (bar - best) / 10, 0) + 100 * rounding(bar, land.eps)
@@ -97,16 +98,23 @@ def _judge(
 
     counted = settled & (trip.move != PROBE)
     hop = home.hop * jnp.where(won | (returned & ~better) | (fun == bar), HOP_UP, HOP_DOWN)
-    home = Home(
-        *choose(better, (descent.x, fun), (home.x, home.fun)),
-        jnp.where(won, 0, home.stall + (counted & ~trip.guest)),
-        jnp.where(settled & (trip.move == HOP), jnp.clip(hop, *HOP_RANGE), home.hop),
-    )
+    stall = jnp.where(won, 0, home.stall + (counted & ~trip.guest))
+    hop = jnp.where(settled & (trip.move == HOP), jnp.clip(hop, *HOP_RANGE), home.hop)
     reward = jnp.where(won & jnp.isfinite(bar), 1, CONSOLATION * (~returned & (fun < marks.low)))
-    drought = jnp.where(jnp.any(won & record), 0, odds.drought + counted.sum(dtype=jnp.int32))
-    odds = odds_of.book(odds._replace(drought=drought), settled, trip.move, reward, descent.age)
-    odds = odds_of.track_loss(odds, counted & ~returned, fun - bar)
-    return Streams(descent, home, trip), odds, settled & ~wasted
+    verdict = (
+        better,
+        (jnp.where(better, fun, home.fun), stall, hop),
+        trip,
+        reward,
+        won & record,
+        jnp.where(returned, 0, fun - bar),
+        settled & ~wasted,
+    )
+    better, home_values, trip, reward, record, loss, new = stored(verdict)
+    home = Home(choose(better, descent.x, home.x), *home_values)
+    odds = odds_of.book(odds, trip.settled, trip.move, reward, descent.age)
+    odds = odds_of.track(odds, trip.settled & (trip.move != PROBE), record, loss)
+    return Streams(descent, home, trip), odds, new
 
 
 def _penetrate(seed: Array, pack: Pack, surveying: Array, land: Landscape) -> Streams:
@@ -121,11 +129,10 @@ def _penetrate(seed: Array, pack: Pack, surveying: Array, land: Landscape) -> St
     guest = (follows | (move == PROBE)) & (table.filled > 0) & (move != FRESH)
     restart = settled & ((home.stall > patience) | jnp.isinf(home.fun))
     move = jnp.where(restart & ~guest, FRESH, move)
-    home = home._replace(fun=jnp.where(restart, jnp.inf, home.fun), stall=home.stall * ~restart)
-
-    landing = jumps.jump(seed, move, choose(guest, table.x[:1], home.x), home.hop, table, land.box)
-    inset = SURVEY_INSET * land.box.width[None]
-    inner = landing + inset * (1 - 2 * land.box.to_unit(landing))
-    landing = land.box.clip(jnp.where(surveying, inner, landing))
     trip = choose(settled, Trip(move, guest, 0 * move), trip)
-    return Streams(descents.land(descent, settled, landing, move != FRESH), home, trip)
+    trip, fun, stall = stored((trip, jnp.where(restart, jnp.inf, home.fun), home.stall * ~restart))
+
+    origin, inset = choose(trip.guest, table.x[:1], home.x), surveying * SURVEY_INSET
+    landing = jumps.jump(seed, trip.move, origin, home.hop, table, land.box, inset)
+    descent = descents.land(descent, settled, landing, trip.move != FRESH)
+    return Streams(descent, home._replace(fun=fun, stall=stall), trip)

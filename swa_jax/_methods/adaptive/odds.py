@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._operators.jumps import NUM_MOVES
+from swa_jax._operators.passes import anywhere, least, together, total
 from swa_jax._operators.point import finite_or_zero
 
 # In the order REDRAW, COOPERATE, HOP, FRESH, PROBE. A probe costs a tenth of a descent.
@@ -33,22 +34,31 @@ def even(dtype: Any) -> Odds:
 def book(odds: Odds, ended: Array, move: Array, reward: Array, cost: Array) -> Odds:
     """Enter the descents that have `ended`. All arguments have one entry per stream."""
     dtype = odds.costs.dtype
-    made = (ended[:, None] & (move[:, None] == jnp.arange(NUM_MOVES)[None])).astype(dtype)
-    fade = MEMORY ** made.sum()
-    flat = jnp.mean(ended & (cost == 1), dtype=dtype)
+    made = (ended[None] & (move[None] == jnp.arange(NUM_MOVES)[:, None])).astype(dtype)
+    earned, spent, count, flat = together(
+        *(total(made * each.astype(dtype)[None]) for each in (reward, cost, ended, cost == 1))
+    )
+    fade = MEMORY ** count.sum()
     return odds._replace(
-        rewards=fade * odds.rewards + jnp.sum(made * reward.astype(dtype)[:, None], axis=0),
-        costs=fade * odds.costs + jnp.sum(made * cost.astype(dtype)[:, None], axis=0),
-        flatness=FLAT_MEMORY * odds.flatness + (1 - FLAT_MEMORY) * flat,
+        rewards=fade * odds.rewards + earned,
+        costs=fade * odds.costs + spent,
+        flatness=FLAT_MEMORY * odds.flatness + (1 - FLAT_MEMORY) * flat.sum() / len(ended),
     )
 
 
-def track_loss(odds: Odds, ended: Array, loss: Array) -> Odds:
-    """Follow the median by small steps up and down, which outliers cannot sway."""
+def track(odds: Odds, ended: Array, record: Array, loss: Array) -> Odds:
+    """Count the drought, and follow the median loss by small steps, which outliers cannot sway."""
     counts = ended & jnp.isfinite(loss) & (loss > 0)
-    votes = jnp.sum(jnp.where(counts, jnp.sign(loss - odds.loss), 0))
-    first = finite_or_zero(jnp.min(jnp.where(counts, loss, jnp.inf)))
-    return odds._replace(loss=jnp.where(odds.loss > 0, odds.loss * jnp.exp(votes / 5), first))
+    descents, improved, votes, first = together(
+        total(ended),
+        anywhere(record),
+        total(jnp.where(counts, jnp.sign(loss - odds.loss), 0)),
+        least(jnp.where(counts, loss, jnp.inf)),
+    )
+    return odds._replace(
+        loss=jnp.where(odds.loss > 0, odds.loss * jnp.exp(votes / 5), finite_or_zero(first)),
+        drought=jnp.where(improved, 0, odds.drought + descents),
+    )
 
 
 def draw(odds: Odds, dice: Array) -> Array:

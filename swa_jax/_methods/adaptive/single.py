@@ -1,5 +1,6 @@
 """The search for one objective. A step is rain, cloud and streams, and then solo descents."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,10 +16,12 @@ from swa_jax._methods.adaptive.weather import Sky
 from swa_jax._operators import archive, minima, noise, polish, water_table
 from swa_jax._operators.descent import rounding
 from swa_jax._operators.ledger import Ledger
+from swa_jax._operators.passes import alone, anywhere
 from swa_jax._operators.point import Landscape, Point, comparable
 
 # A step has this many evaluations per stream. It grows with the run, so that the fits that end
-# each step react quickly at first and cost little later.
+# each step react quickly at first and cost little later. It does not follow the run's luck, or the
+# runs of a batch would wait for each other.
 SHORTEST_STEP, LONGEST_STEP = 8, 96
 # The longest that the leader runs alone before the others get a turn.
 OPENING_TICKS, LEADER_TICKS = 1_000, 400
@@ -39,10 +42,9 @@ def start(seed: Array, land: Landscape, starts: Point, lanes: int) -> Search:
     drawn = noise.uniform(noise.bits(seed, (lanes + 1, n)), dtype)
     order = jnp.argsort(comparable(starts.fun))[:lanes]
     landings = land.box.from_unit(drawn[1:]).at[: len(order)].set(starts.x[order])
-    first = Point(landings[0], starts.fun[order[0]], starts.grad[order[0]])
     table = minima.empty(max(water_table.minima_needed(n), 2 * archive.SIZE), n, dtype)
     return Search(
-        Pack(streaming.start(first, landings, land), odds_of.even(dtype), table),
+        Pack(streaming.start(landings), odds_of.even(dtype), table),
         weather.start(drawn[0]),
         sharing.start(dtype),
         jnp.full((), jnp.inf, dtype),
@@ -56,7 +58,9 @@ def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[
     lanes, n = search.pack.streams.descent.x.shape
     sizes = laps.LAP * lanes, *weather.batch_sizes(lanes)
     opening, limit = search.steps == 0, ledger.max_evals - polish.reserve(ledger, n)
-    evals = jnp.clip(ledger.num_evals // 16, SHORTEST_STEP * lanes, LONGEST_STEP * lanes) * ~opening
+    # Many streams are chosen for speed, so their steps grow faster.
+    evals = ledger.num_evals // math.ceil(16 / max(lanes / 8, 1) ** 0.5)
+    evals = jnp.clip(evals, SHORTEST_STEP * lanes, LONGEST_STEP * lanes) * ~opening
     shares = sharing.deal(
         search.shares, evals, search.sky, search.pack.odds.flatness, ledger.num_evals
     )
@@ -79,7 +83,7 @@ def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[
 
     closing = limit - flowed.num_evals < max(sizes)
     bottom, sound = water_table.bottom(table, land.box, search.steps)
-    offers = [bowl, (bottom, sound & jnp.any(table.fun != search.pack.table.fun))]
+    offers = [bowl, (bottom, sound & alone(anywhere(table.fun != search.pack.table.fun)))]
     ticks = jnp.where(closing, flowed.remaining, jnp.where(opening, OPENING_TICKS, LEADER_TICKS))
     polished = jnp.minimum(search.polished, table.fun[0])
     streams, polished, end, bests = solo.descend(
@@ -97,4 +101,5 @@ def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[
     shares = sharing.settle(shares, jnp.roll(used, 1), won, ledger.num_evals, end.num_evals)
     over = closing | end.reached
     streams = streaming.share_axes(streams, opening)
-    return Search(Pack(streams, odds, table), sky, shares, polished, search.steps + 1, over), end
+    pack = Pack(streams, odds, table)
+    return Search(pack, sky, shares, polished, search.steps + 1, over), end

@@ -10,7 +10,8 @@ from swa_jax._operators import descent as descents
 from swa_jax._operators import jumps
 from swa_jax._operators.descent import SETTLED, Descent, count_calm, rounding
 from swa_jax._operators.minima import Minima
-from swa_jax._operators.point import Landscape, Point, along, choose, finite_or_zero, rows
+from swa_jax._operators.passes import stored
+from swa_jax._operators.point import Landscape, Point, along, choose, finite_or_zero
 
 SENT = jumps.NUM_MOVES  # The "move" of a stream that did not choose its landing.
 FIRST_HOP = 0.1
@@ -57,15 +58,23 @@ class Landmarks(NamedTuple):
     spacing: Array  # The narrower of the two middle quarters.
 
 
-def start(first: Point, landings: Array, land: Landscape) -> Streams:
-    """The first stream has landed on `first`. The others are about to land."""
+def start(landings: Array) -> Streams:
+    """Streams that are about to land."""
     descent = jax.vmap(descents.begin)(landings)
-    lead = descents.advance(rows(descent, 0), first, land.box, land.eps)
-    descent = jax.tree.map(lambda batch, one: batch.at[0].set(one), descent, lead)
     zeros, inf = jnp.zeros_like(descent.age), jnp.full_like(descent.fun, jnp.inf)
     home = Home(landings, inf, zeros, jnp.full_like(inf, FIRST_HOP))
-    return Streams(
-        descent, home, Trip(zeros + SENT, zeros > 0, zeros + SETTLED * (descent.gain == 0))
+    return Streams(descent, home, Trip(zeros + SENT, zeros > 0, zeros))
+
+
+def take(streams: Streams, lane: Array) -> Streams:
+    index = lane.astype(jnp.uint32)  # A signed index costs a check for each array.
+    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, keepdims=False), streams)
+
+
+def put(streams: Streams, lane: Array, stream: Streams) -> Streams:
+    index = lane.astype(jnp.uint32)
+    return jax.tree.map(
+        lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), streams, stream
     )
 
 
@@ -102,7 +111,13 @@ def flow(stream: Streams, point: Point, best: Array, marks: Landmarks, land: Lan
         trip.calm, descent.gain, finite_or_zero(enough) + rounding(descent.fun, land.eps)
     )
 
-    # A dropped probe has reached no minimum, so it reports none.
-    dropped = (trip.move == jumps.PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
-    descent = descent._replace(fun=jnp.where(dropped, jnp.inf, descent.fun))
-    return Streams(descent, stream.home, trip._replace(calm=jnp.where(dropped, SETTLED, calm)))
+    hopeless = (trip.move == jumps.PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
+    return drop(Streams(descent, stream.home, trip._replace(calm=calm)), hopeless)
+
+
+def drop(stream: Streams, now: Array) -> Streams:
+    """If `now`, give a descent up. It has reached no minimum, so it reports none."""
+    descent, home, trip = stream
+    fun, calm = choose(now, (jnp.inf, SETTLED), (descent.fun, trip.calm))
+    fun, calm, gain, age = stored((fun, calm, descent.gain, descent.age))
+    return Streams(descent._replace(fun=fun, gain=gain, age=age), home, trip._replace(calm=calm))

@@ -11,8 +11,9 @@ from swa_jax._operators import noise
 from swa_jax._operators import rain as raining
 from swa_jax._operators.cloud import Cloud
 from swa_jax._operators.descent import rounding
-from swa_jax._operators.ledger import Ledger, repeat
+from swa_jax._operators.ledger import Ledger, repeat, when
 from swa_jax._operators.minima import Minima
+from swa_jax._operators.passes import alone, least, together, total
 from swa_jax._operators.point import Landscape, Point, choose, comparable
 from swa_jax._operators.rain import Rain
 
@@ -39,7 +40,7 @@ def start(centre: Array) -> Sky:
 
 def batch_sizes(lanes: int) -> tuple[int, int]:
     """The number of points that the rain and the cloud evaluate at once."""
-    return max(lanes + lanes % 2, MIN_DROPS), max(lanes, CLOUD_SIZE)
+    return max(lanes, MIN_DROPS), max(lanes, CLOUD_SIZE)
 
 
 def pour(
@@ -47,11 +48,15 @@ def pour(
 ) -> tuple[Sky, Ledger, tuple[Array, Array]]:
     """Let `times` showers fall. Also returns the bowl's bottom, and whether it is worth a visit."""
 
+    def evaluate(points: Point, ledger: Ledger) -> tuple[Point, Ledger]:
+        return jax.vmap(land.point)(points.x), ledger
+
     def shower(i: Array, rain: Rain, ledger: Ledger) -> tuple[Rain, Ledger]:
         x = raining.drops(rain, noise.fold(seed, i), size, land.box)
-        # In two halves, so that the gradients are stored. XLA would otherwise fuse a cheap
-        # objective into each of the rain's sums, and compute it once for each.
-        points = jax.lax.map(land.point, x, batch_size=size // 2)
+        # A loop of one turn stores the gradients. XLA would otherwise fuse a cheap objective into
+        # each of the rain's sums, and compute it once for each.
+        blank = Point(x, jnp.zeros_like(x[:, 0]), jnp.zeros_like(x))
+        points, ledger = when(i < times, evaluate, blank, ledger)
         return raining.collect(rain, points, land.box), ledger.enter(points, size)
 
     rain, ledger = repeat(times, shower, sky.rain, ledger)
@@ -78,8 +83,8 @@ def blow(
         ledger = ledger.enter(Point(x, fun, jnp.full_like(x, jnp.nan)), size)
         cloud = clouds.drift(state[0], z, fun)
 
-        low, high = comparable(fun).min(), comparable(fun).max()
-        alive = high - low > rounding(low, land.eps) + CLOUD_HOPELESS * (low - ledger.best.fun)
+        low, depth = together(least(comparable(fun)), least(-comparable(fun)))
+        alive = -depth - low > rounding(low, land.eps) + CLOUD_HOPELESS * (low - ledger.best.fun)
         alive &= (clouds.extent(cloud) > 10 * land.eps) & (clouds.extent(cloud) < 1)
         dice = noise.uniform(noise.bits(noise.fold(here, 0), (x.shape[1] + 2,)), x.dtype)
         near_best = clouds.gather(land.box.to_unit(ledger.best.x), CLOUD_WIDTH * 0.03 ** dice[1])
@@ -88,6 +93,6 @@ def blow(
 
     inf = jnp.full_like(sky.rivalry, jnp.inf)
     (cloud, low), ledger = repeat(times, generation, (sky.cloud, inf), ledger)
-    beaten = jnp.sum(jnp.isfinite(table.fun) & (table.fun > low), dtype=low.dtype)
+    beaten = alone(total(jnp.isfinite(table.fun) & (table.fun > low))).astype(low.dtype)
     rivalry = jnp.where(times > 0, beaten / (table.filled + 1), sky.rivalry)
     return sky._replace(cloud=cloud, rivalry=rivalry), ledger
