@@ -27,6 +27,12 @@ def whole_number(name: str, value: Any, *, least: int) -> int:
     return int(float(number))
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:
     """The first true entry of a mask, and its subscript as a user would type it."""
     index = tuple(int(i) for i in np.argwhere(mask)[0])

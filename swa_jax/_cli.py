@@ -1,55 +1,207 @@
-"""The `swa-jax` command: solve a bundled problem for several seeds in one batch."""
+"""The `swa-jax` command: solve a bundled problem, or a user's own, for several seeds."""
 
 import argparse
+import contextlib
+import importlib
+import importlib.util
+import inspect
+import json
+import math
+import os
+import sys
 import time
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
-from swa_jax import metrics, problems
+from swa_jax import metrics, plot, problems
 from swa_jax._checks import whole_number
-from swa_jax._result import Result
-from swa_jax._run import run
+from swa_jax._methods.adaptive import Adaptive
+from swa_jax._methods.classic import Classic
+from swa_jax._methods.steepest_descent import SteepestDescent
+from swa_jax._problem import Problem
+from swa_jax._result import Result, spread
+from swa_jax._sweep.batches import Batches, choose_size, line_up
+from swa_jax._sweep.driver import solve_all
+from swa_jax._sweep.runs import check_runs
+from swa_jax.problems import Benchmark
+
+METHODS = {"adaptive": Adaptive, "classic": Classic, "steepest-descent": SteepestDescent}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="swa-jax", description="Solve a bundled problem.")
-    parser.add_argument("problem", help=", ".join(problems.names()))
-    parser.add_argument("--dim", type=int, help="number of variables")
-    parser.add_argument("--seeds", type=int, default=8, help="number of runs (default: 8)")
-    parser.add_argument("--max-evals", type=float, help="budget of each run")
+    parser = _parser()
     options = parser.parse_args(argv)
-    # The funnels of SF2 and SF4 are too shallow for float32.
-    with jax.enable_x64():
+    if options.list or options.problem == "list":
+        return _list()
+    if options.problem is None:
+        parser.error("Name a problem, such as SF3 or module:name. --list shows the bundled ones.")
+    # The funnels of SF2 and SF4 are too shallow for float32. A user's problem sets its own type.
+    with contextlib.nullcontext() if ":" in options.problem else jax.enable_x64():
         try:
             _solve(options)
-        except ValueError as error:
+        except (ValueError, TypeError, ImportError, OSError) as error:
             parser.error(str(error))
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr, flush=True)
+            os._exit(130)  # A normal exit would wait for the batch that is running.
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="swa-jax",
+        description="Search for a global minimum or a Pareto front, with several seeds.",
+        epilog="Example: swa-jax SF3 --dim 100 --target 1e-8. The exit status is 1 if no run "
+        "succeeds, and 2 after a mistake in the input.",
+    )
+    add = parser.add_argument
+    add(
+        "problem",
+        nargs="?",
+        help="a bundled problem, which is shifted and solved in float64; or module:name for a "
+        "Problem of your own, or a function that returns one",
+    )
+    add("--list", action="store_true", help="list the bundled problems")
+    add("--dim", type=int, help="number of variables of a bundled problem")
+    add("--method", type=str.lower, choices=METHODS, default="adaptive", help="(default: adaptive)")
+    add("--seeds", type=int, default=8, help="number of runs (default: 8)")
+    add("--max-evals", "--budget", type=float, help="budget of each run")
+    add("--target", type=float, help="stop a run at a value this low")
+    add("--json", action="store_true", help="print every run's result as JSON")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence, or the first run's front")
+    return parser
+
+
+def _list() -> None:
+    print(f"{'name':8}{'objectives':12}variables")
+    for name in problems.names():
+        problem = problems.get(name)
+        print(f"{name:8}{problem.num_objectives:<12}{problem.lower.size}")
+
+
+def _find(name: str, dim: int | None) -> Problem:
+    if ":" not in name:
+        return problems.get(name, dim, shift=True)
+    if dim is not None:
+        raise ValueError("--dim is for bundled problems. Your own has the size of its bounds.")
+    module, _, attribute = name.rpartition(":")
+    sys.path.insert(0, os.getcwd())  # As `python -m` does.
+    if module.endswith(".py"):
+        sys.path.insert(0, str(Path(module).resolve().parent))
+        module = Path(module).stem
+    with contextlib.redirect_stdout(sys.stderr):  # What the module prints would spoil --json.
+        found = getattr(importlib.import_module(module), attribute, None)
+        if _takes_no_arguments(found):
+            found = found()  # pyright: ignore[reportOptionalCall]
+    if not isinstance(found, Problem):
+        raise ValueError(
+            f"{name} is {'missing' if found is None else f'a {type(found).__name__}'}. It must be "
+            "a swa_jax.Problem(fun, lower, upper), or a function of no arguments that returns one."
+        )
+    return found
+
+
+def _takes_no_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _solve(options: argparse.Namespace) -> None:
-    problem = problems.get(options.problem, options.dim, shift=True)
+    if options.plot:
+        _check_picture(options.plot)
+    problem = _find(options.problem, options.dim)
     keys = jax.random.split(jax.random.key(0), whole_number("--seeds", options.seeds, least=1))
-    print(f"{problem.name}, shifted, {problem.lower.size} variables, {len(keys)} seeds", flush=True)
+    settings = METHODS[options.method](), None, options.max_evals, options.target
+    runs = check_runs(keys, problem, *settings, x0=None, weights=None, history=bool(options.plot))
+    size, name = runs.first.task.objective.size, options.problem
+    title = name if ":" in name else f"{name.upper()}, shifted"
+    if not options.json:
+        print(f"{title}, {size} variables, {len(keys)} seeds", flush=True)
 
-    start = time.perf_counter()
-    batch = jax.vmap(lambda key: run(key, problem, max_evals=options.max_evals))
-    solve = jax.jit(batch).lower(keys).compile()
+    start, mesh = time.perf_counter(), line_up(None)
+    batches = Batches(runs, mesh, choose_size(runs, mesh, None))
+    batches.function.lower(*batches.arguments(0)).compile()
     compiled = time.perf_counter()
-    results: Result = jax.block_until_ready(solve(keys))
-    solved = time.perf_counter()
+    results = solve_all(runs, mesh, None, None, progress=sys.stderr.isatty())
+    times = {"seconds": time.perf_counter() - compiled, "compile_seconds": compiled - start}
 
-    if problem.num_objectives == 1:
-        _report("error", np.asarray(results.fun - problem.f_opt))
+    scores = _scores(problem, results)
+    if options.json:
+        facts = {"problem": name, "method": options.method, "dim": size, "seeds": len(keys)}
+        fields = {field: getattr(results, field) for field in _FIELDS}
+        print(json.dumps(_plain(facts | times | scores | fields), allow_nan=False))
     else:
-        igd = jax.vmap(lambda points: metrics.igd(problem.front(), points))
-        _report("IGD of rows", np.asarray(igd(results.fun)))
-        _report("IGD of archive", np.asarray(igd(results.archive.fun)))
+        _summarise(results, scores, **times)
+    if options.plot:
+        _draw(problem, results, title, options.plot)
+    if not results.success.any():
+        sys.exit(1)
+
+
+_FIELDS = "message", "success", "status", "num_evals", "fun", "x"
+_LABELS = {"error": "error", "igd": "IGD of rows", "archive_igd": "IGD of archive"}
+
+
+def _scores(problem: Problem, results: Result) -> dict[str, Any]:
+    """How far each run is from the answer, where that is known."""
+    if not isinstance(problem, Benchmark):
+        return {}
+    if problem.num_objectives == 1:
+        return {"error": results.fun - np.asarray(problem.f_opt)}
+    front, sets = problem.front(), {"igd": results.fun, "archive_igd": results.archive.fun}
+    return {name: [float(metrics.igd(front, f)) for f in runs] for name, runs in sets.items()}
+
+
+def _summarise(results: Result, scores: Any, seconds: float, compile_seconds: float) -> None:
+    rows = {_LABELS[name]: values for name, values in scores.items()}
+    if not rows and results.weights is None:
+        rows = {"value": results.fun}
+    elif not rows:
+        rows = {f"lowest f{j + 1}": f.min(axis=0) for j, f in enumerate(results.fun.T)}
+    for label, values in rows.items():
+        print("{:16}best {:.6g}, median {:.6g}, worst {:.6g}".format(label, *spread(values)))
     print(f"{'evaluations':16}median {np.median(results.num_evals):,.0f}")
-    print(f"{'time':16}{solved - compiled:.2f} s, after {compiled - start:.1f} s to compile")
+    print(f"{'time':16}{seconds:.2f} s, after {compile_seconds:.1f} s to compile")
+    print(results.message)
 
 
-def _report(label: str, values: np.ndarray) -> None:
-    best, median, worst = np.quantile(values, [0, 0.5, 1])
-    print(f"{label:16}best {best:.3g}, median {median:.3g}, worst {worst:.3g}")
+def _plain(value: Any) -> Any:
+    """For JSON, which has no NaN or infinity: those become null."""
+    if isinstance(value, np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else _plain(jax.tree.leaves(value))
+
+
+def _check_picture(path: Path) -> None:
+    """Before the search, whose results would otherwise be wasted."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ImportError("--plot needs matplotlib. Install it, or swa-jax's plot extra.")
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or not os.access(
+        path.parent, os.W_OK
+    ):
+        raise ValueError(
+            f"--plot cannot write {path}. Name a .png, .jpg, .pdf or .svg in a writable folder."
+        )
+
+
+def _draw(problem: Problem, results: Result, title: str, path: Path) -> None:
+    known = isinstance(problem, Benchmark)
+    if results.weights is None:
+        ax = plot.convergence(results, optimum=problem.f_opt if known else None)
+    else:
+        first = jax.tree.map(lambda leaf: leaf[0], results)
+        ax = plot.front(first, reference=problem.front() if known else None)
+    ax.set_title(title)
+    ax.figure.savefig(path, dpi=150)

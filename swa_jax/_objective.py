@@ -14,11 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import is_traced
+from swa_jax._differentiable import differentiable
 from swa_jax._operators.point import Box, Point
-from swa_jax._problem import Identity, Problem, widest
+from swa_jax._problem import Identity, Problem, check_problem, widest
 
 # Compiled code dies with its function. This bounds it for functions that are kept alive.
 MAX_PROGRAMS = 64
+
+_USE_MINIMIZE = "For a NumPy objective, use swa_jax.minimize."
 
 T = TypeVar("T")
 
@@ -49,12 +52,14 @@ class Program:
     def __init__(self, jaxpr: Any, layout: Layout) -> None:
         self.jaxpr = jaxpr
         self.layout = layout
+        self.call = differentiable(jaxpr, len(layout.shapes))
         output = jaxpr.outvars[0].aval
         self.num_objectives: int = output.size
         self.fun_dtype = output.dtype
         dtypes = [*layout.dtypes, output.dtype]
-        self.dtype = widest([*dtypes, jnp.dtype("float32")])
+        self.dtype = jnp.dtype(widest([*dtypes, jnp.dtype("float32")]))
         self.eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+        self.paces: dict[str, Any] = {}  # For each method, of the runs that Python drives.
         self.jitted: dict[Callable[..., Any], Callable[..., Any]] = {}
 
     def jit(self, function: Callable[..., T]) -> Callable[..., T]:
@@ -96,8 +101,7 @@ class Objective:
     def value(self, x: Array) -> Array:
         captured, args = self.params
         leaves = jax.tree.leaves(self.unravel(x))
-        (value,) = jax.core.eval_jaxpr(self.program.jaxpr, captured, *leaves, *args)  # pyright: ignore[reportAttributeAccessIssue]
-        return jnp.asarray(value, self.program.dtype)
+        return jnp.asarray(self.program.call(*captured, *leaves, *args), self.program.dtype)
 
     def point(self, x: Array) -> Point:
         """One evaluation, with the gradient or the Jacobian."""
@@ -115,11 +119,7 @@ _programs: OrderedDict[Hashable, tuple[Program, Any, Any]] = OrderedDict()
 
 def flatten(problem: Problem) -> Objective:
     """Trace `problem.fun`, once for each function and set of shapes."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be a swa_jax.Problem, not {type(problem).__name__}. "
-            "Wrap the objective: Problem(fun, lower, upper)."
-        )
+    problem = check_problem(problem)
     leaves, structure = jax.tree.flatten(problem.lower)
     layout = Layout(structure, *zip(*((leaf.shape, leaf.dtype) for leaf in leaves), strict=True))
     args, args_structure = jax.tree.flatten(problem.args)
@@ -133,8 +133,13 @@ def flatten(problem: Problem) -> Objective:
     else:
         program, captured = _trace(problem, layout)
         _remember(key, identity.owner, program, captured)
-    with jax.ensure_compile_time_eval():
-        box = Box(*(layout.ravel(side, program.dtype) for side in (problem.lower, problem.upper)))
+    sides = problem.lower, problem.upper
+    # The usual bounds are vectors already, and each operation would add to the time of a call.
+    if [(leaf.ndim, leaf.dtype) for leaf in leaves] == [(1, program.dtype)]:
+        box = Box(*jax.tree.leaves(sides))
+    else:
+        with jax.ensure_compile_time_eval():
+            box = Box(*(layout.ravel(side, program.dtype) for side in sides))
     return Objective(box, (captured, args), program)
 
 
@@ -157,7 +162,12 @@ def _forget(key: Hashable, programs: Any = _programs) -> None:
 
 def _trace(problem: Problem, layout: Layout) -> tuple[Program, Any]:
     def fun(x: Any, args: Any) -> Array:
-        return _as_values(problem.fun(x, *args), widest(layout.dtypes))
+        try:
+            output = problem.fun(x, *args)
+        except (TypeError, AttributeError) as error:
+            error.add_note("This was raised while JAX traced fun. " + _USE_MINIMIZE)
+            raise
+        return _as_values(output, widest(layout.dtypes))
 
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.lower)
     try:
@@ -169,7 +179,8 @@ def _trace(problem: Problem, layout: Layout) -> tuple[Program, Any]:
     ) as error:
         raise TypeError(
             "fun cannot be traced by JAX: it needs the value of x or of args in Python or NumPy. "
-            "Write it with jax.numpy and jnp.where, and bind sizes with functools.partial."
+            "Write it with jax.numpy and jnp.where, and bind sizes with functools.partial. "
+            + _USE_MINIMIZE
         ) from error
     return Program(closed.jaxpr, layout), list(closed.consts)
 

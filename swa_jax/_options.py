@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._checks import first_index, is_traced, whole_number
+from swa_jax import _memory as memory
+from swa_jax._checks import check_flag, first_index, is_traced, whole_number
+from swa_jax._methods.adaptive import Adaptive
 from swa_jax._methods.base import Method, Task
-from swa_jax._objective import Objective
+from swa_jax._objective import Objective, flatten
 from swa_jax._operators.weights import even_weights
 from swa_jax._problem import Problem, as_numbers, is_number_list
 from swa_jax._result import Status
@@ -31,21 +33,66 @@ class Options:
     history: bool = dataclasses.field(metadata={"static": True})
 
 
-def check_key(key: Any) -> Array:
-    """Return one typed key."""
+def typed_keys(key: Any) -> Array:
+    """One key or an array of them, from either style."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise TypeError(
             f"The first argument must be a JAX random key, not {type(key).__name__}. "
-            "Make one from a seed with jax.random.key(seed)."
+            "Make one from a seed with jax.random.key(seed), and several with jax.random.split."
         )
-    if key.shape:
-        raise ValueError(f"Expected one key, not shape {key.shape}. Use jax.vmap for a batch.")
     return key
 
 
-def check_task(objective: Objective, weights: Any) -> Task:
+def check_key(key: Any) -> Array:
+    key = typed_keys(key)
+    if key.shape:
+        raise ValueError(
+            f"Expected one key, not shape {key.shape}. Use jax.vmap or swa_jax.sweep for a batch."
+        )
+    return key
+
+
+def check_method(method: Any) -> Method:
+    if method is None:
+        return Adaptive()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be an instance such as swa_jax.Classic(), not {method!r}. "
+            "Options like max_evals are passed by keyword."
+        )
+    return method
+
+
+def check_run(
+    problem: Problem,
+    method: Method,
+    max_evals: Any,
+    target: Any,
+    x0: Any,
+    weights: Any,
+    history: Any,
+) -> tuple[Task, Options]:
+    task = _check_task(flatten(problem), method, weights)
+    starts = _check_x0(problem, task.objective, x0)
+    least = max(method.num_starts(task), len(starts))
+    budget = _check_budget(task, method, max_evals, least)
+    target = _check_target(task.objective, target)
+    return task, Options(budget, target, starts, check_flag("history", history))
+
+
+def _check_size(objective: Objective, method: Method, rows: int) -> None:
+    memory.require(
+        method.footprint(objective, rows),
+        f"{method.describe()} on {objective.size:,} variables"
+        + (f" with {rows:,} weight vectors" if rows else ""),
+        "Use fewer streams, members, weight vectors or variables. To fill a large device, sweep "
+        "over keys instead.",
+    )
+
+
+def _check_task(objective: Objective, method: Method, weights: Any) -> Task:
     """Join the objective to its weight vectors."""
     m, dtype = objective.num_objectives, objective.program.dtype
     if m == 1:
@@ -54,16 +101,19 @@ def check_task(objective: Objective, weights: Any) -> Task:
                 "weights needs several objectives, but fun returns one value. Remove weights, "
                 "or return an array of shape (m,)."
             )
+        _check_size(objective, method, 0)
         return Task(objective, None, False)
     weights = as_numbers("weights", DEFAULT_WEIGHTS if weights is None else weights)
     if weights.ndim == 0:
         count = whole_number("weights", weights, least=1)
+        _check_size(objective, method, count)
         return Task(objective, jnp.asarray(even_weights(count, m), dtype), True)
     if weights.ndim != 2 or weights.shape[1] != m or not len(weights):
         raise ValueError(
             f"weights has shape {weights.shape}, but fun returns {m} objectives. "
             f"Give a count, or an array of shape (W, {m})."
         )
+    _check_size(objective, method, len(weights))
     if not is_traced(weights):
         if (wrong := ~(np.isfinite(weights) & (weights >= 0))).any():
             index, at = first_index(wrong)
@@ -76,21 +126,6 @@ def check_task(objective: Objective, weights: Any) -> Task:
                 f"weights{first_index(wrong)[1]} is all zero. Give each row a positive entry."
             )
     return Task(objective, jnp.asarray(weights, dtype), False)
-
-
-def check_options(
-    problem: Problem, task: Task, method: Method, max_evals: Any, target: Any, x0: Any, history: Any
-) -> Options:
-    if not isinstance(history, bool | np.bool_):
-        raise TypeError(f"history must be True or False, not {history!r}.")
-    starts = _check_x0(problem, task.objective, x0)
-    least = max(method.num_starts(task), len(starts))
-    return Options(
-        _check_budget(task, method, max_evals, least),
-        _check_target(task.objective, target),
-        starts,
-        bool(history),
-    )
 
 
 def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
@@ -106,7 +141,7 @@ def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
     return jnp.where(bounded, fault, Status.INVALID_BOUNDS.value).astype(jnp.int32)
 
 
-def _check_budget(task: Task, method: Method, max_evals: Any, least: int) -> Array:
+def _check_budget(task: Task, method: Method, max_evals: Any, least: int) -> Any:
     if max_evals is None:
         rows = 0 if task.weights is None else len(task.weights)
         max_evals = max(5_000 * math.ceil(math.sqrt(task.objective.size)), 20 * max(rows, least))
@@ -124,7 +159,7 @@ def _check_budget(task: Task, method: Method, max_evals: Any, least: int) -> Arr
         raise ValueError(
             f"max_evals = {budget} is above the limit of {MAX_BUDGET}. Share it among several keys."
         )
-    return jnp.asarray(np.int32(budget))
+    return np.int32(budget)
 
 
 def _check_target(objective: Objective, target: Any) -> Array:
@@ -136,13 +171,13 @@ def _check_target(objective: Objective, target: Any) -> Array:
     target = as_numbers("target", -np.inf if target is None else target)
     if target.ndim or (not is_traced(target) and np.isnan(target)):
         raise ValueError(f"target must be one number, not {target}. Leave it out to have none.")
-    return jnp.asarray(target, objective.program.dtype)
+    return target.astype(objective.program.dtype)
 
 
-def _check_x0(problem: Problem, objective: Objective, x0: Any) -> Array:
+def _check_x0(problem: Problem, objective: Objective, x0: Any) -> Any:
     layout, dtype = objective.program.layout, objective.program.dtype
     if x0 is None:
-        return jnp.asarray(np.zeros((0, objective.size), dtype))
+        return np.zeros((0, objective.size), dtype)
     try:
         given = layout.structure.flatten_up_to(x0)
     except (TypeError, ValueError):

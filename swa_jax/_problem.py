@@ -1,6 +1,7 @@
 """The user's description of a problem, and the checks on its box."""
 
 import inspect
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from swa_jax import _memory as memory
 from swa_jax._checks import first_index, is_traced, whole_number
 
 
@@ -52,7 +54,7 @@ class Problem:
             )
         self.fun = fun
         self.lower, self.upper = _box(lower, upper, shape)
-        self.args = _arguments(args)
+        self.args = check_args(args)
 
     def __repr__(self) -> str:
         name = getattr(self.fun, "__name__", type(self.fun).__name__)
@@ -71,6 +73,15 @@ class Problem:
         problem.fun = static.fun
         problem.lower, problem.upper, problem.args = children
         return problem
+
+
+def check_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a swa_jax.Problem, not {type(problem).__name__}. "
+            "Wrap the objective: Problem(fun, lower, upper)."
+        )
+    return problem
 
 
 class Identity:
@@ -166,6 +177,12 @@ def _leaf_box(
             f"lower{path} has shape {low.shape}, which does not broadcast against upper{path} "
             f"of shape {high.shape}{asked}. Give one bound per variable, or a scalar."
         ) from None
+    memory.require(
+        # Every method holds at least this many vectors.
+        16 * math.prod(full) * np.dtype(dtype).itemsize,
+        f"A search over {math.prod(full):,} variables",
+        "Use fewer variables.",
+    )
     for name, bound in (("lower", low), ("upper", high)):
         if not is_traced(bound):
             _check_finite(name + path, bound, dtype)
@@ -203,7 +220,7 @@ def _check_order(path: str, dtype: Any, low: np.ndarray, high: np.ndarray) -> No
         )
 
 
-def _arguments(args: Any) -> tuple[Any, ...]:
+def check_args(args: Any) -> tuple[Any, ...]:
     args = args if type(args) is tuple else (args,)
     for path, leaf in jax.tree.leaves_with_path(args):
         numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufcV"

@@ -62,7 +62,7 @@ class History(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """The outcome of a run. It is a pytree; under `vmap` each field gains a leading axis.
 
@@ -104,3 +104,50 @@ class Result:
             runs = f"{count} of {len(outcomes)} runs: " if np.ndim(self.status) else ""
             lines.append(runs + _MESSAGES[Status(status)] + (_MISSED_TARGET if missed else ""))
         return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        arrays = all(isinstance(a, Array | np.ndarray | np.generic) for a in jax.tree.leaves(self))
+        if is_traced(self) or not arrays or self.status is None:
+            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
+        with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=80):
+            rows = {"message": self.message, **self._values()}
+        lines = (
+            f"{name:>11}: {text}".replace("\n", "\n" + 13 * " ") for name, text in rows.items()
+        )
+        return "\n".join(["Result", *lines])
+
+    def _values(self) -> dict[str, str]:
+        fun, kept = np.asarray(self.fun, float), np.sum(self.archive.valid, axis=-1)
+        shapes = f"shape {jax.tree.map(np.shape, self.x)}"
+        if self.weights is not None:
+            ranges = (f"[{low:.4g}, {high:.4g}]" for low, _, high in map(spread, fun.T))
+            values = {"fun": f"shape {fun.shape}, within {' x '.join(ranges)}", "x": shapes}
+        elif fun.ndim:
+            values = {
+                "fun": "best {:.6g}, median {:.6g}, worst {:.6g}".format(*spread(fun)),
+                "x": shapes,
+            }
+        else:
+            values = {"fun": f"{fun:.8g}", "x": _abridged(self.x)}
+        median = "median " if kept.ndim else ""
+        kind = "distinct minima" if self.weights is None else "non-dominated points"
+        return values | {
+            "num_evals": f"{median}{spread(self.num_evals)[1]:,.0f}",
+            "archive": f"{median}{spread(kept)[1]:,.0f} {kind}",
+        }
+
+
+def spread(values: Any) -> list[float]:
+    """The least, the median and the greatest of the finite values, or NaN if there is none."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    return np.quantile(values, [0, 0.5, 1]).tolist() if values.size else [np.nan] * 3
+
+
+def _abridged(tree: Any, most: int = 6) -> str:
+    leaves, lines = jax.tree.leaves_with_path(tree), []
+    for path, leaf in leaves[:most]:
+        whole = np.ndim(leaf) <= 1 and np.size(leaf) <= 8
+        text = str(np.asarray(leaf)) if whole else f"{np.ravel(leaf)}, shape {np.shape(leaf)}"
+        lines.append(f"{jax.tree_util.keystr(path)} {text}".strip())
+    return "\n".join(lines + [f"and {len(leaves) - most} more"] * (len(leaves) > most))

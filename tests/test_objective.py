@@ -13,10 +13,10 @@ def test_a_closure_and_its_compiled_code_are_freed_together(key):
     data = jnp.arange(3.0)
     problem = swa.Problem(lambda x: jnp.sum((x - data) ** 2), -1, 3, shape=3)
     swa.run(key, problem, swa.SteepestDescent(), max_evals=100)
-    (compiled,) = map(weakref.ref, flatten(problem).program.jitted.values())
+    compiled = [weakref.ref(each) for each in flatten(problem).program.jitted.values()]
     del problem
     gc.collect()
-    assert compiled() is None
+    assert [each() for each in compiled] == [None] * 3
 
 
 def test_programs_of_live_functions_are_bounded_in_number():

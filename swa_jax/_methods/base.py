@@ -57,8 +57,16 @@ class Method(abc.ABC):
         return False
 
     @abc.abstractmethod
+    def footprint(self, objective: Objective, rows: int) -> int:
+        """About the bytes that a run with so many weight vectors needs, the objective's apart."""
+
+    @abc.abstractmethod
     def num_starts(self, task: Task) -> int:
         """How many starting points `init` needs. It gets more if `x0` holds more."""
+
+    def batch_size(self, task: Task) -> int:
+        """The most points that it evaluates at once."""
+        return self.num_starts(task)
 
     @abc.abstractmethod
     def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Any:

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from swa_jax._methods.base import Found, Method, Task
+from swa_jax._objective import Objective
 from swa_jax._operators import crew, front, optax_step, polish
 from swa_jax._operators.archive import Kept
 from swa_jax._operators.ledger import Ledger, when
@@ -44,6 +45,11 @@ class PopulationMethod(Method):
         self, key: Array, population: Population, task: Task, ledger: Ledger, allowance: Array
     ) -> tuple[Population, Ledger]:
         """One iteration, in at most `allowance` evaluations."""
+
+    def footprint(self, objective: Objective, rows: int) -> int:
+        n, m = objective.size, objective.num_objectives
+        numbers = (rows or self.population_size) * n * (4 + 3 * m) + front.numbers(rows, n)
+        return numbers * objective.program.dtype.itemsize
 
     def num_starts(self, task: Task) -> int:
         """With several objectives there is one member per weight vector."""

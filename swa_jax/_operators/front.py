@@ -16,10 +16,19 @@ MIN_FOR_SCALE = 8  # Fewer points than this say little about the extent of a fro
 MAX_NUMBERS = 2**24  # With many variables the archive shrinks, down to two slots per row.
 
 
+def _slots(num_rows: int, n: int) -> int:
+    return max(2 * num_rows, min(max(SLOTS_PER_ROW * num_rows, MIN_SLOTS), MAX_NUMBERS // n))
+
+
+def numbers(num_rows: int, n: int) -> int:
+    """About how many numbers the archive and its upkeep take. With no rows there is none."""
+    size = _slots(num_rows, n) + num_rows if num_rows else 0
+    return size * (3 * n + size)
+
+
 def start(x: Array, fun: Array, num_rows: int) -> Kept:
     """An archive for a run with `num_rows` weight vectors, holding the best of these points."""
-    wanted = max(SLOTS_PER_ROW * num_rows, MIN_SLOTS)
-    size = max(2 * num_rows, min(wanted, MAX_NUMBERS // x.shape[1]))
+    size = _slots(num_rows, x.shape[1])
     no_x, no_fun = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
     return offer(Kept(no_x, no_fun, jnp.zeros(size, bool)), x, fun)
 

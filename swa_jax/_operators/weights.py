@@ -21,8 +21,8 @@ def even_weights(count: int, m: int) -> np.ndarray:
     if count == 1:
         return np.full((1, m), 1 / m)
     lattice = _lattice(count, m)
-    if len(lattice) == count:
-        return lattice
+    if len(lattice) == count or count < m:
+        return lattice[:count]
     lattice = _lattice(CANDIDATES * count, m)
     corners = np.flatnonzero(lattice.max(axis=1) == 1)
     return lattice[np.sort(farthest_points(lattice, count, first=corners))]

@@ -7,9 +7,10 @@ import jax
 from jax import Array
 
 from swa_jax._checks import whole_number
-from swa_jax._methods.adaptive import several, single
+from swa_jax._methods.adaptive import several, single, weather
 from swa_jax._methods.base import Found, Method, Task, static
-from swa_jax._operators import noise
+from swa_jax._objective import Objective
+from swa_jax._operators import front, noise, water_table
 from swa_jax._operators.ledger import Ledger
 from swa_jax._operators.point import Point
 
@@ -33,8 +34,20 @@ class Adaptive(Method):
             count = whole_number("num_streams", self.num_streams, least=1)
             object.__setattr__(self, "num_streams", count)
 
+    def footprint(self, objective: Objective, rows: int) -> int:
+        n, m, lanes = objective.size, objective.num_objectives, self.num_streams or DEFAULT_STREAMS
+        # The table of minima and its fit, the streams, and their comparison with each other.
+        numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 40 * lanes) * n + lanes**2
+        if rows:
+            jobs = several.ROUND_TICKS * lanes
+            numbers += front.numbers(rows, n) + 5 * jobs * (n + 3 * jobs) + 10 * lanes * m * n
+        return numbers * objective.program.dtype.itemsize
+
     def num_starts(self, task: Task) -> int:
         return 1 if task.weights is None else several.NUM_STARTS
+
+    def batch_size(self, task: Task) -> int:
+        return max(weather.batch_sizes(self.num_streams or DEFAULT_STREAMS))
 
     def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
         seed, lanes = noise.seed_from(key), self.num_streams or DEFAULT_STREAMS

@@ -1,0 +1,145 @@
+"""One compiled batch of runs, shared out among devices. No device talks to another in the loop."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from swa_jax import _memory as memory
+from swa_jax._checks import whole_number
+from swa_jax._result import Result
+from swa_jax._run import solve
+from swa_jax._sweep.runs import Runs, is_key
+
+AXIS = "runs"
+MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copies of its state.
+# A CPU gains nothing from a batch beyond its cache, and all runs of a batch wait for the slowest.
+CPU_BATCH_BYTES = 2**24
+
+
+def line_up(mesh: Any) -> Mesh:
+    """The mesh's devices along one axis, whatever its own axes are; or else the default device."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not a {type(mesh).__name__}. For all devices, use "
+            "jax.make_mesh((jax.device_count(),), ('runs',))."
+        )
+    devices = list(jnp.zeros(()).devices()) if mesh is None else mesh.devices.ravel()
+    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def gather(mesh: Mesh, tree: Any) -> Any:
+    """Arrays that are split over the mesh, whole and in NumPy on every host."""
+    if mesh.is_multi_process:
+        tree = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(tree)
+    return jax.device_get(tree)
+
+
+def _same(tree: Any) -> Any:
+    return tree
+
+
+def exchange(mesh: Mesh, *numbers: int) -> np.ndarray:
+    """Every host's numbers, one row for each device. It returns once all hosts have called it."""
+    mine = np.tile(np.array(numbers, np.uint32), (mesh.size, 1))
+    return gather(mesh, _place(mesh, mine, P(AXIS))) if mesh.is_multi_process else mine
+
+
+def _place(mesh: Mesh, array: Any, spec: P) -> Any:
+    if is_key(array):
+        data = _place(mesh, np.asarray(jax.random.key_data(array)), spec)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+    if isinstance(array, int | float | complex):
+        return array  # It stays weakly typed.
+    array = np.asarray(array)
+    array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+
+def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
+    """The runs in a batch: as many as are `wanted`, or else as suit the devices' memory."""
+    device, (_, task, method, _) = mesh.local_devices[0], runs.first
+    footprint = method.footprint(task.objective, 0 if task.weights is None else len(task.weights))
+    sharers = len(mesh.local_devices) if device.platform == "cpu" else 1
+    available = memory.capacity(device) // sharers
+    if wanted is None:
+        points = method.batch_size(task) * task.objective.num_objectives
+        each = footprint + points * sum(_bytes_computed(task.objective.program.jaxpr))
+        most = MEMORY_SHARE * available // each
+        if device.platform == "cpu":
+            most = min(most, CPU_BATCH_BYTES // footprint)
+        batches = math.ceil(runs.count / (max(most, 1) * mesh.size))
+        return math.ceil(runs.count / (batches * mesh.size)) * mesh.size
+    share = math.ceil(min(whole_number("batch_size", wanted, least=1), runs.count) / mesh.size)
+    memory.require(
+        share * footprint, f"batch_size = {wanted}", "Lower it, or leave it out.", available
+    )
+    return share * mesh.size
+
+
+def _bytes_computed(jaxpr: Any) -> Iterator[int]:
+    """Of each value in one evaluation. Reverse mode may keep them all, for each turn of a scan."""
+    for equation in jaxpr.eqns:
+        arrays = [var.aval for var in equation.outvars if hasattr(var.aval, "dtype")]
+        inner = sum(sum(_bytes_computed(each)) for each in jaxprs_in_params(equation.params))
+        yield sum(a.size * a.dtype.itemsize for a in arrays)
+        yield inner * equation.params.get("length", 1)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    mesh: Mesh
+    structure: Any  # Of the inputs of a run.
+
+
+def _solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
+    """Each leaf of the inputs is in one of the two lists, and None in the other."""
+
+    def one(shared: list[Any], own: list[Any]) -> Result:
+        leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
+        return solve(*jax.tree.unflatten(plan.structure, leaves))
+
+    def shard(shared: list[Any], own: list[Any]) -> Result:
+        if any(len(leaf) > 1 for leaf in jax.tree.leaves(own)):
+            return jax.vmap(one, in_axes=(None, 0))(shared, own)
+        # A lone run is faster without vmap, under which each loop copies its state.
+        result = one(shared, jax.tree.map(lambda leaf: leaf[0], own))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    specs = {"in_specs": (P(), P(AXIS)), "out_specs": P(AXIS)}
+    return jax.shard_map(shard, mesh=plan.mesh, check_vma=False, **specs)(shared, own)
+
+
+class Batches:
+    """Solves the runs of a sweep, `size` at a time, with one compilation."""
+
+    def __init__(self, runs: Runs, mesh: Mesh, size: int) -> None:
+        self.runs, self.mesh, self.size = runs, mesh, size
+        leaves, structure = jax.tree.flatten(runs.stacked)
+        varies = [
+            np.ndim(a) > np.ndim(b)
+            for a, b in zip(leaves, jax.tree.leaves(runs.first), strict=True)
+        ]
+        pairs = list(zip(leaves, varies, strict=True))
+        self._shared = [None if own else _place(mesh, leaf, P()) for leaf, own in pairs]
+        self._own = [leaf if own else None for leaf, own in pairs]
+        self._plan = _Plan(mesh, structure)
+        self.function: Any = runs.first.task.objective.program.jit(_solve_batch)
+
+    def arguments(self, start: int) -> tuple[Any, ...]:
+        """Of `function`, for the batch that begins at this run. The last is filled with repeats."""
+        index = np.minimum(np.arange(start, start + self.size), self.runs.count - 1)
+        own = jax.tree.map(lambda leaf: _place(self.mesh, leaf[index], P(AXIS)), self._own)
+        return self._plan, self._shared, own
+
+    def solve(self, start: int) -> Result:
+        results = gather(self.mesh, jax.block_until_ready(self.function(*self.arguments(start))))
+        return jax.tree.map(lambda leaf: leaf[: self.runs.count - start], results)

@@ -1,0 +1,73 @@
+"""What makes two sweeps the same one."""
+
+import hashlib
+import re
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from swa_jax._loop import describe
+from swa_jax._sweep.runs import Runs, is_key
+
+
+def identify(runs: Runs) -> dict[str, Any]:
+    """A digest of each part of the sweep, under the name that an error gives it."""
+    keys, task, method, options = runs.stacked
+    objective, (captured, args) = task.objective, task.objective.params
+    return {
+        "parts": {
+            "keys": _digest(keys),
+            "bounds": _digest(objective.box, objective.program.layout.shapes),
+            "args": _digest(args),
+            "method, size or dtype": _digest(describe(objective, method), method),
+            "max_evals": _digest(options.max_evals),
+            "target": _digest(options.target),
+            "x0": _digest(options.x0),
+            "weights": _digest(task.weights),
+            "history": _digest(options.history),
+        },
+        "name": runs.name,
+        "versions": f"jax {jax.__version__}, optax {optax.__version__}",
+        "code": {
+            "objective": _digest(_text(objective.program.jaxpr), captured),
+            "downstream": _digest(*_downstream(method, objective.unravel(objective.box.lower))),
+        },
+    }
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Other versions of JAX trace the same code differently, so then only its name can tell."""
+    parts = [name for name, digest in old["parts"].items() if new["parts"][name] != digest]
+    if old["versions"] != new["versions"]:
+        return parts + ["objective"] * (old["name"] != new["name"])
+    return parts + [name for name, digest in old["code"].items() if new["code"][name] != digest]
+
+
+def _downstream(method: Any, x: Any) -> tuple[Any, ...]:
+    """An optax transformation keeps its settings in closures, which only tracing shows."""
+    if (downstream := getattr(method, "downstream", None)) is None:
+        return ()
+
+    def update(x: Any) -> Any:
+        value_fn, state = optax.tree_utils.tree_sum, downstream.init(x)
+        extras = {"value": value_fn(x), "grad": x, "value_fn": value_fn}
+        return optax.with_extra_args_support(downstream).update(x, state, x, **extras)
+
+    traced = jax.make_jaxpr(update)(x)
+    return _text(traced.jaxpr), traced.consts
+
+
+def _text(jaxpr: Any) -> str:
+    """Without addresses, or the debugging calls that have no result."""
+    lines = jaxpr.replace(eqns=[each for each in jaxpr.eqns if each.outvars])
+    return re.sub(r"0x[0-9a-f]+", "", str(lines))
+
+
+def _digest(*trees: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        digest.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,138 @@
+"""The runs of a sweep: what they share, and what each has of its own."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from swa_jax._checks import is_traced
+from swa_jax._methods.base import Method, Task
+from swa_jax._options import Options, check_method, check_run, typed_keys
+from swa_jax._problem import as_numbers, check_args, check_problem, is_number_list
+
+
+class Inputs(NamedTuple):
+    key: Array
+    task: Task
+    method: Method
+    options: Options
+
+
+class Runs(NamedTuple):
+    count: int
+    name: str  # Of the objective.
+    first: Inputs  # Of run 0.
+    stacked: Inputs  # The same, with a leading axis on each leaf that differs among the runs.
+
+
+def check_runs(
+    keys: Any, problem: Any, method: Any, args: Any, max_evals: Any, target: Any, **shared: Any
+) -> Runs:
+    """`shared` holds the other options of `run`."""
+    given = keys, problem, method, args, max_evals, target, shared
+    if is_traced(given) or is_traced(jax.random.key(0)):
+        raise TypeError(
+            "sweep drives its batches from Python, so it cannot be traced. Inside jit, vmap or "
+            "grad, use jax.vmap of swa_jax.run."
+        )
+    keys, method = typed_keys(keys), check_method(method)
+    if keys.ndim != 1 or not len(keys):
+        raise ValueError(
+            f"sweep needs a row of at least one key, not shape {keys.shape}. "
+            "Make it with jax.random.split(key, count)."
+        )
+    count, (keys, problem, method, args) = len(keys), _on_host((keys, problem, method, args))
+
+    one = copy.copy(check_problem(problem))
+    all_args = _check_args(args, problem.args, count)
+    one.args = _first_row(all_args, args)
+    budgets, targets = _column("max_evals", max_evals, count), _column("target", target, count)
+    method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
+    setting = jax.tree.map(_head, method)
+
+    task, options = check_run(one, setting, _head(budgets), _head(targets), **_on_host(shared))
+    every = options
+    for name, column in (("max_evals", budgets), ("target", targets)):
+        if np.ndim(column):
+            for value in np.unique(column):
+                check_run(
+                    one, setting, **{"max_evals": None, "target": None, name: value}, **shared
+                )
+            every = dataclasses.replace(
+                every, **{name: column.astype(getattr(options, name).dtype)}
+            )
+    captured, _ = task.objective.params
+    objective = dataclasses.replace(task.objective, params=(captured, jax.tree.leaves(all_args)))
+    stacked = Inputs(keys, dataclasses.replace(task, objective=objective), method, every)
+    name = getattr(problem.fun, "__qualname__", type(problem.fun).__qualname__)
+    return Runs(count, name, Inputs(keys[0], task, setting, options), stacked)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _on_host(tree: Any) -> Any:
+    """Without any placement or sharding of the user's, which would clash with the sweep's own."""
+
+    def fetch(leaf: Any) -> Any:
+        if is_key(leaf):
+            data = np.asarray(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        return leaf.item() if leaf.weak_type and not leaf.ndim else np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+def _column(name: str, value: Any, count: int) -> Any:
+    """One value for all runs, as it is, or an array with one for each."""
+    if value is None or (column := as_numbers(name, value)).ndim == 0:
+        return value
+    if column.shape != (count,):
+        raise ValueError(
+            f"{name} has shape {column.shape}. Give one value, or one for each of the {count} keys."
+        )
+    return column
+
+
+def _head(column: Any) -> Any:
+    return column[0] if np.ndim(column) else column
+
+
+def _entries(args: Any) -> tuple[Any, ...]:
+    return args if type(args) is tuple else (args,)
+
+
+def _check_args(args: Any, own: tuple[Any, ...], count: int) -> tuple[Any, ...]:
+    """The stacked args, with the problem's `own` wherever they are None."""
+    if args is None:
+        return own
+    args = tuple(np.array(a) if is_number_list(a) and len(a) else a for a in _entries(args))
+    args = check_args(args)
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if np.shape(leaf)[:1] != (count,):
+            raise ValueError(
+                f"args{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs a row for "
+                f"each of the {count} keys. To share an argument among the runs, give it to the "
+                "Problem and put None in its place here."
+            )
+    if own and len(args) != len(own):
+        raise ValueError(
+            f"args has {len(args)} entries, but the problem has {len(own)}. Give a tuple with "
+            "one entry for each: a stack, or None to keep the problem's own."
+        )
+    return tuple(own[i] if entry is None and own else entry for i, entry in enumerate(args))
+
+
+def _first_row(all_args: tuple[Any, ...], given: Any) -> tuple[Any, ...]:
+    if given is None:
+        return all_args
+    return tuple(
+        entry if stack is None else jax.tree.map(lambda leaf: leaf[0], entry)
+        for entry, stack in zip(all_args, _entries(given), strict=True)
+    )

@@ -1,0 +1,187 @@
+"""Pictures of results. They need matplotlib, which the `plot` extra installs.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from swa_jax._checks import whole_number
+from swa_jax._objective import flatten
+from swa_jax._problem import Problem
+from swa_jax._result import Result
+
+__all__ = ["convergence", "front", "landscape"]
+
+_GREY = "0.65"
+
+
+def convergence(
+    result: Result, *, optimum: Any = None, label: str | None = None, ax: Any = None
+) -> Any:
+    """The best value against evaluations. A batch shows its median, middle half and whole range.
+
+    Args:
+        result: Of one run or a batch, made with `history=True`. With several objectives, each
+            gets a curve of its lowest value.
+        optimum: The true minimum, or one for each run, to show the error on a logarithmic scale.
+        label: A name for the legend.
+        ax: The axes to draw on.
+    """
+    history = _check(result).history
+    if history is None:
+        raise ValueError("This result has no history. Pass history=True to run or sweep.")
+    counts = np.reshape(history.num_evals, (-1, np.shape(history.num_evals)[-1]))
+    values = np.asarray(history.fun, float).reshape(*counts.shape, -1)
+    if optimum is not None:
+        values = values - np.reshape(optimum, (-1, 1, values.shape[-1]))
+    grid = np.unique(np.geomspace(max(counts[:, 0].max(), 1), max(counts.max(), 1), 400).round())
+    curves = np.stack(
+        [v[np.searchsorted(c, grid, side="right") - 1] for c, v in zip(counts, values, strict=True)]
+    )
+    # A run with no finite value yet ranks last.
+    curves = np.where(np.isfinite(curves), curves, np.inf)
+    positive = curves[np.isfinite(curves) & (curves > 0)]
+    logarithmic = positive.size and (optimum is not None or curves.min() >= 0)
+    if logarithmic:  # An error of 0 is drawn just below the smallest other one.
+        curves = np.maximum(curves, positive.min() / 3)
+
+    ax = _axes(ax)
+    levels = np.quantile(curves, [0, 0.25, 0.5, 0.75, 1], axis=0, method="nearest")
+    for j, (low, lower, median, upper, high) in enumerate(np.moveaxis(levels, -1, 0)):
+        name = label if values.shape[-1] == 1 else f"{label or ''} $f_{{{j + 1}}}$".strip()
+        (line,) = ax.step(grid, median, where="post", label=name)
+        for band in [(low, high), (lower, upper)] * (len(curves) > 1):
+            ax.fill_between(grid, *band, step="post", color=line.get_color(), alpha=0.17, lw=0)
+    ax.set(xscale="log", yscale="log" if logarithmic else "linear", xlabel="Evaluations")
+    ax.set_ylabel("Best value" if optimum is None else "Error of the best value")
+    return _with_legend(ax)
+
+
+def front(
+    result: Result, *, reference: Any = None, label: str | None = None, ax: Any = None
+) -> Any:
+    """The rows over the archive: in a plane, in space, or above that on parallel coordinates.
+
+    Args:
+        result: Of one run with several objectives.
+        reference: Points of the true front, of shape `(R, m)`. They take the archive's place.
+        label: A name for the rows in the legend.
+        ax: The axes to draw on. For three objectives they need `projection="3d"`.
+    """
+    if _check(result, single=True).weights is None:
+        raise ValueError("This result has one objective. Use plot.convergence or plot.landscape.")
+    rows = np.asarray(result.fun, float)
+    m, behind = rows.shape[1], "Archive" if reference is None else "True front"
+    others = np.asarray(result.archive.fun if reference is None else reference, float)
+    if others.shape[1:] != (m,):
+        raise ValueError(f"reference has shape {others.shape}. Give shape (points, {m}).")
+    others = others[np.isfinite(others).all(axis=1)]
+    names, label = [f"$f_{{{j + 1}}}$" for j in range(m)], label or "Rows"
+
+    ax = _axes(ax, {"projection": "3d", "computed_zorder": False} if m == 3 else {})
+    if m > 3:
+        _parallel(ax, names, {behind: others, label: rows})
+        return ax
+    if m == 3 and ax.name != "3d":
+        raise ValueError('Three objectives need axes made with projection="3d".')
+    ax.scatter(*others.T, s=4, color=_GREY, lw=0, label=behind)
+    ax.scatter(*rows.T, s=18, lw=0, label=label, **({"depthshade": False} if m == 3 else {}))
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
+    if m == 3:
+        ax.view_init(elev=25, azim=40)
+        ax.set_box_aspect(None, zoom=0.9)
+    return _with_legend(ax)
+
+
+def _parallel(ax: Any, names: list[str], sets: dict[str, np.ndarray]) -> None:
+    """Each objective has its own scale, written at the ends of its axis."""
+    points = np.concatenate(list(sets.values()))
+    low, high = np.fmin.reduce(points), np.fmax.reduce(points)
+    styles = {"color": _GREY, "lw": 0.4, "alpha": 0.3}, {"color": "C0", "lw": 0.9, "alpha": 0.7}
+    for (label, each), style in zip(sets.items(), styles, strict=True):
+        for line in ax.plot(((each - low) / np.where(high > low, high - low, 1)).T, **style)[:1]:
+            line.set_label(label)
+    for j in range(len(names)):
+        ax.plot([j, j], [0, 1], color="black", lw=0.8)
+        ax.text(j, -0.02, f"{low[j]:.3g}", ha="center", va="top")
+        ax.text(j, 1.02, f"{high[j]:.3g}", ha="center", va="bottom")
+    ax.set_xticks(range(len(names)), names)
+    ax.set(yticks=[], ylim=(-0.08, 1.2), frame_on=False)
+    ax.legend(loc="upper center", ncols=2, frameon=False)
+
+
+def landscape(
+    problem: Problem, result: Result | None = None, *, resolution: int = 200, ax: Any = None
+) -> Any:
+    """The objective over a box of two variables, with the minima that were found.
+
+    Args:
+        problem: One objective of two variables.
+        result: Of one run or a batch. Its archive is marked, and its best point starred.
+        resolution: Grid points along each side. The objective is computed at each.
+        ax: The axes to draw on.
+    """
+    objective, side = flatten(problem), whole_number("resolution", resolution, least=2)
+    if (objective.size, objective.num_objectives) != (2, 1):
+        raise ValueError(
+            f"A landscape needs 2 variables and 1 objective, not {objective.size} and "
+            f"{objective.num_objectives}. Plot a Problem that fixes the others inside its fun."
+        )
+    x, y = np.meshgrid(*np.linspace(*objective.box, side).T)
+    values = np.asarray(jax.lax.map(jax.vmap(objective.value), np.stack([x, y], axis=-1)), float)
+    values = np.ma.masked_invalid(values)
+
+    ax = _axes(ax)
+    # Levels at quantiles show the valleys, however steep the walls are.
+    levels = (
+        np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 25))) if values.count() else []
+    )
+    if len(levels) > 1:
+        from matplotlib.colors import BoundaryNorm
+
+        filled = ax.contourf(x, y, values, levels, norm=BoundaryNorm(levels, 256), cmap="viridis")
+        ax.figure.colorbar(filled, ax=ax, label="Objective", format="%.3g")
+    if result is not None:
+        valid = np.ravel(_check(result).archive.valid)
+        leaves = [np.reshape(leaf, (len(valid), -1)) for leaf in jax.tree.leaves(result.archive.x)]
+        minima, fun = np.hstack(leaves)[valid], np.ravel(result.archive.fun)[valid]
+        if minima.shape[1] != 2:
+            raise ValueError(
+                f"The result has {minima.shape[1]} variables. Give one of this problem."
+            )
+        marks = {"edgecolors": "black", "clip_on": False}
+        ax.scatter(*minima.T, s=28, color="white", label="Minima", **marks)
+        ax.scatter(
+            *minima[np.argsort(fun)[:1]].T, s=220, color="red", marker="*", label="Best", **marks
+        )
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+    return _with_legend(ax)
+
+
+def _check(result: Any, single: bool = False) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected the result of run or sweep, not a {type(result).__name__}.")
+    if single and np.ndim(result.status):
+        raise ValueError("This is a batch. Pick a run: jax.tree.map(lambda a: a[0], results).")
+    return result
+
+
+def _axes(ax: Any, options: dict[str, Any] | None = None) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or install swa-jax with its plot extra."
+        ) from error
+    return plt.figure(layout="constrained").add_subplot(**options or {})
+
+
+def _with_legend(ax: Any) -> Any:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
