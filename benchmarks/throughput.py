@@ -1,7 +1,9 @@
 """How much time does the solver add to each evaluation?
 
 The floor is a bare scan of the vmapped `value_and_grad` with a plain gradient step, on the same
-shapes. evosax's Sep-CMA-ES, which computes no gradient, runs beside it.
+shapes. Its points soon rest in local minima, where a CPU predicts the branches inside `sin` and
+`cos`. So the same scan also runs with a step too long to settle, as a search's points never do.
+evosax's Sep-CMA-ES, which computes no gradient, runs beside them.
 """
 
 from collections.abc import Callable
@@ -25,11 +27,11 @@ CASES = [("SF1", 100, 32, 600), ("SF1", 10_000, 1, 300), ("SF3", 1_000, 1, 600)]
 Job = Callable[[jax.Array, swa.Problem], tuple[Any, Any]]  # Returns a result and its evaluations.
 
 
-def floor(ticks: int) -> Job:
+def floor(ticks: int, step: float = 1e-3) -> Job:
     def job(key: jax.Array, problem: swa.Problem) -> tuple[Any, Any]:
         def tick(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             f, g = jax.vmap(jax.value_and_grad(lambda x: problem.fun(x, *problem.args)))(x)
-            return x - 1e-3 * g, f.min()
+            return x - step * g, f.min()
 
         shape = (LANES, problem.lower.size)
         x = jax.random.uniform(key, shape, minval=problem.lower, maxval=problem.upper)
@@ -70,12 +72,11 @@ def batched(job: Job, seeds: int, problem: swa.Problem) -> Callable[[], Any]:
     return lambda: call(keys[0] if seeds == 1 else keys, problem)
 
 
-def main() -> None:
-    common.header("evosax")
-    common.table("Problem", "n", "Seeds", "Floor, µs", *METHODS, "Sep-CMA-ES")
+def report() -> None:
+    common.table("Problem", "n", "Seeds", "Floor, µs", "Unsettled scan", *METHODS, "Sep-CMA-ES")
     for name, n, seeds, ticks in CASES:
         problem = swa.problems.get(name, n, shift=True)
-        jobs = {"floor": floor(ticks)}
+        jobs = {"floor": floor(ticks), "unsettled": floor(ticks, 0.1)}
         jobs |= {label: ours(method, ticks) for label, method in METHODS.items()}
         jobs["evosax"] = evosax(ticks)
         calls = {label: batched(job, seeds, problem) for label, job in jobs.items()}
@@ -85,4 +86,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    common.header("evosax")
+    report()

@@ -15,7 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._objective import Objective
-from swa_jax._operators import linear, noise
+from swa_jax._operators import factors, linear, noise
 from swa_jax._operators.point import contract, finite_or_zero
 
 
@@ -142,7 +142,7 @@ def _linearise(problem: Subproblem, x: Array, face: Face, one_term: bool) -> Mod
     if not one_term:
         slopes = jax.vmap(scaled)(jax.jacrev(problem.terms)(x))
         rows = jax.vmap(centred, in_axes=1, out_axes=1)(slopes)
-        inverse = jnp.linalg.pinv(rows, rtol=problem.objective.eps**0.5)
+        inverse = factors.pseudo_inverse(rows, problem.objective.eps**0.5)
         mean = contract("j,jn->n", shares, jnp.where(face.active[:, None], slopes, 0))
         shares -= centred(contract("nj,n->j", inverse, mean))
         regular = contract("jn,nj->", rows, inverse) > active.sum() - 1.5  # The rank.

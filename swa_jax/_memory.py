@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 ASSUMED = 2**36  # Bytes, where the system does not tell.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -39,3 +40,9 @@ def require(needed: float, what: str, remedy: str, available: int | None = None)
             f"{what} would need about {needed / 1e9:,.0f} GB of memory, and the limit here is "
             f"{available / 1e9:,.0f} GB. {remedy}"
         )
+
+
+def require_variables(count: int, dtype: Any) -> None:
+    """Before any vector of them is made. No search holds fewer than 16."""
+    needed = 16 * count * np.dtype(dtype).itemsize
+    require(needed, f"A search over {count:,} variables", "Use fewer variables.")

@@ -177,12 +177,7 @@ def _leaf_box(
             f"lower{path} has shape {low.shape}, which does not broadcast against upper{path} "
             f"of shape {high.shape}{asked}. Give one bound per variable, or a scalar."
         ) from None
-    memory.require(
-        # Every method holds at least this many vectors.
-        16 * math.prod(full) * np.dtype(dtype).itemsize,
-        f"A search over {math.prod(full):,} variables",
-        "Use fewer variables.",
-    )
+    memory.require_variables(math.prod(full), dtype)
     for name, bound in (("lower", low), ("upper", high)):
         if not is_traced(bound):
             _check_finite(name + path, bound, dtype)

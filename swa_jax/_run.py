@@ -47,6 +47,7 @@ def run(
         progress: Whether to show a progress bar with the best value.
 
     Example:
+        >>> import jax
         >>> problem = Problem(lambda x: ((x - 0.5) ** 2).sum(), -1, 1, shape=3)
         >>> result = run(jax.random.key(0), problem, target=1e-6)
         >>> result.message
@@ -71,6 +72,7 @@ def init(
     """Evaluate the starting points and return a state for `step`. The arguments are `run`'s.
 
     Example:
+        >>> import jax
         >>> problem = Problem(lambda x: ((x - 0.5) ** 2).sum(), -1, 1, shape=3)
         >>> state = init(jax.random.key(0), problem, max_evals=500)
         >>> while not state.done:

@@ -1,17 +1,81 @@
+import json
+import sys
+
+import numpy as np
 import pytest
 
+import swa_jax as swa
 from swa_jax._cli import main
 
+OWN = """
+import swa_jax as swa
+print("Chatter")
 
-@pytest.mark.parametrize(("name", "measure"), [("SF3", "error"), ("mf1", "IGD of rows")])
-def test_a_bundled_problem_is_solved_and_summarised(capsys, name, measure):
-    main([name, "--dim", "3", "--seeds", "2", "--max-evals", "2e3"])
+def fun(x):
+    return (x["a"] - 1) ** 2 + x["b"] ** 2
+
+problem = swa.Problem(fun, {"a": -2, "b": 0.5}, 2)
+
+def make():
+    return problem
+"""
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text(OWN)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "measure"), [("SF3", "adaptive", "error"), ("mf1", "Classic", "IGD of rows")]
+)
+def test_a_bundled_problem_is_solved_summarised_and_drawn(capsys, tmp_path, name, method, measure):
+    picture = tmp_path / "picture.png"
+    main(f"{name} --dim 3 --seeds 2 --max-evals 2e3 --method {method} --plot {picture}".split())
     lines = capsys.readouterr().out.splitlines()
     assert lines[0] == f"{name.upper()}, shifted, 3 variables, 2 seeds"
     assert lines[1].startswith(measure)
+    assert picture.read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_mistake_gets_a_message_and_no_traceback(capsys):
-    with pytest.raises(SystemExit):
-        main(["SF9"])
-    assert "Choose from SF1" in capsys.readouterr().err
+@pytest.mark.parametrize("name", ["mine:problem", "mine:make", "mine.py:problem"])
+def test_a_users_problem_is_reported_as_json(own, capsys, name):
+    main([name, "--method", "steepest-descent", "--seeds", "3", "--budget", "900", "--json"])
+    report = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose([report["x"]["a"], report["fun"]], [[1] * 3, [0.25] * 3], atol=1e-6)
+    assert report["success"] == [True] * 3 and max(report["num_evals"]) <= 900
+
+
+def test_a_missed_target_is_a_failure(own):
+    with pytest.raises(SystemExit, match="1"):
+        main(["mine:problem", "--method", "steepest-descent", "--seeds", "3", "--target", "0"])
+
+
+def test_the_list_and_the_help_are_complete(capsys):
+    main(["--list"])
+    lines = capsys.readouterr().out.splitlines()
+    assert tuple(line.split()[0] for line in lines[1:]) == swa.problems.names()
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    assert "module:name" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "Name a problem"),
+        ("SF9", "Choose from SF1"),
+        ("SF1 --seeds 0", "--seeds must be"),
+        ("SF1 --plot nowhere/a.png", "cannot write"),
+        ("absent:problem", "No module named 'absent'"),
+        ("mine:absent", "is missing"),
+        ("mine:fun", "is a function"),
+        ("mine:problem --dim 3", "bundled problems"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_no_traceback(own, capsys, line, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(line.split())
+    assert message in capsys.readouterr().err

@@ -1,22 +1,39 @@
-import re
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-ROOT = Path(__file__).parent.parent
+
+def example(name):
+    return runpy.run_path(Path(__file__).parent.parent / f"examples/{name}.py")
 
 
 def test_only_the_global_inner_solver_learns_the_right_parameter():
-    ours, local = runpy.run_path(ROOT / "examples/bilevel.py")["main"]()
+    ours, local = example("bilevel")["main"]()
     assert ours == pytest.approx(2, abs=1e-4)
     assert abs(local - 2) > 1
 
 
-def test_the_readme_example_finds_its_minimum():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    names = {}
-    exec(code, names)
-    np.testing.assert_allclose(names["result"].x, names["centre"], atol=1e-4)
-    assert names["many"].fun.max() < 1e-6
+def test_the_curve_fit_finds_both_tones():
+    result = example("curve_fit")["main"]()
+    np.testing.assert_allclose(np.sort(result.x["frequency"]), [7.3, 18.9], atol=0.03)
+
+
+def test_the_cluster_is_the_icosahedron():
+    assert example("cluster")["main"]().fun == pytest.approx(-44.326801, abs=1e-5)
+
+
+def test_the_beams_taper_as_theory_says():
+    # Where no bound holds it, a segment's height^4 is proportional to its share of the sag.
+    heights = np.array(example("beam")["main"]().x)
+    free = heights[np.all((heights > 0.021) & (heights < 0.099), axis=1)]
+    assert len(free) >= 2
+    for row in free:
+        np.testing.assert_allclose((row / row[-1]) ** 4, [61, 37, 19, 7, 1], rtol=1e-3)
+
+
+def test_the_washboards_minimum_is_in_the_well_nearest_to_the_tilt(tmp_path):
+    names = example("sweep")
+    results = names["main"](tmp_path / "sweep.npz")
+    np.testing.assert_array_equal(results.x.round().T, np.tile(names["TILTS"].round(), (5, 1)))

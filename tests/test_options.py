@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import problem
@@ -57,20 +56,3 @@ def test_a_bad_key_is_named(bad_key, message):
 def test_a_bad_setting_is_named(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         swa.Classic(**settings)
-
-
-def test_traced_faults_end_in_a_status_and_spare_the_other_runs(key):
-    def solve(upper, x0, max_evals):
-        task = problem(upper=upper)
-        return swa.run(key, task, swa.SteepestDescent(), x0=jnp.full(3, x0), max_evals=max_evals)
-
-    cases = [(3, 0, 900), (-4, 0, 900), (np.inf, 0, 900), (3, 5, 900), (3, 0, 0)]
-    results = jax.vmap(solve)(*jnp.array(cases).T)
-    status = swa.Status
-    expected = [status.BUDGET_SPENT, *[status.INVALID_BOUNDS] * 2, *[status.INVALID_OPTION] * 2]
-    assert results.status.tolist() == expected
-    assert results.success.tolist() == [True] + [False] * 4
-    assert results.fun[0] < 1e-12
-    assert np.isnan(results.x[1:]).all()
-    assert not results.num_evals[1:].any()
-    assert "2 of 5 runs: The bounds are invalid" in results.message

@@ -7,12 +7,12 @@ search where gradients mislead or vanish.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from swa_jax._operators import noise
+from swa_jax._operators.factors import cholesky
 from swa_jax._operators.passes import alone, peak, ranks, total
 from swa_jax._operators.point import comparable, contract, reflect
 
@@ -77,7 +77,7 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
             [weights, jnp.full(1, path_rate, z.dtype), jnp.full(n, keep, z.dtype)]
         )
         covariance = contract("ki,kj->ij", rows, shares[:, None] * rows)
-        shape = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+        shape = cholesky(covariance)
     else:
         shape = jnp.sqrt(
             keep * cloud.shape**2 + path_rate * path**2 + contract("k,kn->n", weights, y**2)

@@ -51,7 +51,7 @@ def anywhere(mask: Array) -> Part:
 
 
 def together(*parts: Part, axis: int = -1) -> list[Array]:
-    """Reduce arrays of one shape along an axis."""
+    """Reduce arrays of one shape along an axis. The floating-point ones need one dtype."""
     if parts[0].terms.shape[axis] > LONG:
         return [_reduce([part], axis)[0] for part in parts]
     if len(parts) > 1:

@@ -6,12 +6,11 @@ in n, except for the values' part, which is used only at moderate n.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from swa_jax._operators import noise
+from swa_jax._operators.factors import cholesky, solve_lower
 from swa_jax._operators.passes import alone, least, peak, together, total
 from swa_jax._operators.point import Box, Point, along, choose, contract, divide, finite_or_zero
 
@@ -102,8 +101,8 @@ def _fit_values(gram: Array, count: Array, spread: Array) -> tuple[Array, Array]
     n, diagonal = len(gram) - 3, jnp.diag(gram)
     ridge = jnp.where(diagonal > 0, 30 * jnp.finfo(gram.dtype).eps * diagonal, 1)
     # With f as the last column, the factor's last row holds the fit and its last entry the misfit.
-    factor = jax.lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
-    weights = solve_triangular(factor[:-1, :-1], factor[-1, :-1], lower=True, trans=1)
+    factor = cholesky(gram + jnp.diag(ridge))
+    weights = solve_lower(factor[:-1, :-1], factor[-1, :-1], transposed=True)
     bend, spare = 2 * weights[-1], count - n - 2
     bottom = -weights[1:-1] / bend
     misfit = factor[-1, -1] ** 2 / spare

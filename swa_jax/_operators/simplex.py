@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
+from swa_jax._operators.factors import solve_small
 from swa_jax._operators.point import contract, divide
 
 
@@ -30,7 +30,7 @@ def best_mixture(gram: Array, terms: Array) -> Array:
         # Adding a constant changes nothing on the simplex, and makes the matrix definite.
         matrix = jnp.where(active[:, None] & active[None], gram + 1 + slack * eye, eye)
         sides = jnp.where(active[:, None], jnp.stack([terms, jnp.ones_like(terms)], axis=1), 0)
-        a, b = cho_solve((jnp.linalg.cholesky(matrix), True), sides).T
+        a, b = solve_small(matrix, sides).T
         goal = a + b * (1 - a.sum()) / b.sum()
         goal = jnp.where(jnp.isfinite(goal).all(), goal, shares)
 

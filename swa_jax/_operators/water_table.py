@@ -1,11 +1,10 @@
 """The water table: a bowl fitted to the minima, which shows the funnel under the ripples."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from swa_jax._operators.factors import cholesky, solve_lower, solve_small
 from swa_jax._operators.minima import Minima
 from swa_jax._operators.passes import alone, anywhere, peak, together, total
 from swa_jax._operators.point import Box, choose, comparable, contract, divide, finite_or_zero
@@ -83,14 +82,14 @@ def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
     # The ridge holds a variable in which the minima do not differ at its best value.
     ridge = float(jnp.finfo(dtype).eps) ** 0.6 * (number + gram)
     gram += jnp.where(np.eye(len(gram), dtype=bool), ridge, 0)
-    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-    basis = solve_triangular(factor, design, lower=True).T
+    factor = cholesky(gram)
+    basis = solve_lower(factor, design).T
     projected = contract("wk,ki->wi", y, basis)
     leverage = jnp.minimum(alone(total(basis**2)), 0.9)
     missed = (y - contract("wi,ki->wk", projected, basis)) / (1 - leverage)[None]
     errors = comparable(jnp.divide(*together(total(missed**2), total(y**2))))
     best = jnp.argmin(errors)
-    weights = solve_triangular(factor, projected[best], lower=True, trans=1)
+    weights = solve_lower(factor, projected[best], transposed=True)
 
     move = _newton(weights, n)
     sound = (table.filled >= terms + SPARE) & (errors[best] < WORST_FIT)
@@ -123,4 +122,4 @@ def _newton(weights: Array, n: int) -> Array:
     if n > MAX_FULL:
         return -slope / bend
     cross = jnp.zeros((n, n), bend.dtype).at[np.triu_indices(n, 1)].set(weights[2 * n + 2 :])
-    return -cho_solve((jnp.linalg.cholesky(jnp.diag(bend) + cross + cross.T), True), slope)
+    return -solve_small(jnp.diag(bend) + cross + cross.T, slope[:, None])[:, 0]

@@ -20,7 +20,7 @@ from swa_jax._storage import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
 from swa_jax._sweep.checkpoint import Checkpoint
 from swa_jax._sweep.identity import identify
-from swa_jax._sweep.runs import Runs, check_runs
+from swa_jax._sweep.runs import Runs, check_runs, refuse_tracing
 
 
 def sweep(
@@ -57,7 +57,8 @@ def sweep(
         x0: As for `run`, and the same for all runs. So are `weights` and `history`.
     """
     progress = check_flag("progress", progress)
-    with jax.set_mesh(None):
+    refuse_tracing((keys, problem, method, args, max_evals, target, x0, weights))
+    with jax.set_mesh(None):  # A mesh of the user's would clash with the sweep's own.
         shared = {"x0": x0, "weights": weights, "history": history}
         runs = check_runs(keys, problem, method, args, max_evals, target, **shared)
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)

@@ -28,16 +28,19 @@ class Runs(NamedTuple):
     stacked: Inputs  # The same, with a leading axis on each leaf that differs among the runs.
 
 
-def check_runs(
-    keys: Any, problem: Any, method: Any, args: Any, max_evals: Any, target: Any, **shared: Any
-) -> Runs:
-    """`shared` holds the other options of `run`."""
-    given = keys, problem, method, args, max_evals, target, shared
-    if is_traced(given) or is_traced(jax.random.key(0)):
+def refuse_tracing(given: Any) -> None:
+    # Under jit, even a new array is traced.
+    if is_traced((given, jax.random.key(0))):
         raise TypeError(
             "sweep drives its batches from Python, so it cannot be traced. Inside jit, vmap or "
             "grad, use jax.vmap of swa_jax.run."
         )
+
+
+def check_runs(
+    keys: Any, problem: Any, method: Any, args: Any, max_evals: Any, target: Any, **shared: Any
+) -> Runs:
+    """`shared` holds the other options of `run`."""
     keys, method = typed_keys(keys), check_method(method)
     if keys.ndim != 1 or not len(keys):
         raise ValueError(
@@ -65,6 +68,7 @@ def check_runs(
                 every, **{name: column.astype(getattr(options, name).dtype)}
             )
     captured, _ = task.objective.params
+    refuse_tracing(captured)
     objective = dataclasses.replace(task.objective, params=(captured, jax.tree.leaves(all_args)))
     stacked = Inputs(keys, dataclasses.replace(task, objective=objective), method, every)
     name = getattr(problem.fun, "__qualname__", type(problem.fun).__qualname__)

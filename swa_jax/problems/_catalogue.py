@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax import _memory as memory
 from swa_jax._checks import whole_number
 from swa_jax._problem import Problem
 from swa_jax.problems import _fronts, _paper, _standard
@@ -102,13 +103,14 @@ def get(
     usual = family.dim + m - family.num_objectives
     size = whole_number("dim", usual if dim is None else dim, least=m) - (m - 1)
 
+    memory.require_variables(size, jnp.result_type(float))
     low, high = family.bounds
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     shifted = low + (high - low) * rng.uniform(MARGIN, 1 - MARGIN, size)
     optimum = jnp.asarray(shifted if shift else np.full(size, family.optimum))
     rotation = jnp.asarray(_rotation(rng, size)) if rotate or family.rotated else None
-    lower, upper = [0] * (m - 1) + [low] * size, [1] * (m - 1) + [high] * size
-    problem = Benchmark(_objective(family), np.array(lower), np.array(upper), (optimum, rotation))
+    lower, upper = (np.repeat(pair, [m - 1, size]) for pair in ([0, low], [1, high]))
+    problem = Benchmark(_objective(family), lower, upper, (optimum, rotation))
     problem.name, problem.num_objectives = name, m
     return problem
 

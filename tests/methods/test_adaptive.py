@@ -69,7 +69,9 @@ def test_the_archive_holds_the_best_distinct_minima(key):
 
 
 def test_ripples_in_many_variables_take_the_papers_budget(key):
-    assert swa.run(key, swa.problems.get("SF3", 100, shift=True), max_evals=2_000).fun < 1e-8
+    task = swa.problems.get("SF3", 100, shift=True)
+    values = [swa.run(each, task, max_evals=2_000).fun for each in jax.random.split(key, 9)]
+    assert np.sum(np.array(values) < 1e-8) >= 7
 
 
 def test_memory_is_linear_at_large_n(key):

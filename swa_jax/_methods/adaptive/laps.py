@@ -101,6 +101,7 @@ def _judge(
     stall = jnp.where(won, 0, home.stall + (counted & ~trip.guest))
     hop = jnp.where(settled & (trip.move == HOP), jnp.clip(hop, *HOP_RANGE), home.hop)
     reward = jnp.where(won & jnp.isfinite(bar), 1, CONSOLATION * (~returned & (fun < marks.low)))
+    reward = reward.astype(fun.dtype)
     verdict = (
         better,
         (jnp.where(better, fun, home.fun), stall, hop),

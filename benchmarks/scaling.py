@@ -1,0 +1,43 @@
+"""What do ten times the variables or ten times the seeds cost, in time and in memory?
+
+A sweep with the default streams on float32 Rastrigin, at a fixed budget. The memory is the device
+memory of the compiled batch, and the results that the host keeps.
+"""
+
+import common
+import jax
+
+import swa_jax as swa
+from swa_jax._sweep.batches import Batches, choose_size, line_up
+from swa_jax._sweep.runs import check_runs
+
+BUDGET = 10_000
+SERIES = [[(1_000, 1), (10_000, 1), (100_000, 1)], [(100, 32), (100, 320)]]  # Variables and seeds.
+
+
+def megabytes(keys: jax.Array, problem: swa.Problem, results: swa.Result) -> float:
+    runs = check_runs(keys, problem, None, None, BUDGET, None, x0=None, weights=None, history=False)
+    mesh = line_up(None)
+    batches = Batches(runs, mesh, choose_size(runs, mesh, None))
+    used = batches.function.lower(*batches.arguments(0)).compile().memory_analysis()
+    on_device = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
+    return (on_device + sum(leaf.nbytes for leaf in jax.tree.leaves(results))) / 1e6
+
+
+def report() -> None:
+    common.table("n", "Seeds", "Seconds", "Growth", "MB", "Growth")
+    for series in SERIES:
+        cases = [(common.keys(k), swa.problems.get("SF1", n, shift=True)) for n, k in series]
+        jobs = [lambda c=c: swa.sweep(*c, max_evals=BUDGET, progress=False) for c in cases]
+        times = list(common.alternate(dict(enumerate(jobs)), repeats=3).values())
+        sizes = [megabytes(*case, job()) for case, job in zip(cases, jobs, strict=True)]
+        for i, (n, seeds) in enumerate(series):
+            slower, larger = (
+                f"{each[i] / each[i - 1]:.1f}x" if i else "" for each in (times, sizes)
+            )
+            common.row(f"{n:,}", seeds, f"{times[i]:.2f}", slower, f"{sizes[i]:.1f}", larger)
+
+
+if __name__ == "__main__":
+    common.header()
+    report()

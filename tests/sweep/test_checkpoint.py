@@ -1,0 +1,185 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import optax
+import pytest
+import sweeping
+from sweeping import CENTRES, keys, problem, sweep, wells
+
+import swa_jax as swa
+from swa_jax import _storage
+from swa_jax._sweep.batches import Batches
+from swa_jax._sweep.identity import differences, identify
+from swa_jax._sweep.runs import check_runs
+
+
+@pytest.fixture
+def path(tmp_path):
+    (tmp_path / "work").mkdir()
+    return tmp_path / "work/sweep.npz"
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The first run of each batch that is solved."""
+    starts, solve = [], Batches.solve
+    monkeypatch.setattr(Batches, "solve", lambda self, i: starts.append(i) or solve(self, i))
+    return starts
+
+
+def files(path):
+    return {file: file.read_bytes() for file in path.parent.rglob("*") if file.is_file()}
+
+
+def fill_the_disk_at(write, path):
+    calls, savez = [], np.savez
+
+    def failing(file, **arrays):
+        savez(file, **arrays)
+        calls.append(None)
+        if len(calls) == write:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match="No space left"):
+        patch.setattr(np, "savez", failing)
+        sweep(checkpoint=path)
+
+
+def test_a_killed_process_is_resumed_to_the_same_bits(path, solved):
+    child = subprocess.run([sys.executable, sweeping.__file__, "die_in_the_third_write", path])
+    assert child.returncode == -signal.SIGKILL
+    with pytest.raises(ValueError, match="unfinished sweep"):
+        swa.load(path)
+    resumed = sweep(checkpoint=path, batch_size=None)
+    assert solved == [4, 6]
+    chex.assert_trees_all_equal(resumed, sweep(), swa.load(path))
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_disk_can_be_resumed_from_at_every_moment(path, monkeypatch):
+    copies = []
+
+    def copied_first(operation):
+        def copying(*args, **kwargs):
+            copies.append(shutil.copytree(path.parent, f"{path.parent}{len(copies)}"))
+            return operation(*args, **kwargs)
+
+        return copying
+
+    with monkeypatch.context() as patch:
+        for name in ("fsync", "replace", "unlink", "rmdir"):
+            patch.setattr(os, name, copied_first(getattr(os, name)))
+        whole = sweep(checkpoint=path)
+    assert len(copies) > 20
+    for folder in map(Path, copies):
+        chex.assert_trees_all_equal(sweep(checkpoint=folder / path.name), whole)
+        assert os.listdir(folder) == [path.name]
+
+
+def test_each_run_is_written_twice_and_a_finished_sweep_not_again(path, monkeypatch, solved):
+    sizes, write = [], _storage.write
+    monkeypatch.setattr(
+        _storage, "write", lambda p, r, **k: (sizes.append(len(r.x)), write(p, r, **k))
+    )
+    sweep(checkpoint=path)
+    sweep(checkpoint=path)
+    assert sizes == [2, 2, 2, 1, 7] and solved == [0, 2, 4, 6]
+
+
+@pytest.mark.parametrize(("write", "left"), [(1, [0, 2, 4, 6]), (3, [4, 6]), (5, [])])
+def test_a_full_disk_leaves_the_last_good_checkpoint(path, solved, write, left):
+    fill_the_disk_at(write, path)
+    solved.clear()
+    resumed = sweep(checkpoint=path)
+    assert solved == left
+    chex.assert_trees_all_equal(resumed, sweep())
+
+
+def test_a_sweep_can_go_on_with_another_batch_size(path, solved):
+    fill_the_disk_at(3, path)
+    np.testing.assert_allclose(sweep(checkpoint=path, batch_size=1).x, sweep().x, atol=1e-9)
+    assert solved[3:6] == [4, 5, 6]
+
+
+def test_the_parts_of_a_deleted_checkpoint_are_not_taken_up(path, solved):
+    fill_the_disk_at(4, path)
+    path.unlink()
+    fill_the_disk_at(2, path)
+    solved.clear()
+    sweep(checkpoint=path)
+    assert solved == [2, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("changes", "part"),
+    [
+        ({"keys": keys(1)}, "keys"),
+        ({"args": (CENTRES[::-1], None)}, "args"),
+        ({"max_evals": 61}, "max_evals"),
+        ({"x0": [0, 0]}, "x0"),
+        ({"method": swa.SteepestDescent(population_size=4)}, "method"),
+        ({"problem": problem(lambda *a: 2 * wells(*a))}, "objective"),
+        ({"problem": swa.Problem(wells, -3, 4, problem().args, shape=2)}, "bounds"),
+    ],
+)
+def test_another_sweeps_checkpoint_is_refused_and_untouched(path, changes, part):
+    fill_the_disk_at(3, path)
+    before = files(path)
+    with pytest.raises(ValueError, match=f"differs in {part}"):
+        sweep(checkpoint=path, **changes)
+    assert files(path) == before
+
+
+def test_closures_are_told_apart_by_what_they_hold():
+    def identity(scale=1.0, data=(1.0, 2.0), rate=0.1, loud=False):
+        def fun(x):
+            if loud:
+                jax.debug.print("{}", x)
+            return scale * x @ np.array(data)
+
+        method = swa.Classic(downstream=optax.adam(rate))
+        options = {"x0": None, "weights": None, "history": False}
+        task = swa.Problem(fun, 0, 1, shape=2)
+        return identify(check_runs(keys(), task, method, None, None, None, **options))
+
+    assert differences(identity(), identity(loud=True)) == []
+    assert differences(identity(), identity(scale=2.0)) == ["objective"]
+    assert differences(identity(), identity(data=(1.0, 3.0))) == ["objective"]
+    assert differences(identity(), identity(rate=0.2)) == ["downstream"]
+
+
+@pytest.mark.parametrize("fault", ["damaged", "damaged part", "newer", "differs in kind"])
+def test_a_file_that_cannot_be_trusted_is_refused_and_untouched(path, monkeypatch, fault):
+    fill_the_disk_at(3, path)
+    if fault.startswith("damaged"):
+        victim = next(path.parent.glob("*.parts/*")) if "part" in fault else path
+        victim.write_bytes(victim.read_bytes()[:-200])
+    else:
+        with monkeypatch.context() as patch:
+            patch.setattr(_storage, "VERSION", 2 if fault == "newer" else 1)
+            swa.save(path, [1])
+    before = files(path)
+    with pytest.raises(ValueError, match=fault.removesuffix(" part")):
+        sweep(checkpoint=path)
+    assert files(path) == before
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_any_run(path, solved):
+    with pytest.raises(FileNotFoundError, match="folder exists"):
+        sweep(checkpoint=path / "absent/sweep.npz")
+    assert not solved
+
+
+def test_a_checkpoint_of_version_1_is_resumed(path, solved):
+    shutil.copy(Path(__file__).parent.parent / "data/checkpoint_1.npz", path)
+    resumed = sweep(checkpoint=path)
+    assert solved == [2, 4, 6]
+    np.testing.assert_allclose(resumed.x, sweep().x, atol=1e-9)

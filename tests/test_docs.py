@@ -1,0 +1,43 @@
+"""The manual's code runs, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import swa_jax as swa
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def test_the_manual_runs_as_one_session(tmp_path, monkeypatch):
+    """Later pages go on with the README's problem. Each block asserts what it claims."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        exec(code(PAGES[0]), names)
+        np.testing.assert_allclose(names["result"].x, names["centre"], atol=1e-3)
+        for page in PAGES[1:]:
+            exec(compile(code(page), page.name, "exec"), names.copy())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_names_every_export():
+    text = (ROOT / "docs/api.md").read_text()
+    assert [name for name in swa.__all__ if f"`{name}" not in text] == []

@@ -1,0 +1,127 @@
+import collections
+import dataclasses
+import json
+import resource
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import METHODS, every_method, one_and_two, options, problem, solve
+
+import swa_jax as swa
+from swa_jax import _trees
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "stored.npz"
+
+
+def again(path, value):
+    swa.save(path, value)
+    return swa.load(path)
+
+
+def to_the_end(state, task, method):
+    while not state.done:
+        state = swa.step(state, task, method)
+    return swa.finish(state, task, method)
+
+
+@every_method
+@one_and_two
+def test_a_stored_state_goes_on_to_the_same_result(key, path, method, m):
+    task = problem(m, ripple=2.0)
+    state = swa.step(swa.init(key, task, method, max_evals=1_500, **options(m)), task, method)
+    result = again(path, to_the_end(again(path, state), task, method))
+    chex.assert_trees_all_equal(result, solve(key, task, method), strict=True)
+
+
+def test_version_1_still_opens_and_its_states_go_on():
+    stored = swa.load(Path(__file__).parent / "data/version_1.npz")
+    result = stored["result"]
+    assert result.message == "The budget of evaluations was spent."
+    np.testing.assert_allclose(result.x, [0.7, -1.2, 0.4], atol=1e-8)
+    assert result.history.num_evals[-1] == result.num_evals and result.archive.valid.all()
+    for (index, m), state in stored["states"].items():
+        assert to_the_end(state, problem(m), METHODS[index]).fun.min() < 1e-6
+
+
+Pair = collections.namedtuple("Pair", "left right")
+
+
+def test_any_pytree_comes_back_whole(path):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Layer:
+        weight: jax.Array
+        name: str = dataclasses.field(metadata={"static": True})
+
+    arrays = {
+        "a/b": Pair(jnp.ones(2, "bfloat16"), None),
+        "a_b": [Layer(np.arange(3), "first"), (np.float16(2), jnp.zeros((0, 2)))],
+        "optimizer": optax.adam(1).init({1: jnp.ones(2), 2: collections.OrderedDict(z=1.0, a=2.0)}),
+    }
+    plain = [1, "text", -np.inf, True]
+    loaded = again(path, (arrays, plain, jax.random.key(3, impl="rbg")))
+    chex.assert_trees_all_equal(loaded[0], arrays, strict=True)
+    assert loaded[1:] == (plain, jax.random.key(3, impl="rbg"))
+
+    _trees._seen.clear()  # As in another process, where Layer does not exist.
+    assert swa.load(path)[0]["a_b"][0].weight.tolist() == [0, 1, 2]
+
+
+def test_float64_is_not_rounded_when_x64_is_off(path):
+    swa.save(path, jnp.array(1 + 1e-12))
+    with jax.enable_x64(False):
+        assert swa.load(path) == 1 + 1e-12
+
+
+def test_numpy_alone_reads_a_result(key, path):
+    result = solve(key, problem(), METHODS[0])
+    swa.save(path, result)
+    with np.load(path, allow_pickle=False) as file:
+        assert json.loads(file["header"].item())["version"] == 1
+        np.testing.assert_array_equal(file["data.archive.x"], result.archive.x)
+
+
+def test_no_damage_goes_unnoticed(path):
+    swa.save(path, {"x": np.arange(20.0)})
+    whole, refused = path.read_bytes(), 0
+    flipped = [whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :] for i in range(len(whole))]
+    for damaged in [b"", whole[:-9], *flipped]:
+        path.write_bytes(damaged)
+        try:
+            assert swa.load(path)["x"].tolist() == list(range(20))
+        except ValueError as error:
+            refused += "is damaged" in str(error)
+    assert refused > len(whole) / 2
+
+
+def test_other_files_and_newer_versions_are_refused(path):
+    np.savez(path, x=np.array([print], object))
+    with pytest.raises(ValueError, match="not written by swa-jax"):
+        swa.load(path)
+    np.savez(path, header=json.dumps({"format": "swa-jax", "version": 2}))
+    with pytest.raises(ValueError, match=r"version 2, which is newer.*Upgrade"):
+        swa.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(path):
+    swa.save(path, 1)
+    with pytest.raises(TypeError, match=r"data\.f holds a builtin.*without pickle"):
+        swa.save(path, {"f": print})
+    with pytest.raises(TypeError, match="the path comes first"):
+        swa.save({}, path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, limits[1]))
+    try:
+        with pytest.raises(OSError, match="Nothing was changed"):
+            swa.save(path, np.zeros(10**6))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert swa.load(path) == 1 and list(path.parent.iterdir()) == [path]
