@@ -76,5 +76,7 @@ class Pace:
         """Call `work`, which is told how many evaluations to make and returns how many it made."""
         start = time.perf_counter()
         made = work(self.evals)
-        fitting = made * CHUNK_SECONDS / (time.perf_counter() - start)
+        room = CHUNK_SECONDS / (time.perf_counter() - start)
+        # A run that ends early has not shown that the chunk was too long.
+        fitting = max(made * room, self.evals * (room > 1))
         self.evals = max(1, int(min(fitting, MAX_SPEED_UP * self.evals, 2**30)))

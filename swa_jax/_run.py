@@ -128,11 +128,11 @@ def _in_chunks(state: State, objective: Objective, method: Method, progress: boo
 
     with contextlib.closing(Bar("eval")) as bar:
         while True:
+            pace.chunk(work)
             if progress:
                 bar.report(state.num_evals, state._ledger.max_evals, state._ledger.best.fun)
             if state.done:
                 return state
-            pace.chunk(work)
 
 
 def _resume(state: State, problem: Problem, method: Method | None) -> tuple[Objective, Method]:

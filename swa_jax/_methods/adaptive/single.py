@@ -15,7 +15,7 @@ from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
 from swa_jax._methods.adaptive.weather import Sky
 from swa_jax._operators import archive, minima, noise, polish, water_table
 from swa_jax._operators.descent import rounding
-from swa_jax._operators.ledger import Ledger
+from swa_jax._operators.ledger import Ledger, when
 from swa_jax._operators.passes import alone, anywhere
 from swa_jax._operators.point import Landscape, Point, comparable
 
@@ -82,8 +82,15 @@ def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[
     )
 
     closing = limit - flowed.num_evals < max(sizes)
-    bottom, sound = water_table.bottom(table, land.box, search.steps)
-    offers = [bowl, (bottom, sound & alone(anywhere(table.fun != search.pack.table.fun)))]
+    # The fit is dear beside a step on a cheap objective, so it waits for news.
+    news = alone(anywhere(table.fun != search.pack.table.fun))
+    fitted, _ = when(
+        news & (table.filled >= water_table.first_fit(n)),
+        lambda _, ledger: (water_table.bottom(table, land.box, search.steps), ledger),
+        (table.x[0], jnp.zeros((), bool)),
+        flowed,
+    )
+    offers = [bowl, fitted]
     ticks = jnp.where(closing, flowed.remaining, jnp.where(opening, OPENING_TICKS, LEADER_TICKS))
     polished = jnp.minimum(search.polished, table.fun[0])
     streams, polished, end, bests = solo.descend(
