@@ -1,13 +1,14 @@
 """Make a traced objective differentiable in both modes, even if JAX can use only one on it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxprs_in_params
+
+from swa_jax._jaxprs import has_custom_vjp
 
 Function = Callable[..., Any]
 _REFUSALS = ValueError, NotImplementedError, TypeError
@@ -24,7 +25,7 @@ def differentiable(jaxpr: Any, num_leaves: int) -> Callable[..., Array]:
         jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
         for var in (*jaxpr.constvars, *jaxpr.invars)
     ]
-    reverse_only = any(name.startswith("custom_vjp") for name in _primitives(jaxpr))
+    reverse_only = has_custom_vjp(jaxpr)
     variables, errors = tuple(range(first, first + num_leaves)), []
     for candidate in (_by_reverse_mode(call) if reverse_only else call, _by_forward_mode(call)):
         try:
@@ -37,13 +38,6 @@ def differentiable(jaxpr: Any, num_leaves: int) -> Callable[..., Array]:
         f"JAX cannot differentiate fun: {errors[0]}\nGive that part a jax.custom_jvp, or use "
         "swa_jax.minimize, which takes a jac or finite differences."
     ) from errors[0]
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
 
 
 def _by_forward_mode(function: Function) -> Function:

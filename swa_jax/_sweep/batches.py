@@ -2,18 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from swa_jax import _memory as memory
 from swa_jax._checks import whole_number
+from swa_jax._jaxprs import bytes_computed
 from swa_jax._result import Result
 from swa_jax._run import solve
 from swa_jax._sweep.runs import Runs, is_key
@@ -71,7 +70,7 @@ def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
     available = memory.capacity(device) // sharers
     if wanted is None:
         points = method.batch_size(task) * task.objective.num_objectives
-        each = footprint + points * sum(_bytes_computed(task.objective.program.jaxpr))
+        each = footprint + points * bytes_computed(task.objective.program.jaxpr)
         most = MEMORY_SHARE * available // each
         if device.platform == "cpu":
             most = min(most, CPU_BATCH_BYTES // footprint)
@@ -82,15 +81,6 @@ def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
         share * footprint, f"batch_size = {wanted}", "Lower it, or leave it out.", available
     )
     return share * mesh.size
-
-
-def _bytes_computed(jaxpr: Any) -> Iterator[int]:
-    """Of each value in one evaluation. Reverse mode may keep them all, for each turn of a scan."""
-    for equation in jaxpr.eqns:
-        arrays = [var.aval for var in equation.outvars if hasattr(var.aval, "dtype")]
-        inner = sum(sum(_bytes_computed(each)) for each in jaxprs_in_params(equation.params))
-        yield sum(a.size * a.dtype.itemsize for a in arrays)
-        yield inner * equation.params.get("length", 1)
 
 
 @jax.tree_util.register_static

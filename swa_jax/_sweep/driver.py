@@ -58,7 +58,8 @@ def sweep(
     """
     progress = check_flag("progress", progress)
     refuse_tracing((keys, problem, method, args, max_evals, target, x0, weights))
-    with jax.set_mesh(None):  # A mesh of the user's would clash with the sweep's own.
+    # An empty mesh hides any that the user has set, which would clash with the sweep's own.
+    with jax.set_mesh(Mesh(np.empty((), object), ())):
         shared = {"x0": x0, "weights": weights, "history": history}
         runs = check_runs(keys, problem, method, args, max_evals, target, **shared)
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)

@@ -1,13 +1,13 @@
 """What makes two sweeps the same one."""
 
 import hashlib
-import re
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 
+from swa_jax._jaxprs import text
 from swa_jax._loop import describe
 from swa_jax._sweep.runs import Runs, is_key
 
@@ -31,7 +31,7 @@ def identify(runs: Runs) -> dict[str, Any]:
         "name": runs.name,
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
         "code": {
-            "objective": _digest(_text(objective.program.jaxpr), captured),
+            "objective": _digest(text(objective.program.jaxpr), captured),
             "downstream": _digest(*_downstream(method, objective.unravel(objective.box.lower))),
         },
     }
@@ -56,13 +56,7 @@ def _downstream(method: Any, x: Any) -> tuple[Any, ...]:
         return optax.with_extra_args_support(downstream).update(x, state, x, **extras)
 
     traced = jax.make_jaxpr(update)(x)
-    return _text(traced.jaxpr), traced.consts
-
-
-def _text(jaxpr: Any) -> str:
-    """Without addresses, or the debugging calls that have no result."""
-    lines = jaxpr.replace(eqns=[each for each in jaxpr.eqns if each.outvars])
-    return re.sub(r"0x[0-9a-f]+", "", str(lines))
+    return text(traced.jaxpr), traced.consts
 
 
 def _digest(*trees: Any) -> str:
