@@ -18,6 +18,21 @@ import swa_jax as swa
 from swa_jax._methods.adaptive import laps, odds, shares
 from swa_jax._objective import Program
 from swa_jax._operators import curvature, descent, jumps, water_table
+from swa_jax._operators.point import divide
+
+
+class Arms:
+    """Stands in for `shares.deal`, and gives the share of an arm that is off to the others."""
+
+    on = (1, 1, 1)
+    deal = staticmethod(shares.deal)
+
+    def __call__(self, before: shares.Shares, evals: jax.Array, *rest: Any) -> shares.Shares:
+        dealt = (self.deal(before, evals, *rest).owed - before.owed) * self.on
+        return before._replace(owed=before.owed + dealt * divide(evals, dealt.sum()))
+
+
+ARMS = Arms()
 
 
 def without_move(move: int) -> dict[tuple[Any, str], Any]:
@@ -27,8 +42,8 @@ def without_move(move: int) -> dict[tuple[Any, str], Any]:
 
 ABLATIONS = {
     "nothing": {},
-    "rain": {(shares, "BASE"): (1, 0, 1)},
-    "cloud": {(shares, "BASE"): (1, 1, 0)},
+    "rain": {(ARMS, "on"): (1, 0, 1)},
+    "cloud": {(ARMS, "on"): (1, 1, 0)},
     "water table": {(water_table, "WORST_FIT"): 0},
     "redraws": without_move(jumps.REDRAW),
     "cooperation": without_move(jumps.COOPERATE),
@@ -49,6 +64,7 @@ def solve(
     """The constants are traced, so that all rows share one compilation."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(Program, "jit", lambda self, function: function))
+        stack.enter_context(mock.patch.object(shares, "deal", ARMS))
         for constant, value in zip(CONSTANTS, values, strict=True):
             stack.enter_context(mock.patch.object(*constant, value))
         result = swa.run(key, problem, target=target, max_evals=budget)

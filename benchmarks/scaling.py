@@ -16,7 +16,7 @@ SERIES = [[(1_000, 1), (10_000, 1), (100_000, 1)], [(100, 32), (100, 320)]]  # V
 
 
 def megabytes(keys: jax.Array, problem: swa.Problem, results: swa.Result) -> float:
-    runs = check_runs(keys, problem, None, None, BUDGET, None, x0=None, weights=None, history=False)
+    runs = check_runs(keys, problem, max_evals=BUDGET)
     mesh = line_up(None)
     batches = Batches(runs, mesh, choose_size(runs, mesh, None))
     used = batches.function.lower(*batches.arguments(0)).compile().memory_analysis()

@@ -4,12 +4,18 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf has no value yet, so that it can be checked only at run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def is_key(value: Any) -> bool:
+    """Whether it is a typed random key, or an array of them."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def whole_number(name: str, value: Any, *, least: int) -> int:

@@ -117,8 +117,10 @@ def _solve(options: argparse.Namespace) -> None:
         _check_picture(options.plot)
     problem = _find(options.problem, options.dim)
     keys = jax.random.split(jax.random.key(0), whole_number("--seeds", options.seeds, least=1))
-    settings = METHODS[options.method](), None, options.max_evals, options.target
-    runs = check_runs(keys, problem, *settings, x0=None, weights=None, history=bool(options.plot))
+    limits = {"max_evals": options.max_evals, "target": options.target}
+    runs = check_runs(
+        keys, problem, METHODS[options.method](), history=bool(options.plot), **limits
+    )
     size, name = runs.first.task.objective.size, options.problem
     title = name if ":" in name else f"{name.upper()}, shifted"
     if not options.json:

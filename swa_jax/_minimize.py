@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from swa_jax import _host as host
-from swa_jax._checks import whole_number
+from swa_jax._checks import is_key, whole_number
 from swa_jax._methods.adaptive import Adaptive
 from swa_jax._objective import flatten
 from swa_jax._options import check_key, check_run
@@ -67,7 +68,8 @@ def minimize(
     budget, key = whole_number("max_evals", max_evals, least=1), _key(rng)
     args = args if isinstance(args, tuple) else (args,)
     with jax.enable_x64():
-        box = Problem(fun, *_sides(bounds, x0))
+        low, high = _sides(bounds, x0)
+        box = Problem(fun, low, high)
         lower, upper = np.array(box.lower), np.array(box.upper)
         if x0 is None:
             share = np.random.default_rng(np.array(jax.random.key_data(key))).random(len(lower))
@@ -97,9 +99,7 @@ def minimize(
 
 
 def _key(rng: Any) -> jax.Array:
-    if isinstance(rng, jax.Array) and (
-        rng.ndim or not jax.dtypes.issubdtype(rng.dtype, np.integer)
-    ):
+    if is_key(rng) or (isinstance(rng, jax.Array) and rng.ndim):
         return check_key(rng)
     try:
         if not isinstance(rng, np.random.RandomState):
@@ -108,7 +108,9 @@ def _key(rng: Any) -> jax.Array:
         raise TypeError(
             f"rng must be a seed of at least 0, a NumPy generator or a JAX key, not {rng!r}."
         ) from None
-    return jax.random.wrap_key_data(np.frombuffer(rng.bytes(8), "<u4"), impl="threefry2x32")
+    return jax.random.wrap_key_data(
+        jnp.asarray(np.frombuffer(rng.bytes(8), "<u4")), impl="threefry2x32"
+    )
 
 
 def _sides(bounds: Any, x0: Any) -> list[np.ndarray]:

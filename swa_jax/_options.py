@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax import _memory as memory
-from swa_jax._checks import check_flag, first_index, is_traced, whole_number
+from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
 from swa_jax._methods.adaptive import Adaptive
 from swa_jax._methods.base import Method, Task
 from swa_jax._objective import Objective, flatten
@@ -37,7 +37,7 @@ def typed_keys(key: Any) -> Array:
     """One key or an array of them, from either style."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not is_key(key):
         raise TypeError(
             f"The first argument must be a JAX random key, not {type(key).__name__}. "
             "Make one from a seed with jax.random.key(seed), and several with jax.random.split."

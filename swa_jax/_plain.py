@@ -21,7 +21,8 @@ class PlainObjective:
                 f"jac must be a function, True if fun returns the gradient too, or None for "
                 f"forward differences, not {jac!r}."
             )
-        self.fun, self.jac, self.args, self.lower, self.upper = fun, jac, args, lower, upper
+        self.fun, self.args, self.lower, self.upper = fun, args, lower, upper
+        self.jac: Any = jac
         self.calls = 0
         self.returns_jax = False
         self._eps = np.finfo(float).eps
@@ -30,7 +31,7 @@ class PlainObjective:
     @property
     def cost(self) -> int:
         """The most calls of `fun` for one point and its gradient."""
-        return 1 + (np.count_nonzero(self.lower < self.upper) if self.jac is None else 0)
+        return 1 + (int(np.sum(self.lower < self.upper)) if self.jac is None else 0)
 
     def __call__(self, x: np.ndarray, sloped: bool) -> tuple[float, Any]:
         if x.tobytes() != self._last[0]:

@@ -107,7 +107,7 @@ class Result:
 
     def __repr__(self) -> str:
         arrays = all(isinstance(a, Array | np.ndarray | np.generic) for a in jax.tree.leaves(self))
-        if is_traced(self) or not arrays or self.status is None:
+        if is_traced(self) or not arrays or not np.isin(self.status, list(Status)).all():
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
         with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=80):
             rows = {"message": self.message, **self._values()}

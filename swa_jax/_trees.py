@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef, default_registry
 
-from swa_jax._checks import is_traced
+from swa_jax._checks import is_key, is_traced
 
 Arrays = dict[str, np.ndarray]
 
@@ -105,7 +105,7 @@ def _encode_array(array: Any, arrays: Arrays, name: str) -> dict[str, Any]:
     while name in arrays:
         name += "_"
     node = {"array": name, "jax": isinstance(array, jax.Array)}
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         node["key"], array = str(jax.random.key_impl(array)), jax.random.key_data(array)
     array = np.asarray(array)
     if array.dtype.hasobject:
@@ -118,7 +118,7 @@ def _encode_array(array: Any, arrays: Arrays, name: str) -> dict[str, Any]:
 
 def _decode_array(node: dict[str, Any], array: np.ndarray) -> Any:
     if "key" in node:
-        return jax.random.wrap_key_data(array, impl=node["key"])
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=node["key"])
     if "dtype" in node:
         array = array.view(jnp.dtype(node["dtype"]))
     # With x64 off, JAX would round a float64 array, so that stays in NumPy.

@@ -57,7 +57,7 @@ def together(*parts: Part, axis: int = -1) -> list[Array]:
     if len(parts) > 1:
         return _reduce(parts, axis)
     # A lone part gets a blank twin, which must be used or XLA would remove it.
-    (part,) = parts
+    part = parts[0]
     blank = part._replace(terms=jnp.full_like(part.terms, part.start))
     return [part.combine(*_reduce([part, blank], axis))]
 

@@ -11,11 +11,11 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from swa_jax import _memory as memory
-from swa_jax._checks import whole_number
+from swa_jax._checks import is_key, whole_number
 from swa_jax._jaxprs import bytes_computed
 from swa_jax._result import Result
 from swa_jax._run import solve
-from swa_jax._sweep.runs import Runs, is_key
+from swa_jax._sweep.runs import Runs, with_key_data
 
 AXIS = "runs"
 MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copies of its state.
@@ -53,8 +53,7 @@ def exchange(mesh: Mesh, *numbers: int) -> np.ndarray:
 
 def _place(mesh: Mesh, array: Any, spec: P) -> Any:
     if is_key(array):
-        data = _place(mesh, np.asarray(jax.random.key_data(array)), spec)
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+        return with_key_data(array, lambda data: _place(mesh, data, spec))
     if isinstance(array, int | float | complex):
         return array  # It stays weakly typed.
     array = np.asarray(array)

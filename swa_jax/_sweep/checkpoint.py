@@ -29,7 +29,7 @@ class Checkpoint:
         done, path = 0, self._path
         while done < self._count and path.exists():
             header, results = storage.read(path)
-            sweep = header.get("sweep")
+            sweep: Any = header.get("sweep")
             wrong = ["kind of file"] if sweep is None else differences(sweep, self._identity)
             if not wrong and sweep["start"] != done:
                 wrong = ["place in the sweep"]

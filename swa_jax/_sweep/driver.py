@@ -60,8 +60,8 @@ def sweep(
     refuse_tracing((keys, problem, method, args, max_evals, target, x0, weights))
     # An empty mesh hides any that the user has set, which would clash with the sweep's own.
     with jax.set_mesh(Mesh(np.empty((), object), ())):
-        shared = {"x0": x0, "weights": weights, "history": history}
-        runs = check_runs(keys, problem, method, args, max_evals, target, **shared)
+        options = {"max_evals": max_evals, "target": target, "x0": x0, "weights": weights}
+        runs = check_runs(keys, problem, method, args=args, history=history, **options)
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)
 
 

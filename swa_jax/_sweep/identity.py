@@ -7,9 +7,10 @@ import jax
 import numpy as np
 import optax
 
+from swa_jax._checks import is_key
 from swa_jax._jaxprs import text
 from swa_jax._loop import describe
-from swa_jax._sweep.runs import Runs, is_key
+from swa_jax._sweep.runs import Runs
 
 
 def identify(runs: Runs) -> dict[str, Any]:

@@ -2,13 +2,15 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._checks import is_traced
+from swa_jax._checks import is_key, is_traced
 from swa_jax._methods.base import Method, Task
 from swa_jax._options import Options, check_method, check_run, typed_keys
 from swa_jax._problem import as_numbers, check_args, check_problem, is_number_list
@@ -21,7 +23,8 @@ class Inputs(NamedTuple):
     options: Options
 
 
-class Runs(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Runs:
     count: int
     name: str  # Of the objective.
     first: Inputs  # Of run 0.
@@ -38,9 +41,17 @@ def refuse_tracing(given: Any) -> None:
 
 
 def check_runs(
-    keys: Any, problem: Any, method: Any, args: Any, max_evals: Any, target: Any, **shared: Any
+    keys: Any,
+    problem: Any,
+    method: Any = None,
+    *,
+    args: Any = None,
+    max_evals: Any = None,
+    target: Any = None,
+    x0: Any = None,
+    weights: Any = None,
+    history: Any = False,
 ) -> Runs:
-    """`shared` holds the other options of `run`."""
     keys, method = typed_keys(keys), check_method(method)
     if keys.ndim != 1 or not len(keys):
         raise ValueError(
@@ -56,17 +67,16 @@ def check_runs(
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
 
-    task, options = check_run(one, setting, _head(budgets), _head(targets), **_on_host(shared))
-    every = options
-    for name, column in (("max_evals", budgets), ("target", targets)):
-        if np.ndim(column):
-            for value in np.unique(column):
-                check_run(
-                    one, setting, **{"max_evals": None, "target": None, name: value}, **shared
-                )
-            every = dataclasses.replace(
-                every, **{name: column.astype(getattr(options, name).dtype)}
-            )
+    shared = *_on_host((x0, weights)), history
+    # If the least and the greatest of a column are sound, so are the others.
+    for end in (np.min, np.max):
+        check_run(one, setting, *(end(c) if np.ndim(c) else c for c in (budgets, targets)), *shared)
+    task, options = check_run(one, setting, _head(budgets), _head(targets), *shared)
+    every = dataclasses.replace(
+        options,
+        max_evals=budgets.astype(np.int32) if np.ndim(budgets) else options.max_evals,
+        target=targets.astype(options.target.dtype) if np.ndim(targets) else options.target,
+    )
     captured, _ = task.objective.params
     refuse_tracing(captured)
     objective = dataclasses.replace(task.objective, params=(captured, jax.tree.leaves(all_args)))
@@ -75,8 +85,9 @@ def check_runs(
     return Runs(count, name, Inputs(keys[0], task, setting, options), stacked)
 
 
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def with_key_data(keys: Array, move: Callable[[Array], Array]) -> Array:
+    """Keys cannot pass through NumPy, but their data can."""
+    return jax.random.wrap_key_data(move(jax.random.key_data(keys)), impl=jax.random.key_impl(keys))
 
 
 def _on_host(tree: Any) -> Any:
@@ -84,8 +95,7 @@ def _on_host(tree: Any) -> Any:
 
     def fetch(leaf: Any) -> Any:
         if is_key(leaf):
-            data = np.asarray(jax.random.key_data(leaf))
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+            return with_key_data(leaf, lambda data: jnp.asarray(np.asarray(data)))
         if not isinstance(leaf, jax.Array):
             return leaf
         return leaf.item() if leaf.weak_type and not leaf.ndim else np.asarray(leaf)

@@ -146,9 +146,8 @@ def test_closures_are_told_apart_by_what_they_hold():
             return scale * x @ np.array(data)
 
         method = swa.Classic(downstream=optax.adam(rate))
-        options = {"x0": None, "weights": None, "history": False}
         task = swa.Problem(fun, 0, 1, shape=2)
-        return identify(check_runs(keys(), task, method, None, None, None, **options))
+        return identify(check_runs(keys(), task, method))
 
     assert differences(identity(), identity(loud=True)) == []
     assert differences(identity(), identity(scale=2.0)) == ["objective"]

@@ -74,16 +74,14 @@ def test_any_mesh_gives_the_same_results(kind):
     assert_same(inside, sweep())
 
 
-def runs_of(count, task, method, **options):
-    usual = {"x0": None, "weights": None, "history": False}
-    many = jax.random.split(jax.random.key(0), count)
-    return check_runs(many, task, method, None, None, None, **usual | options)
+def runs_of(count, task):
+    return check_runs(jax.random.split(jax.random.key(0), count), task)
 
 
 @support.one_and_two
 def test_a_sharded_batch_lowers_for_cuda_without_communication(m):
     mesh = line_up(jax.make_mesh((2,), ("runs",)))
-    batches = Batches(runs_of(4, support.problem(m, dtype="float32"), None), mesh, 4)
+    batches = Batches(runs_of(4, support.problem(m, dtype="float32")), mesh, 4)
     traced = batches.function.trace(*batches.arguments(0))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "num_partitions = 2" in text and "stablehlo.while" in text
@@ -92,7 +90,7 @@ def test_a_sharded_batch_lowers_for_cuda_without_communication(m):
 
 def test_the_default_batch_fits_the_memory(monkeypatch):
     def size(task):
-        return choose_size(runs_of(1_000, task, None), line_up(None), None)
+        return choose_size(runs_of(1_000, task), line_up(None), None)
 
     def hungry(x):
         return jax.numpy.sin(x[:, None] * jax.numpy.arange(1e5)[None]).sum()
@@ -102,7 +100,7 @@ def test_the_default_batch_fits_the_memory(monkeypatch):
     monkeypatch.setattr(_memory, "capacity", lambda device=None: 10**7)
     assert 1 < size(problem()) < roomy
     with pytest.raises(ValueError, match="batch_size = 1000 would need"):
-        choose_size(runs_of(1_000, problem(), None), line_up(None), 1_000)
+        choose_size(runs_of(1_000, problem()), line_up(None), 1_000)
 
 
 @pytest.mark.parametrize(

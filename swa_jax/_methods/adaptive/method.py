@@ -37,10 +37,10 @@ class Adaptive(Method):
     def footprint(self, objective: Objective, rows: int) -> int:
         n, m, lanes = objective.size, objective.num_objectives, self.num_streams or DEFAULT_STREAMS
         # The table of minima and its fit, the streams, and their comparison with each other.
-        numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 40 * lanes) * n + lanes**2
+        numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
         if rows:
             jobs = several.ROUND_TICKS * lanes
-            numbers += front.numbers(rows, n) + 5 * jobs * (n + 3 * jobs) + 10 * lanes * m * n
+            numbers += front.numbers(rows, n) + jobs * (5 * n + 4 * jobs) + 10 * lanes * m * n
         return numbers * objective.program.dtype.itemsize
 
     def num_starts(self, task: Task) -> int:

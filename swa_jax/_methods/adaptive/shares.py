@@ -8,7 +8,6 @@ from jax import Array
 from swa_jax._methods.adaptive.weather import Sky
 
 STREAMS, RAIN, CLOUD = range(3)
-BASE = (1.0, 1.0, 1.0)
 BONUS = 5.0  # An arm that has just improved the best value gets this many more shares.
 FADE = 3.0  # The bonus falls with this power of the evaluations spent.
 WET, DRY = 3.5, 0.1  # The rain's share while it sees a bowl, and while it does not.
@@ -36,7 +35,7 @@ def deal(shares: Shares, evals: Array, sky: Sky, flatness: Array, spent: Array) 
     # The cloud learns more slowly at large n, which matters only if there is a slope to use.
     cloud = min(1, 12 / n) / (1 + LATE * n / spent.astype(dtype)) + flatness
     cloud *= 1 + FLAT * flatness + RIVAL * sky.rivalry
-    weights = jnp.asarray(BASE, dtype) * jnp.stack([1, rain, cloud]).astype(dtype)
+    weights = jnp.stack([1, rain, cloud]).astype(dtype)
     # The rain gets no bonus: it improves the best value easily at first, and that predicts little.
     weights *= 1 + BONUS * shares.credit.at[RAIN].set(0)
     return shares._replace(owed=shares.owed + evals.astype(dtype) * weights / weights.sum())
