@@ -100,13 +100,14 @@ def _parallel(ax: Any, names: list[str], sets: dict[str, np.ndarray]) -> None:
     """Each objective has its own scale, written at the ends of its axis."""
     points = np.concatenate(list(sets.values()))
     low, high = np.fmin.reduce(points), np.fmax.reduce(points)
-    styles = {"color": _GREY, "lw": 0.4, "alpha": 0.3}, {"color": "C0", "lw": 0.9, "alpha": 0.7}
+    styles = {"color": _GREY, "lw": 0.5, "alpha": 0.5}, {"color": "C0", "lw": 0.9, "alpha": 0.7}
     for (label, each), style in zip(sets.items(), styles, strict=True):
         for line in ax.plot(((each - low) / np.where(high > low, high - low, 1)).T, **style)[:1]:
             line.set_label(label)
     for j in range(len(names)):
         ax.plot([j, j], [0, 1], color="black", lw=0.8)
-        ax.text(j, -0.02, f"{low[j]:.3g}", ha="center", va="top")
+        least = low[j] if abs(low[j]) > 1e-4 * (high[j] - low[j]) else 0
+        ax.text(j, -0.02, f"{least:.3g}", ha="center", va="top")
         ax.text(j, 1.02, f"{high[j]:.3g}", ha="center", va="bottom")
     ax.set_xticks(range(len(names)), names)
     ax.set(yticks=[], ylim=(-0.08, 1.2), frame_on=False)
