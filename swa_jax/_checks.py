@@ -1,11 +1,48 @@
 """Small helpers for checking input that may or may not be traced."""
 
+import difflib
+import functools
+import inspect
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# What other libraries call our options.
+_SYNONYMS = {
+    **dict.fromkeys(("maxiter", "maxfun", "maxfev", "budget"), "max_evals"),
+    **dict.fromkeys(("disp", "verbose"), "progress"),
+    "seed": "rng",
+    "tol": "target",
+}
+
+
+def names_its_options(function: F) -> F:
+    """Make a function or a class answer an unknown keyword with the one that was meant."""
+    call: Any = function.__init__ if isinstance(function, type) else function
+    names = [name for name in inspect.signature(call).parameters if name != "self"]
+
+    @functools.wraps(call)
+    def checked(*args: Any, **options: Any) -> Any:
+        for name in options:
+            if name not in names:
+                meant = difflib.get_close_matches(_SYNONYMS.get(name, name), names, n=1)
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}. "
+                    + (f"Did you mean {meant[0]!r}? " if meant else "")
+                    + f"It takes {', '.join(names)}."
+                )
+        return call(*args, **options)
+
+    if not isinstance(function, type):
+        return checked  # pyright: ignore[reportReturnType]
+    function.__init__ = checked
+    return function
 
 
 def is_traced(tree: Any) -> bool:

@@ -76,10 +76,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _list() -> None:
-    print(f"{'name':8}{'objectives':12}variables")
-    for name in problems.names():
-        problem = problems.get(name)
-        print(f"{name:8}{problem.num_objectives:<12}{problem.lower.size}")
+    rows = [(p.name, p.num_objectives, p.lower.size) for p in map(problems.get, problems.names())]
+    print(
+        "\n".join(
+            "{:8}{:<12}{}".format(*row) for row in [("name", "objectives", "variables"), *rows]
+        )
+    )
 
 
 def _find(name: str, dim: int | None) -> Problem:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from swa_jax import _host as host
-from swa_jax._checks import is_key, whole_number
+from swa_jax._checks import is_key, names_its_options, whole_number
 from swa_jax._methods.adaptive import Adaptive
 from swa_jax._objective import flatten
 from swa_jax._options import check_key, check_run
@@ -33,6 +33,7 @@ class Minimum(dict[str, Any]):
             return "\n".join(f"{name:>8}: {value}" for name, value in self.items())
 
 
+@names_its_options
 def minimize(
     fun: Callable[..., Any],
     bounds: Any,

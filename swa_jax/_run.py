@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax import _loop as loop
-from swa_jax._checks import check_flag, is_traced
+from swa_jax._checks import check_flag, is_traced, names_its_options
 from swa_jax._loop import State
 from swa_jax._methods.base import Method, Task
 from swa_jax._objective import Objective, flatten
@@ -19,6 +19,7 @@ from swa_jax._progress import Bar, Pace, Reporter
 from swa_jax._result import Result
 
 
+@names_its_options
 def run(
     key: Array,
     problem: Problem,
@@ -58,6 +59,7 @@ def run(
     return solve(key, task, method, options, check_flag("progress", progress))
 
 
+@names_its_options
 def init(
     key: Array,
     problem: Problem,

@@ -130,7 +130,7 @@ def test_a_jax_objective_that_cannot_be_traced_is_called_from_python():
         ({"fun": lambda x: x}, "several objectives"),
         ({"fun": lambda x: (1.0, x)}, "jac=True"),
         ({"fun": lambda x: None}, "one real number"),
-        ({"maxiter": 3}, "maxiter"),
+        ({"maxiter": 3}, "Did you mean 'max_evals'"),
     ],
 )
 def test_a_mistake_is_named(changes, message):

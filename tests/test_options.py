@@ -21,7 +21,8 @@ import swa_jax as swa
         (1, {"weights": 10}, "weights needs several objectives"),
         (1, {"method": swa.Classic}, "must be an instance"),
         (1, {"history": "yes"}, "True or False"),
-        (1, {"max_eval": 10}, "max_eval"),
+        (1, {"max_eval": 10}, "'max_eval'. Did you mean 'max_evals'"),
+        (1, {"progress": 1}, "True or False"),
         (2, {"target": 0}, "target applies to one objective"),
         (2, {"weights": 0}, "at least 1"),
         (2, {"weights": [0.5, 0.5]}, r"shape \(W, 2\)"),
@@ -47,6 +48,7 @@ def test_a_bad_key_is_named(bad_key, message):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
+        ({"popsize": 9}, "'popsize'.*population_size"),
         ({"population_size": 1}, "at least 2"),
         ({"population_size": 5}, "Lower num_neighbors"),
         ({"perturbation": 1.5}, "probability"),

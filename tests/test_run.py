@@ -177,8 +177,13 @@ def test_new_values_do_not_compile_again(key, method, m, caplog):
 
 @every_method
 @one_and_two
-def test_run_lowers_for_cuda_without_a_host_callback(key, method, m):
-    batch = jax.jit(jax.vmap(lambda key: solve(key, problem(m, dtype="float32"), method).fun))
-    text = jax.export.export(batch, platforms=["cuda"])(jax.random.split(key)).mlir_module()
+def test_run_and_its_derivative_lower_for_cuda_without_a_host_callback(key, method, m):
+    def loss(key, centre):
+        result = solve(key, problem(m, centre=centre, dtype="float32"), method)
+        return result.fun.sum() + result.x.sum()
+
+    batch = jax.jit(jax.vmap(jax.value_and_grad(loss, 1)))
+    inputs = jax.random.split(key), jnp.zeros((2, 3), "float32")
+    text = jax.export.export(batch, platforms=["cuda"])(*inputs).mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*callback", text)
+    assert not re.search(r"custom_call @(\w*callback|lapack)", text)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from swa_jax._checks import is_traced, whole_number
+from swa_jax._checks import is_traced, names_its_options, whole_number
 from swa_jax._methods import population as populations
 from swa_jax._methods.base import Task, static
 from swa_jax._methods.population import Population, PopulationMethod
@@ -23,6 +23,7 @@ CONTINGENCY = 0.1
 
 
 @jax.tree_util.register_dataclass
+@names_its_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Classic(PopulationMethod):
     """The paper's algorithm. Each step, every member flows downstream and then penetrates.

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jax import Array
 
-from swa_jax._checks import whole_number
+from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods import population as populations
 from swa_jax._methods.base import Task, static
 from swa_jax._methods.population import Population, PopulationMethod
@@ -13,6 +13,7 @@ from swa_jax._operators.ledger import Ledger
 
 
 @jax.tree_util.register_dataclass
+@names_its_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SteepestDescent(PopulationMethod):
     """Steepest descent with backtracking from random starts: the paper's SDM. It is local.

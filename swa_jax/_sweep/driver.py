@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from swa_jax import _memory as memory
-from swa_jax._checks import check_flag
+from swa_jax._checks import check_flag, names_its_options
 from swa_jax._methods.base import Method
 from swa_jax._problem import Problem
 from swa_jax._progress import Bar
@@ -23,6 +23,7 @@ from swa_jax._sweep.identity import identify
 from swa_jax._sweep.runs import Runs, check_runs, refuse_tracing
 
 
+@names_its_options
 def sweep(
     keys: Array,
     problem: Problem,

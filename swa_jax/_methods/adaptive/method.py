@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from swa_jax._checks import whole_number
+from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.adaptive import several, single, weather
 from swa_jax._methods.base import Found, Method, Task, static
 from swa_jax._objective import Objective
@@ -18,6 +18,7 @@ DEFAULT_STREAMS = 8  # Enough to hold several funnels; more would each get too f
 
 
 @jax.tree_util.register_dataclass
+@names_its_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Adaptive(Method):
     """The default method. It needs no tuning.
