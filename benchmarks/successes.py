@@ -31,6 +31,7 @@ CASES = [
     suites.valley("Rosenbrock", 100),
     suites.valley("Ellipsoid", 10),
 ]
+PAUSE = 0.1  # Seconds. BLAS threads spin on after a call, and would slow whichever solver is next.
 STALL = 30  # evosax starts again after this many generations, plus n, without a better value.
 
 Solver = Callable[[swa.Problem, float, int, int], Any]  # From a target, a budget and a seed.
@@ -98,8 +99,9 @@ def race(case: suites.Case, seeds: int) -> tuple[np.ndarray, np.ndarray]:
         float(solver(case.make(seeds), case.target, 2_000, seeds))
     seconds, successes = np.zeros((2, len(SOLVERS)))
     for seed in range(seeds):
-        problem = case.make(seed)
+        problem = jax.block_until_ready(case.make(seed))
         for i, solver in enumerate(SOLVERS.values()):
+            time.sleep(PAUSE)
             start = time.perf_counter()
             successes[i] += float(solver(problem, case.target, case.budget, seed)) <= case.target
             seconds[i] += time.perf_counter() - start

@@ -84,12 +84,14 @@ def step(seed: Array, search: Search, land: Landscape, ledger: Ledger) -> tuple[
     closing = limit - flowed.num_evals < max(sizes)
     # The fit is dear beside a step on a cheap objective, so it waits for news.
     news = alone(anywhere(table.fun != search.pack.table.fun))
-    fitted, _ = when(
-        news & (table.filled >= water_table.first_fit(n)),
-        lambda _, ledger: (water_table.bottom(table, land.box, search.steps), ledger),
-        (table.x[0], jnp.zeros((), bool)),
-        flowed,
-    )
+
+    def fit(offer: tuple[Array, Array], ledger: Ledger) -> tuple[tuple[Array, Array], Ledger]:
+        # The flag is false. Without it, XLA would lift the whole fit out of `when`.
+        unseen = table._replace(fun=jnp.where(offer[1], jnp.inf, table.fun))
+        return water_table.bottom(unseen, land.box, search.steps), ledger
+
+    due = news & (table.filled >= water_table.first_fit(n))
+    fitted, _ = when(due, fit, (table.x[0], jnp.zeros((), bool)), flowed)
     offers = [bowl, fitted]
     ticks = jnp.where(closing, flowed.remaining, jnp.where(opening, OPENING_TICKS, LEADER_TICKS))
     polished = jnp.minimum(search.polished, table.fun[0])
