@@ -11,6 +11,8 @@ import numpy as np
 
 ASSUMED = 2**36  # Bytes, where the system does not tell.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+MAPPINGS_SHARE = 0.7  # Of the usual 65,530, this leaves room for five of the largest solvers.
+_MAPPINGS, _MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 @functools.cache
@@ -30,6 +32,18 @@ def capacity(device: Any = None) -> int:
     """In bytes, of this device or of the first."""
     stats = (device or jax.local_devices()[0]).memory_stats() or {}
     return stats.get("bytes_limit") or host_capacity()
+
+
+def short_of_mappings() -> bool:
+    """Whether the process has used most of the memory mappings that Linux allows it.
+
+    Each compiled CPU kernel takes about three, and at the limit the compiler aborts the process.
+    """
+    try:
+        limit = int(_MAPPING_LIMIT.read_text())
+        return _MAPPINGS.read_bytes().count(b"\n") > MAPPINGS_SHARE * limit
+    except (OSError, ValueError):
+        return False
 
 
 def require(needed: float, what: str, remedy: str, available: int | None = None) -> None:

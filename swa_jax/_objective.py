@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import itertools
 import math
 import weakref
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax import _memory as memory
 from swa_jax._checks import is_traced
 from swa_jax._differentiable import differentiable
 from swa_jax._operators.point import Box, Point
@@ -20,6 +22,7 @@ from swa_jax._problem import Identity, Problem, check_problem, widest
 
 # Compiled code dies with its function. This bounds it for functions that are kept alive.
 MAX_PROGRAMS = 64
+FEW_TRACES = 12  # About four kinds of run. A program in use keeps so many, however short room is.
 
 _USE_MINIMIZE = "For a NumPy objective, use swa_jax.minimize."
 
@@ -61,13 +64,24 @@ class Program:
         self.eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
         self.paces: dict[str, Any] = {}  # For each method, of the runs that Python drives.
         self.jitted: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self.traces = 0
 
     def jit(self, function: Callable[..., T]) -> Callable[..., T]:
         """`jax.jit(function)`, with a cache that is freed together with this program."""
         if function not in self.jitted:
             # JAX keys its caches on the function object, so each program gets its own.
-            self.jitted[function] = jax.jit(functools.wraps(function)(lambda *a: function(*a)))
+            @functools.wraps(function)
+            def own(*args: Any) -> T:
+                _make_room(self)
+                self.traces += 1
+                return function(*args)
+
+            self.jitted[function] = jax.jit(own)
         return self.jitted[function]
+
+    def drop_code(self) -> None:
+        self.jitted.clear()
+        self.traces = 0
 
 
 @jax.tree_util.register_dataclass
@@ -157,7 +171,17 @@ def _remember(key: Hashable, owner: Any, program: Program, captured: Any) -> Non
 
 def _forget(key: Hashable, programs: Any = _programs) -> None:
     if entry := programs.pop(key, None):
-        entry[0].jitted.clear()
+        entry[0].drop_code()
+
+
+def _make_room(user: Program) -> None:
+    """Before a compilation, drop the code that was used longest ago while mappings are short."""
+    others = [each for each, *_ in list(_programs.values()) if each is not user and each.traces]
+    for program in others + [user] * (user.traces > FEW_TRACES):
+        if not memory.short_of_mappings():
+            return
+        program.drop_code()
+        gc.collect()
 
 
 def _trace(problem: Problem, layout: Layout) -> tuple[Program, Any]:
