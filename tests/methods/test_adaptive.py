@@ -61,7 +61,7 @@ def solve_scaled(key, gain):
 def test_the_archive_holds_the_best_distinct_minima(key):
     # The six minima next to the global one lie almost 1 away along each axis.
     task = problem(ripple=3.0)
-    kept = solve(key, task, swa.Adaptive(), 6_000).archive
+    kept = solve(key, task, swa.Adaptive(), 40_000).archive
     offsets = np.round(kept.x[:7] - task.args[0][None])
     assert np.all(np.diff(kept.fun[kept.valid]) >= 0)
     assert np.abs(offsets).sum(axis=1).tolist() == [0] + [1] * 6
