@@ -5,7 +5,7 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,9 @@ def names_its_options(function: F) -> F:
         return call(*args, **options)
 
     if not isinstance(function, type):
-        return checked  # pyright: ignore[reportReturnType]
+        return cast(F, checked)
     function.__init__ = checked
-    return function
+    return cast(F, function)
 
 
 def is_traced(tree: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def typed_keys(key: Any) -> Array:
             f"The first argument must be a JAX random key, not {type(key).__name__}. "
             "Make one from a seed with jax.random.key(seed), and several with jax.random.split."
         )
-    return key
+    return cast(Array, key)
 
 
 def check_key(key: Any) -> Array:

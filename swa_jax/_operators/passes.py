@@ -54,10 +54,10 @@ def together(*parts: Part, axis: int = -1) -> list[Array]:
     """Reduce arrays of one shape along an axis. The floating-point ones need one dtype."""
     if parts[0].terms.shape[axis] > LONG:
         return [_reduce([part], axis)[0] for part in parts]
-    if len(parts) > 1:
+    part, *others = parts
+    if others:
         return _reduce(parts, axis)
     # A lone part gets a blank twin, which must be used or XLA would remove it.
-    part = parts[0]
     blank = part._replace(terms=jnp.full_like(part.terms, part.start))
     return [part.combine(*_reduce([part, blank], axis))]
 

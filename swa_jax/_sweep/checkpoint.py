@@ -29,8 +29,8 @@ class Checkpoint:
         done, path = 0, self._path
         while done < self._count and path.exists():
             header, results = storage.read(path)
-            sweep: Any = header.get("sweep")
-            wrong = ["kind of file"] if sweep is None else differences(sweep, self._identity)
+            sweep: Any = header.get("sweep", {})
+            wrong = differences(sweep, self._identity) if sweep else ["kind of file"]
             if not wrong and sweep["start"] != done:
                 wrong = ["place in the sweep"]
             if wrong:

@@ -67,11 +67,12 @@ def check_runs(
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
 
-    shared = *_on_host((x0, weights)), history
+    x0, weights = _on_host((x0, weights))
     # If the least and the greatest of a column are sound, so are the others.
     for end in (np.min, np.max):
-        check_run(one, setting, *(end(c) if np.ndim(c) else c for c in (budgets, targets)), *shared)
-    task, options = check_run(one, setting, _head(budgets), _head(targets), *shared)
+        budget, goal = (end(column) if np.ndim(column) else column for column in (budgets, targets))
+        check_run(one, setting, budget, goal, x0, weights, history)
+    task, options = check_run(one, setting, _head(budgets), _head(targets), x0, weights, history)
     every = dataclasses.replace(
         options,
         max_evals=budgets.astype(np.int32) if np.ndim(budgets) else options.max_evals,
