@@ -15,10 +15,10 @@ import suites
 from suites import Case
 
 import swa_jax as swa
-from swa_jax._methods.adaptive import laps, odds, shares
-from swa_jax._objective import Program
-from swa_jax._operators import curvature, descent, jumps, water_table
-from swa_jax._operators.point import divide
+from swa_jax._methods.adaptive import jumps, odds, penetration, shares, water_table
+from swa_jax._methods.descent import curvature, descent
+from swa_jax._numerics.arrays import divide
+from swa_jax._run import code
 
 
 class Arms:
@@ -49,7 +49,7 @@ ABLATIONS = {
     "cooperation": without_move(jumps.COOPERATE),
     "hops": without_move(jumps.HOP),
     "probes": without_move(jumps.PROBE),
-    "following the leader": {(laps, "FOLLOW"): 0},
+    "following the leader": {(penetration, "FOLLOW"): 0},
     "rewarding the arms": {(shares, name): 0 for name in ("BONUS", "FLAT", "RIVAL")},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
     "soft axes": {(curvature, "SOFT"): 1e30},
@@ -63,7 +63,7 @@ def solve(
 ) -> Any:
     """The constants are traced, so that all rows share one compilation."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(Program, "jit", lambda self, function: function))
+        stack.enter_context(mock.patch.object(code, "jitted", lambda function, *_: function))
         stack.enter_context(mock.patch.object(shares, "deal", ARMS))
         for constant, value in zip(CONSTANTS, values, strict=True):
             stack.enter_context(mock.patch.object(*constant, value))

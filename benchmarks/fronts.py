@@ -80,7 +80,8 @@ def peer(name: str, problem: swa.Problem, m: int, rows: int, budget: int, seed: 
 
 
 def ours(problem: swa.Problem, rows: int, budget: int, seed: int, method: Any = None) -> swa.Result:
-    return swa.run(jax.random.key(seed), problem, method, weights=rows, max_evals=budget)
+    key = jax.random.key(seed)
+    return swa.run(key, problem, method, weights=rows, max_evals=budget, fused=False)
 
 
 def table_2(seeds: int, peer_seeds: int) -> None:

@@ -1,68 +1,147 @@
 """How long is the wait for a first result?
 
-Each figure comes from a new process, on float32 Rastrigin of 100 variables. The first call
-includes tracing and compiling; the cached one finds JAX's persistent compilation cache filled.
+Each figure is the median over new processes, which take turns. The clock runs from the call to the
+answer, so tracing and compiling count. Unless stated, the objective is shifted float32 Rastrigin of
+20 variables, with 5,000 evaluations.
 """
 
+import argparse
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Callable
+from pathlib import Path
 
 import common
 import jax
+import jax.numpy as jnp
 import numpy as np
+import peers
 import throughput
 
 import swa_jax as swa
 
-TICKS, REPEATS = 100, 3
-JOBS = {"Sep-CMA-ES": throughput.evosax(TICKS)}
-JOBS |= {name: throughput.ours(method, TICKS) for name, method in throughput.METHODS.items()}
+SIZE, BUDGET = 20, 5_000
+EXAMPLE = Path(__file__).parent.parent / "examples/predators.py"
 
 
-def measure(name: str) -> list[float]:
-    """The seconds to trace, to compile, and from the start to the first result."""
-    inputs = jax.block_until_ready((jax.random.key(0), swa.problems.get("SF1", 100, shift=True)))
-    start = time.perf_counter()
-    lowered = jax.jit(JOBS[name]).lower(*inputs)
-    traced = time.perf_counter()
-    compiled = lowered.compile()
-    ready = time.perf_counter()
-    return [
-        traced - start,
-        ready - traced,
-        ready - start + common.seconds(lambda: compiled(*inputs)),
-    ]
+def rastrigin(depth: float) -> swa.Problem:
+    """Each depth gives a function that was never seen, with a constant of its own."""
+
+    def fun(x: jax.Array, centre: jax.Array) -> jax.Array:
+        return jnp.sum((x - centre) ** 2 + depth * (1 - jnp.cos(2 * jnp.pi * (x - centre))))
+
+    centre = np.random.default_rng(0).uniform(-4, 4, SIZE).astype("float32")
+    return swa.Problem(fun, -5.12, 5.12, (centre,), shape=SIZE)
 
 
-def cold_and_cached(name: str) -> list[float]:
+def unrolled(x: jax.Array, centre: jax.Array) -> jax.Array:
+    """Coupled pendulums, integrated by a Python loop, which is slow to compile."""
+    angle, speed = x - centre, jnp.zeros_like(x)
+    for coupling in np.random.default_rng(0).normal(size=(100, SIZE, SIZE)).astype("float32"):
+        speed = coupling @ jnp.sin(angle) / 20 + jnp.tanh(coupling.T @ speed / 20)
+        angle += speed / jnp.sqrt(1 + speed @ speed)
+    return jnp.sum(angle**2 + speed**2)
+
+
+def solve(problem: swa.Problem, seed: int = 0, **options: float) -> float:
+    key = jax.block_until_ready(jax.random.key(seed))
+    return common.seconds(lambda: swa.run(key, problem, **{"max_evals": BUDGET} | options))
+
+
+def sep_cma_es(seed: int) -> dict[str, float]:
+    inputs = jax.block_until_ready((jax.random.key(seed), rastrigin(3)))
+    job = jax.jit(throughput.evosax(BUDGET // throughput.LANES))
+    return {"unit": common.seconds(lambda: job(*inputs))}
+
+
+def empty(seed: int) -> dict[str, float]:
+    return {"empty": solve(rastrigin(3), seed)}
+
+
+def filled(seed: int) -> dict[str, float]:
+    times = {"filled": solve(rastrigin(4), seed), "another": solve(rastrigin(5), seed)}
+    problem, key = rastrigin(5), jax.random.key(seed)
+    jobs = {
+        "stepwise": lambda: swa.run(key, problem, max_evals=BUDGET).num_evals,
+        "scipy": lambda: peers.solve("L-BFGS-B", problem, -np.inf, BUDGET, seed).evals,
+    }
+    return times | {name: t / int(jobs[name]()) for name, t in common.alternate(jobs).items()}
+
+
+def slow(seed: int) -> dict[str, float]:
+    easy = rastrigin(3)
+    return {"slow": solve(swa.Problem(unrolled, easy.lower, easy.upper, easy.args), seed)}
+
+
+def slow_alone(seed: int) -> dict[str, float]:
+    easy = rastrigin(3)
+    job = jax.jit(jax.value_and_grad(unrolled))
+    return {"slow alone": common.seconds(lambda: job(easy.lower, *easy.args))}
+
+
+def fit(name: str) -> Callable[[int], dict[str, float]]:
+    def measure(seed: int) -> dict[str, float]:
+        jax.config.update("jax_enable_x64", True)
+        example = runpy.run_path(str(EXAMPLE))
+        problem, target = jax.block_until_ready(example["make_problem"]()), example["SOLVED"]
+        key, best = jax.block_until_ready(jax.random.key(seed)), []
+        if name == "fit by SciPy":
+            job = lambda: best.append(peers.solve("L-BFGS-B", problem, target, 10_000, seed).best)  # noqa: E731
+        else:
+            job = lambda: best.append(float(swa.run(key, problem, target=target).fun))  # noqa: E731
+        seconds = common.seconds(job)
+        return {name: seconds if best[0] <= target else np.inf}
+
+    return measure
+
+
+FITS = "fit, empty", "fit, filled", "fit by SciPy"
+JOBS = {job.__name__: job for job in (sep_cma_es, empty, filled, slow, slow_alone)}
+JOBS |= {name: fit(name) for name in FITS}
+# What is timed, and its baseline.
+ROWS = {
+    "Empty cache": ("empty", "unit", "Sep-CMA-ES"),
+    "New process, filled cache, an objective never seen": ("filled", "unit", "Sep-CMA-ES"),
+    "Same process, another objective": ("another", "unit", "Sep-CMA-ES"),
+    "An objective that is slow to compile, filled cache": ("slow", "slow alone", "Its gradient"),
+    "Warm, for each evaluation": ("stepwise", "scipy", "L-BFGS-B"),
+    "The diffrax fit, empty cache": ("fit, empty", "fit by SciPy", "L-BFGS-B"),
+    "The diffrax fit, filled cache": ("fit, filled", "fit by SciPy", "L-BFGS-B"),
+}
+
+
+def in_new_processes(seed: int) -> dict[str, float]:
+    times = {}
     with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {
-            "JAX_COMPILATION_CACHE_DIR": cache,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # The parent may hold a GPU's memory.
-        }
-        command = [sys.executable, __file__, name]
-        cold, cached = (json.loads(subprocess.check_output(command, env=env)) for _ in range(2))
-    return [*cold, cached[-1]]
+        # The parent may hold a GPU's memory.
+        env = os.environ | {"SWA_JAX_CACHE": cache, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        env.pop("JAX_COMPILATION_CACHE_DIR", None)
+        for name in JOBS:
+            command = [sys.executable, __file__, "--job", name, "--seeds", str(seed)]
+            times |= json.loads(subprocess.check_output(command, env=env))
+    return times
 
 
-def report() -> None:
-    times = np.median([[cold_and_cached(name) for name in JOBS] for _ in range(REPEATS)], axis=0)
-    common.table("Solver", "Trace, s", "Compile, s", "Both, ratio", "First call, s", "Cached, s")
-    for name, (trace, build, first, cached) in zip(JOBS, times, strict=True):
-        ratio = (trace + build) / times[0, :2].sum()
-        common.row(
-            name, f"{trace:.1f}", f"{build:.1f}", f"{ratio:.1f}x", f"{first:.1f}", f"{cached:.1f}"
-        )
+def report(seeds: int = 5) -> None:
+    runs = [in_new_processes(seed) for seed in range(seeds)]
+    times = {name: np.median([run[name] for run in runs]) for name in runs[0]}
+    common.table("From the call to the answer", "Seconds", "Baseline", "Its seconds", "Ratio")
+    for label, (ours, theirs, baseline) in ROWS.items():
+        ratio = f"{times[ours] / times[theirs]:.2f}x"
+        common.row(label, f"{times[ours]:.3g}", baseline, f"{times[theirs]:.3g}", ratio)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(measure(sys.argv[1])))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--job", choices=JOBS, help="one measurement, for the seed --seeds")
+    options = parser.parse_args()
+    if options.job:
+        print(json.dumps(JOBS[options.job](options.seeds)))
     else:
-        common.header("evosax")
-        report()
+        common.header("evosax", "scipy", "diffrax")
+        report(options.seeds)

@@ -75,7 +75,7 @@ def evosax(kind: Any, problem: swa.Problem, target: float, budget: int, seed: in
 
 
 def ours(problem: swa.Problem, target: float, budget: int, seed: int) -> jax.Array:
-    return swa.run(jax.random.key(seed), problem, target=target, max_evals=budget).fun
+    return swa.run(jax.random.key(seed), problem, target=target, max_evals=budget, fused=True).fun
 
 
 def on_host(name: str) -> Solver:

@@ -1,27 +1,31 @@
 """A global optimizer for JAX: the Simulated Water-stream Algorithm."""
 
 from swa_jax import metrics, plot, problems
-from swa_jax._loop import State
-from swa_jax._methods.adaptive import Adaptive
-from swa_jax._methods.classic import Classic
-from swa_jax._methods.steepest_descent import SteepestDescent
-from swa_jax._minimize import minimize
-from swa_jax._problem import Problem
-from swa_jax._result import Archive, History, Result, Status
-from swa_jax._run import finish, init, run, step
-from swa_jax._storage import load, save
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.classic.method import Classic
+from swa_jax._methods.classic.steepest_descent import SteepestDescent
+from swa_jax._problem.external import External
+from swa_jax._problem.problem import Problem
+from swa_jax._run.api import finish, init, run, step
+from swa_jax._run.asking import ask, tell
+from swa_jax._run.result import Archive, History, Result, Status
+from swa_jax._run.state import State
+from swa_jax._scipy.minimize import minimize
+from swa_jax._storage.files import load, save
 from swa_jax._sweep import sweep
 
 __all__ = [
     "Adaptive",
     "Archive",
     "Classic",
+    "External",
     "History",
     "Problem",
     "Result",
     "State",
     "Status",
     "SteepestDescent",
+    "ask",
     "finish",
     "init",
     "load",
@@ -33,4 +37,5 @@ __all__ = [
     "save",
     "step",
     "sweep",
+    "tell",
 ]

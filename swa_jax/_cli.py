@@ -19,17 +19,22 @@ import numpy as np
 
 from swa_jax import metrics, plot, problems
 from swa_jax._checks import whole_number
-from swa_jax._methods.adaptive import Adaptive
-from swa_jax._methods.classic import Classic
-from swa_jax._methods.steepest_descent import SteepestDescent
-from swa_jax._problem import Problem
-from swa_jax._result import Result, spread
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.classic.method import Classic
+from swa_jax._methods.classic.steepest_descent import SteepestDescent
+from swa_jax._problem.problem import Problem
+from swa_jax._run import code
+from swa_jax._run.progress import Bar
+from swa_jax._run.result import Result, spread
+from swa_jax._run.solve import FUSED_BUDGET, solve
+from swa_jax._run.stopping import Watch
 from swa_jax._sweep.batches import Batches, choose_size, line_up
 from swa_jax._sweep.driver import solve_all
-from swa_jax._sweep.runs import check_runs
+from swa_jax._sweep.runs import Runs, check_runs
 from swa_jax.problems import Benchmark
 
 METHODS = {"adaptive": Adaptive, "classic": Classic, "steepest-descent": SteepestDescent}
+EARLY_END = 10_000  # The evaluations expected of a run with a target or with patience.
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -70,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=int, default=8, help="number of runs (default: 8)")
     add("--max-evals", "--budget", type=float, help="budget of each run")
     add("--target", type=float, help="stop a run at a value this low")
+    add("--patience", type=float, help="stop a run after so many evaluations without a gain")
+    add("--max-seconds", type=float, help="time for all runs together, which share it evenly")
     add("--json", action="store_true", help="print every run's result as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence, or the first run's front")
     return parser
@@ -119,21 +126,29 @@ def _solve(options: argparse.Namespace) -> None:
         _check_picture(options.plot)
     problem = _find(options.problem, options.dim)
     keys = jax.random.split(jax.random.key(0), whole_number("--seeds", options.seeds, least=1))
-    limits = {"max_evals": options.max_evals, "target": options.target}
+    limits = {
+        "max_evals": options.max_evals,
+        "target": options.target,
+        "patience": options.patience,
+    }
     runs = check_runs(
         keys, problem, METHODS[options.method](), history=bool(options.plot), **limits
     )
-    size, name = runs.first.task.objective.size, options.problem
+    size, name = runs.first.objective.size, options.problem
     title = name if ":" in name else f"{name.upper()}, shifted"
     if not options.json:
         print(f"{title}, {size} variables, {len(keys)} seeds", flush=True)
 
-    start, mesh = time.perf_counter(), line_up(None)
-    batches = Batches(runs, mesh, choose_size(runs, mesh, None))
-    batches.function.lower(*batches.arguments(0)).compile()
-    compiled = time.perf_counter()
-    results = solve_all(runs, mesh, None, None, progress=sys.stderr.isatty())
-    times = {"seconds": time.perf_counter() - compiled, "compile_seconds": compiled - start}
+    watch, before = Watch(max_seconds=options.max_seconds), code.compiling.seconds()
+    budget = int(runs.first.options.max_evals)
+    if options.target is not None or options.patience is not None:
+        budget = min(budget, EARLY_END)
+    if watch.needs_python or runs.count * budget <= FUSED_BUDGET:
+        results = _in_turn(runs, watch)
+    else:
+        results = _in_batches(runs)
+    compiling = code.compiling.seconds() - before
+    times = {"seconds": time.perf_counter() - watch.start - compiling, "compile_seconds": compiling}
 
     scores = _scores(problem, results)
     if options.json:
@@ -146,6 +161,25 @@ def _solve(options: argparse.Namespace) -> None:
         _draw(problem, results, title, options.plot)
     if not results.success.any():
         sys.exit(1)
+
+
+def _in_turn(runs: Runs, clock: Watch) -> Result:
+    results = []
+    with contextlib.closing(Bar("run")) as bar:
+        for key in runs.stacked.key:
+            if sys.stderr.isatty():
+                bar.report(len(results), runs.count)
+            share = max(clock.deadline - time.perf_counter(), 0) / (runs.count - len(results))
+            results.append(solve(key, *runs.first[1:], Watch(max_seconds=share), fuse=False))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def _in_batches(runs: Runs) -> Result:
+    mesh = line_up(None)
+    batches = Batches(runs, mesh, choose_size(runs, mesh, None))
+    with code.compiling():
+        batches.function.lower(*batches.arguments(0)).compile()
+    return solve_all(runs, mesh, None, None, progress=sys.stderr.isatty())
 
 
 _FIELDS = "message", "success", "status", "num_evals", "fun", "x"

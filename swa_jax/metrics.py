@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from swa_jax._operators.distance import squared_distances
-from swa_jax._operators.front import no_worse
+from swa_jax._methods.fronts.front import no_worse
+from swa_jax._numerics.arrays import squared_distances
 
 __all__ = ["hypervolume", "igd", "non_dominated"]
 

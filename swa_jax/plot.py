@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from swa_jax._checks import whole_number
-from swa_jax._objective import flatten
-from swa_jax._problem import Problem
-from swa_jax._result import Result
+from swa_jax._problem.objective import flatten
+from swa_jax._problem.problem import Problem
+from swa_jax._run.result import Result
 
 __all__ = ["convergence", "front", "landscape"]
 

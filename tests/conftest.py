@@ -1,4 +1,8 @@
+import atexit
+import gc
 import os
+import shutil
+import tempfile
 
 import jax
 import pytest
@@ -9,6 +13,14 @@ from hypothesis import HealthCheck, settings
 if jax.__version_info__ < (0, 11) and "fusion_emitters" not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 os.environ |= {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "MPLBACKEND": "agg"}
+# All the processes of a test run share new caches, and leave the user's own alone.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["SWA_JAX_CACHE"] = tempfile.mkdtemp(prefix="swa-jax-tests-")
+    atexit.register(shutil.rmtree, os.environ["SWA_JAX_CACHE"], ignore_errors=True)
+jax.config.update("jax_compilation_cache_dir", os.environ["SWA_JAX_CACHE"] + "/fused")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 3)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)  # Tracing makes objects by the million.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

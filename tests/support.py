@@ -9,7 +9,10 @@ import swa_jax as swa
 
 METHODS = [swa.Adaptive(), swa.Classic(population_size=12), swa.SteepestDescent(population_size=12)]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
+# For tests that compile a fused run of their own. SteepestDescent is made of Classic's parts.
+both_families = pytest.mark.parametrize("method", METHODS[:2], ids=lambda m: type(m).__name__)
 one_and_two = pytest.mark.parametrize("m", [1, 2], ids=["one", "two"])
+both_drivers = pytest.mark.parametrize("fused", [False, True], ids=["stepwise", "fused"])
 ROWS = 8
 
 

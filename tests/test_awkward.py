@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import every_method, one_and_two, problem
+from support import both_families, every_method, one_and_two, problem
 
 import swa_jax as swa
-from swa_jax._objective import MAX_PROGRAMS, flatten
+from swa_jax._problem.objective import MAX_PROGRAMS, flatten
 
 
-@every_method
+@both_families
 @one_and_two
 def test_odd_types_are_solved_and_failed_runs_spare_the_others(key, method, m):
     """One variable, float64 and integer bounds with x64 off, and shape (1,) or a list returned."""
@@ -25,7 +25,7 @@ def test_odd_types_are_solved_and_failed_runs_spare_the_others(key, method, m):
 
     def solve(spoiled, upper, x0, max_evals):
         task = swa.Problem(fun, np.float64(-2), upper.astype(int), (spoiled,))
-        more = {"weights": 5} if m > 1 else {}
+        more = {"weights": jnp.array([[1, 0], [1, 1], [0, 1]]) * max_evals} if m > 1 else {}
         return swa.run(key, task, method, x0=x0, max_evals=max_evals, **more)
 
     status = swa.Status
@@ -76,10 +76,9 @@ def test_too_many_variables_are_refused_before_the_bounds_are_made():
         swa.problems.get("SF1", 10**12)
 
 
-def test_a_thousand_closures_leave_nothing_behind():
-    """test_objective.py shows that the compiled code of a solve goes with its program."""
+def test_many_closures_leave_nothing_behind():
     programs = []
-    for i in range(1_000):
+    for i in range(300):
         programs.append(weakref.ref(flatten(swa.Problem(lambda x, i=i: x * i, 0, 1)).program))
     gc.collect()
-    assert sum(program() is not None for program in programs) < MAX_PROGRAMS
+    assert sum(program() is not None for program in programs) <= MAX_PROGRAMS

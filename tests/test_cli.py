@@ -48,6 +48,25 @@ def test_a_users_problem_is_reported_as_json(own, capsys, name):
     assert report["success"] == [True] * 3 and max(report["num_evals"]) <= 900
 
 
+@pytest.mark.parametrize(
+    ("limit", "status"),
+    [
+        ("--patience 300", "STALLED"),
+        ("--max-seconds 0.5", "STOPPED"),
+        ("--target 1e-8", "TARGET_REACHED"),
+    ],
+)
+def test_a_limit_ends_runs_that_would_take_days(capsys, limit, status):
+    main(f"SF3 --dim 3 --seeds 2 --max-evals 2e9 --json {limit}".split())
+    assert json.loads(capsys.readouterr().out)["status"] == [swa.Status[status]] * 2
+
+
+def test_many_long_runs_are_swept(own, capsys, monkeypatch):
+    monkeypatch.setattr("swa_jax._cli.solve", None)
+    main(["mine:problem", "--method=steepest-descent", "--seeds=30", "--budget=2e4", "--json"])
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["fun"], [0.25] * 30, atol=1e-6)
+
+
 def test_a_missed_target_is_a_failure(own):
     with pytest.raises(SystemExit, match="1"):
         main(["mine:problem", "--method", "steepest-descent", "--seeds", "3", "--target", "0"])
@@ -68,6 +87,8 @@ def test_the_list_and_the_help_are_complete(capsys):
         ("", "Name a problem"),
         ("SF9", "Choose from SF1"),
         ("SF1 --seeds 0", "--seeds must be"),
+        ("SF1 --patience 0", "patience must be"),
+        ("SF1 --max-seconds -1", "max_seconds must be"),
         ("SF1 --plot nowhere/a.png", "cannot write"),
         ("absent:problem", "No module named 'absent'"),
         ("mine:absent", "is missing"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import swa_jax as swa
-from swa_jax._objective import flatten
+from swa_jax._problem.objective import flatten
 
 
 @jax.custom_vjp

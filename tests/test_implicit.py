@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import every_method
+from support import both_families
 
 import swa_jax as swa
 
@@ -25,17 +25,19 @@ def solved(key, method, a):
     return jnp.append(result.x, result.fun)
 
 
-@every_method
+@both_families
 def test_captured_values_get_the_closed_form_derivative(key, method):
     a = jnp.array([0.8, -0.5])
     jacobian = jax.jacrev(solved, argnums=2)(key, method, a)
     np.testing.assert_allclose(jacobian, jax.jacobian(exact)(a), atol=1e-6)
 
 
-@pytest.mark.parametrize(("dtype", "atol"), [("float32", 1e-3), ("float64", 1e-6)])
-def test_second_derivatives_under_jit_vmap_and_scan(key, dtype, atol):
+@pytest.mark.parametrize(
+    ("dtype", "atol", "method"), [("float32", 1e-3, swa.SteepestDescent()), ("float64", 1e-6, None)]
+)
+def test_second_derivatives_under_jit_vmap_and_scan(key, dtype, atol, method):
     def each(batch):
-        hessian = jax.vmap(jax.hessian(lambda a: solved(key, None, a)))
+        hessian = jax.vmap(jax.hessian(lambda a: solved(key, method, a)))
         return jax.lax.map(hessian, batch)
 
     batch = jnp.array([[[0.8, -0.5], [-1.1, 0.3]]], dtype)
@@ -112,7 +114,7 @@ def test_a_failed_solve_gives_nan_for_x_and_leaves_the_value(key):
     np.testing.assert_allclose(derivatives[:2], [np.nan, 0], atol=1e-6)
 
 
-@every_method
+@both_families
 def test_rows_follow_their_subproblems_and_the_ideal_point(key, method):
     # With the ideal point (a1, -a1), row i balances sqrt(w0) x0 = sqrt(w1) (a0 - x0).
     def pair(x, a):

@@ -1,10 +1,12 @@
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, rosen, rosen_der
 
 import swa_jax as swa
 
@@ -93,6 +95,57 @@ def test_an_exception_arrives_intact_and_ends_the_search(call, kind, capfd):
     assert not capfd.readouterr().err
 
 
+def test_differences_use_all_the_budget_but_the_polishs_share():
+    """It is flat, so the cloud, which needs no gradients, has a share."""
+    counted = Counted(lambda x: np.sum(np.round(x - CENTRE) ** 2))
+    assert 5_000 < swa.minimize(counted, BOX, max_evals=6_000).nfev == len(counted.points) <= 6_000
+
+
+@pytest.mark.parametrize("jac", [None, rosen_der], ids=["differences", "jac"])
+def test_workers_and_vectorized_do_not_change_the_result(jac):
+    def solve(**options):
+        found = swa.minimize(rosen, BOX, jac=jac, max_evals=900, **options)
+        return found.x.tolist(), found.fun, found.nfev
+
+    with ThreadPoolExecutor(3) as pool:
+        assert solve() == solve(workers=pool.map) == solve(workers=2) == solve(vectorized=True)
+    with pytest.warns(UserWarning, match="workers overrides vectorized"):
+        assert solve(workers=map, vectorized=True) == solve()
+
+
+def test_a_vectorized_objective_gets_whole_batches_as_columns():
+    counted = Counted(lambda x: rosen(x))
+    found = swa.minimize(counted, BOX, vectorized=True, max_evals=900)
+    assert {len(x) for x in counted.points} == {3}
+    assert sum(x.shape[1] for x in counted.points) == found.nfev > 4 * len(counted.points)
+    in_jax = swa.minimize(
+        lambda x: jnp.sum((x - 1) ** 2, axis=0), BOX, vectorized=True, target=1e-20
+    )
+    assert in_jax.success and in_jax.nfev < 20
+
+
+def test_an_exception_in_a_worker_arrives_as_itself():
+    with pytest.raises(np.linalg.LinAlgError, match="1-dimensional"):
+        swa.minimize(np.linalg.inv, BOX, workers=2)
+
+
+@pytest.mark.parametrize("fun", [ripples, lambda x: jnp.sum((x - 1) ** 2)], ids=["numpy", "jax"])
+def test_patience_a_callback_and_the_clock_stop_it(fun):
+    def solve(**options):
+        return swa.minimize(fun, BOX, max_evals=1e9, **options)
+
+    assert solve(patience=500).status == swa.Status.STALLED
+    seen = []
+    found = solve(callback=lambda so_far: seen.append(so_far) or so_far.nfev > 300)
+    assert found.status == swa.Status.STOPPED and (found.fun, found.nfev) == (
+        seen[-1].fun,
+        seen[-1].nfev,
+    )
+    start = time.perf_counter()
+    assert solve(max_seconds=0.2).status == swa.Status.STOPPED
+    assert time.perf_counter() - start >= 0.2
+
+
 def test_a_jax_objective_is_compiled():
     calls = []
 
@@ -130,6 +183,10 @@ def test_a_jax_objective_that_cannot_be_traced_is_called_from_python():
         ({"fun": lambda x: x}, "several objectives"),
         ({"fun": lambda x: (1.0, x)}, "jac=True"),
         ({"fun": lambda x: None}, "one real number"),
+        ({"workers": 0}, "workers must be"),
+        ({"workers": 2, "fun": lambda x: 0.0}, "cannot be pickled"),
+        ({"workers": lambda f, points: []}, "0 results for 1 points"),
+        ({"vectorized": True, "fun": np.sum}, "Is axis=0 missing"),
         ({"maxiter": 3}, "Did you mean 'max_evals'"),
     ],
 )

@@ -1,75 +1,87 @@
 import dataclasses
-import gc
-import sys
-import weakref
-from collections import OrderedDict
-from pathlib import Path
+import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from support import both_drivers
 
 import swa_jax as swa
-from swa_jax import _memory, _objective
-from swa_jax._objective import flatten
+from swa_jax._problem.objective import flatten
+
+METHOD = swa.SteepestDescent(population_size=2)
 
 
-def test_a_closure_and_its_compiled_code_are_freed_together(key):
-    data = jnp.arange(3.0)
-    problem = swa.Problem(lambda x: jnp.sum((x - data) ** 2), -1, 3, shape=3)
-    swa.run(key, problem, swa.SteepestDescent(), max_evals=100)
-    compiled = [weakref.ref(each) for each in flatten(problem).program.jitted.values()]
-    del problem
-    gc.collect()
-    assert [each() for each in compiled] == [None] * 3
+@dataclasses.dataclass
+class Model:
+    centre: object
+
+    def __call__(self, x):
+        return jnp.sum((x - self.centre) ** 2)
 
 
-def test_programs_of_live_functions_are_bounded_in_number():
-    problems = [swa.Problem(lambda x, i=i: x + i, 0, 1) for i in range(_objective.MAX_PROGRAMS + 5)]
-    assert [flatten(p).value(jnp.zeros(1)) for p in problems] == list(range(len(problems)))
-    assert len(_objective._programs) <= _objective.MAX_PROGRAMS
+def in_a_jit(model):
+    return lambda x: jax.jit(lambda x: model(x))(x)
 
 
-def test_old_code_makes_way_when_mappings_run_short(key, monkeypatch):
-    method = swa.SteepestDescent(population_size=2)
-    old, new = (swa.Problem(lambda x, c=c: (x - c) ** 2, 0, 1) for c in (0.25, 0.75))
-    swa.init(key, old, method)
-    code = weakref.ref(*flatten(old).program.jitted.values())
-    monkeypatch.setattr(_objective, "_programs", OrderedDict([_objective._programs.popitem()]))
-    monkeypatch.setattr(_memory, "short_of_mappings", lambda: True)
-    monkeypatch.setattr(_objective, "FEW_TRACES", 1)
+def in_a_rule(model):
+    """The value never changes, so only the derivative can tell."""
 
-    swa.init(key, new, method)
-    assert code() is None
-    code = weakref.ref(*flatten(new).program.jitted.values())
-    swa.init(key, new, method, x0=0.5)
-    assert code() is not None
-    swa.init(key, new, method, history=True)  # One problem's many kinds of run make way too.
-    gc.collect()
-    assert code() is None
-    assert swa.init(key, old, method).num_evals == 2
+    def fun(x):
+        level = jax.custom_jvp(lambda x: jnp.sum(0 * x) + 1)
+        level.defjvps(lambda t, _, x: jnp.sum(2 * (x - model.centre) * t))
+        return level(x)
+
+    return fun
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits mappings.")
-def test_mappings_are_counted_against_the_system_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(_memory, "_MAPPING_LIMIT", tmp_path / "limit")
-    used = len(Path("/proc/self/maps").read_text().splitlines())
-    for limit, short in (used, True), (2 * used, False):
-        (tmp_path / "limit").write_text(f"{limit}\n")
-        assert _memory.short_of_mappings() == short
+@both_drivers
+@pytest.mark.parametrize("wrap", [lambda model: model, in_a_jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("kind", [float, functools.partial(np.full, 2)], ids=["number", "array"])
+def test_a_changed_attribute_is_never_stale(key, wrap, kind, fused):
+    model = Model(None)
+    task = swa.Problem(wrap(model), 0, 1, shape=2)
+    for centre in (0.25, 0.75):
+        model.centre = kind(centre)
+        np.testing.assert_allclose(swa.run(key, task, METHOD, max_evals=99, fused=fused).x, centre)
 
 
-def test_methods_and_unhashable_objects_are_traced_once():
-    @dataclasses.dataclass
-    class Model:
-        scale: float
+def test_a_changed_derivative_rule_is_never_stale():
+    model = Model(None)
+    task = swa.Problem(in_a_rule(model), 0, 1, shape=2)
+    for centre in (0.25, 0.75):
+        model.centre = centre
+        assert flatten(task).point(jnp.zeros(2)).grad.tolist() == [-2 * centre] * 2
 
-        def __call__(self, x):
-            return self.scale * x
 
-    model = Model(2.0)
-    for get in (lambda: model, lambda: model.__call__):
-        first, second = (flatten(swa.Problem(get(), 0, 1)).program for _ in range(2))
-        assert first is second
+def test_equal_traces_share_a_program():
+    def program(centre):
+        return flatten(swa.Problem(lambda x: jax.nn.relu(Model(centre)(x)), 0, 1, shape=2)).program
+
+    assert program(0.5) is program(0.5) is not program(0.6)
+    assert program(np.zeros(2)) is program(np.ones(2))  # A captured array is an argument.
+
+
+def test_callbacks_that_look_alike_stay_apart(key):
+    def counter():
+        calls = 0
+
+        def count(x):
+            nonlocal calls
+            calls += 1
+
+        def fun(x):
+            jax.debug.callback(lambda x: count(x), x)
+            return x**2
+
+        return swa.Problem(fun, -1, 1), lambda: calls
+
+    (first, _), (second, calls) = counter(), counter()
+    assert flatten(first).program is flatten(first).program
+    result = swa.run(key, second, METHOD, max_evals=20)
+    jax.effects_barrier()
+    assert calls() == result.num_evals
 
 
 def test_a_list_of_scalars_is_several_objectives():

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import released
 from support import METHODS, every_method, one_and_two, options, problem, solve
 
 import swa_jax as swa
-from swa_jax import _trees
+from swa_jax._storage import trees as _trees
 
 
 @pytest.fixture
@@ -39,6 +40,60 @@ def test_a_stored_state_goes_on_to_the_same_result(key, path, method, m):
     state = swa.step(swa.init(key, task, method, max_evals=1_500, **options(m)), task, method)
     result = again(path, to_the_end(again(path, state), task, method))
     chex.assert_trees_all_equal(result, solve(key, task, method), strict=True)
+
+
+@pytest.mark.parametrize("name", released.cases())
+def test_a_state_is_stored_without_the_names_of_modules(key, path, name):
+    task, method, settings, _ = released.cases()[name]
+    state = jax.eval_shape(lambda: swa.init(key, task, method, **settings))
+    swa.save(path, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state))
+    assert b"swa_jax._" not in np.load(path)["header"].item()
+    assert jax.tree.structure(swa.load(path)) == jax.tree.structure(state)
+
+
+@pytest.fixture(scope="module")
+def format_1():
+    return swa.load(Path(__file__).parent / "data/format_1/states.npz")
+
+
+@pytest.mark.parametrize("name", released.cases())
+def test_a_state_of_format_1_keeps_what_it_found_and_steps_to_its_end(format_1, path, name):
+    (state, before), (task, method, settings, _) = format_1[name], released.cases()[name]
+    assert jax.eval_shape(swa.step, state, task, method) == jax.eval_shape(lambda: state)
+    np.testing.assert_allclose(
+        *(
+            np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(r)])
+            for r in (swa.finish(state, task, method), before)
+        ),
+        atol=1e-6,
+    )
+
+    after = to_the_end(again(path, state), task, method)
+    assert after.success and before.num_evals <= after.num_evals <= settings["max_evals"]
+    assert after.fun.min() <= before.fun.min() + 1e-12
+    if "target" in settings:
+        assert after.status == swa.Status.TARGET_REACHED
+    elif not state.done:
+        assert after.num_evals > 0.6 * settings["max_evals"] and after.stationarity.max() < 1e-3
+    if before.history is not None:
+        past = np.array(before.history.num_evals < before.num_evals)
+        np.testing.assert_array_equal(after.history.fun[past], before.history.fun[past])
+        assert after.history.num_evals[-1] == after.num_evals
+
+
+@pytest.mark.parametrize("name", released.BATCHES)
+def test_a_batch_of_format_1_goes_on(format_1, name):
+    (states, before), (task, method, *_) = format_1[f"batch of {name}"], released.cases()[name]
+    for i in range(2):
+        state = jax.tree.map(lambda leaf: leaf[i], states)  # noqa: B023
+        np.testing.assert_allclose(swa.finish(state, task, method).fun, before.fun[i])
+        assert to_the_end(state, task, method).num_evals > before.num_evals[i]
+
+
+def test_format_1_is_not_rounded_when_x64_is_off():
+    with jax.enable_x64(False):
+        state = swa.load(Path(__file__).parent / "data/version_1.npz")["states"][0, 1]
+    assert to_the_end(state, problem(), METHODS[0]).x.dtype == np.float64
 
 
 def test_version_1_still_opens_and_its_states_go_on():
@@ -85,7 +140,7 @@ def test_numpy_alone_reads_a_result(key, path):
     result = solve(key, problem(), METHODS[0])
     swa.save(path, result)
     with np.load(path, allow_pickle=False) as file:
-        assert json.loads(file["header"].item())["version"] == 1
+        assert json.loads(file["header"].item())["version"] == 2
         np.testing.assert_array_equal(file["data.archive.x"], result.archive.x)
 
 
@@ -106,8 +161,8 @@ def test_other_files_and_newer_versions_are_refused(path):
     np.savez(path, x=np.array([print], object))
     with pytest.raises(ValueError, match="not written by swa-jax"):
         swa.load(path)
-    np.savez(path, header=json.dumps({"format": "swa-jax", "version": 2}))
-    with pytest.raises(ValueError, match=r"version 2, which is newer.*Upgrade"):
+    np.savez(path, header=json.dumps({"format": "swa-jax", "version": 3}))
+    with pytest.raises(ValueError, match=r"version 3, which is newer.*Upgrade"):
         swa.load(path)
 
 

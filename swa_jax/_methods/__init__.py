@@ -1,1 +1,1 @@
-"""Methods compose operators. Each implements `base.Method`."""
+"""The methods. They propose points and are told their values; none holds the objective."""

@@ -10,11 +10,13 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from swa_jax import _memory as memory
 from swa_jax._checks import is_key, whole_number
-from swa_jax._jaxprs import bytes_computed
-from swa_jax._result import Result
-from swa_jax._run import solve
+from swa_jax._numerics import memory
+from swa_jax._problem.jaxprs import bytes_computed
+from swa_jax._run import code
+from swa_jax._run.options import footprint, task_of
+from swa_jax._run.result import Result
+from swa_jax._run.solve import traced
 from swa_jax._sweep.runs import Runs, with_key_data
 
 AXIS = "runs"
@@ -63,22 +65,21 @@ def _place(mesh: Mesh, array: Any, spec: P) -> Any:
 
 def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
     """The runs in a batch: as many as are `wanted`, or else as suit the devices' memory."""
-    device, (_, task, method, _) = mesh.local_devices[0], runs.first
-    footprint = method.footprint(task.objective, 0 if task.weights is None else len(task.weights))
+    device, (_, objective, method, options) = mesh.local_devices[0], runs.first
+    state = footprint(objective, method, 0 if options.weights is None else len(options.weights))
     sharers = len(mesh.local_devices) if device.platform == "cpu" else 1
     available = memory.capacity(device) // sharers
     if wanted is None:
-        points = method.batch_size(task) * task.objective.num_objectives
-        each = footprint + points * bytes_computed(task.objective.program.jaxpr)
+        phases = method.schedule(task_of(objective, method, options.weights, options.spread)).phases
+        points = max(phase.size for phase in phases.values()) * objective.num_objectives
+        each = state + points * bytes_computed(objective.program.jaxpr)
         most = MEMORY_SHARE * available // each
         if device.platform == "cpu":
-            most = min(most, CPU_BATCH_BYTES // footprint)
+            most = min(most, CPU_BATCH_BYTES // state)
         batches = math.ceil(runs.count / (max(most, 1) * mesh.size))
         return math.ceil(runs.count / (batches * mesh.size)) * mesh.size
     share = math.ceil(min(whole_number("batch_size", wanted, least=1), runs.count) / mesh.size)
-    memory.require(
-        share * footprint, f"batch_size = {wanted}", "Lower it, or leave it out.", available
-    )
+    memory.require(share * state, f"batch_size = {wanted}", "Lower it, or leave it out.", available)
     return share * mesh.size
 
 
@@ -94,7 +95,8 @@ def _solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
 
     def one(shared: list[Any], own: list[Any]) -> Result:
         leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
-        return solve(*jax.tree.unflatten(plan.structure, leaves))
+        key, *inputs = jax.tree.unflatten(plan.structure, leaves)
+        return traced(jax.random.key_data(key), *inputs)
 
     def shard(shared: list[Any], own: list[Any]) -> Result:
         if any(len(leaf) > 1 for leaf in jax.tree.leaves(own)):
@@ -121,7 +123,7 @@ class Batches:
         self._shared = [None if own else _place(mesh, leaf, P()) for leaf, own in pairs]
         self._own = [leaf if own else None for leaf, own in pairs]
         self._plan = _Plan(mesh, structure)
-        self.function: Any = runs.first.task.objective.program.jit(_solve_batch)
+        self.function: Any = code.jitted(_solve_batch, *self.arguments(0))
 
     def arguments(self, start: int) -> tuple[Any, ...]:
         """Of `function`, for the batch that begins at this run. The last is filled with repeats."""

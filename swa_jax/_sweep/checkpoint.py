@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from swa_jax import _storage as storage
-from swa_jax._result import Result
+from swa_jax._run.result import Result
+from swa_jax._storage import files as storage
 from swa_jax._sweep.identity import differences
 
 

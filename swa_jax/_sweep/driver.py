@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from swa_jax import _memory as memory
 from swa_jax._checks import check_flag, names_its_options
-from swa_jax._methods.base import Method
-from swa_jax._problem import Problem
-from swa_jax._progress import Bar
-from swa_jax._result import Result
-from swa_jax._storage import PathLike
+from swa_jax._methods.protocol import Method
+from swa_jax._numerics import memory
+from swa_jax._problem.problem import Problem
+from swa_jax._run.progress import Bar
+from swa_jax._run.result import Result
+from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
 from swa_jax._sweep.checkpoint import Checkpoint
 from swa_jax._sweep.identity import identify
@@ -36,6 +36,7 @@ def sweep(
     progress: bool = True,
     max_evals: Any = None,
     target: Any = None,
+    patience: Any = None,
     x0: Any = None,
     weights: Any = None,
     history: bool = False,
@@ -55,14 +56,17 @@ def sweep(
         progress: Whether to show a progress bar.
         max_evals: As for `run`, or one for each run.
         target: The same.
+        patience: The same.
         x0: As for `run`, and the same for all runs. So are `weights` and `history`.
     """
     progress = check_flag("progress", progress)
-    refuse_tracing((keys, problem, method, args, max_evals, target, x0, weights))
+    refuse_tracing((keys, problem, method, args, max_evals, target, patience, x0, weights))
     # An empty mesh hides any that the user has set, which would clash with the sweep's own.
     with jax.set_mesh(Mesh(np.empty((), object), ())):
-        options = {"max_evals": max_evals, "target": target, "x0": x0, "weights": weights}
-        runs = check_runs(keys, problem, method, args=args, history=history, **options)
+        options = {"max_evals": max_evals, "target": target, "patience": patience}
+        runs = check_runs(
+            keys, problem, method, args=args, x0=x0, weights=weights, history=history, **options
+        )
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)
 
 

@@ -8,39 +8,42 @@ import numpy as np
 import optax
 
 from swa_jax._checks import is_key
-from swa_jax._jaxprs import text
-from swa_jax._loop import describe
+from swa_jax._methods.ledger import NEVER
+from swa_jax._problem.jaxprs import text
+from swa_jax._run.state import describe
 from swa_jax._sweep.runs import Runs
 
 
 def identify(runs: Runs) -> dict[str, Any]:
     """A digest of each part of the sweep, under the name that an error gives it."""
-    keys, task, method, options = runs.stacked
-    objective, (captured, args) = task.objective, task.objective.params
+    keys, objective, method, options = runs.stacked
+    (captured, args), layout = objective.params, objective.signature.layout
     return {
         "parts": {
             "keys": _digest(keys),
-            "bounds": _digest(objective.box, objective.program.layout.shapes),
+            "bounds": _digest(objective.box, layout.shapes),
             "args": _digest(args),
             "method, size or dtype": _digest(describe(objective, method), method),
             "max_evals": _digest(options.max_evals),
             "target": _digest(options.target),
+            "patience": _digest(options.patience),
             "x0": _digest(options.x0),
-            "weights": _digest(task.weights),
+            "weights": _digest(options.weights),
             "history": _digest(options.history),
         },
         "name": runs.name,
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
         "code": {
             "objective": _digest(text(objective.program.jaxpr), captured),
-            "downstream": _digest(*_downstream(method, objective.unravel(objective.box.lower))),
+            "downstream": _digest(*_downstream(method, layout.unravel(objective.box.lower))),
         },
     }
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Other versions of JAX trace the same code differently, so then only its name can tell."""
-    parts = [name for name, digest in old["parts"].items() if new["parts"][name] != digest]
+    stored = {"patience": _digest(np.int32(NEVER))} | old["parts"]  # Format 1 had none.
+    parts = [name for name, digest in stored.items() if new["parts"][name] != digest]
     if old["versions"] != new["versions"]:
         return parts + ["objective"] * (old["name"] != new["name"])
     return parts + [name for name, digest in old["code"].items() if new["code"][name] != digest]

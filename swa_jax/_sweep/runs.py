@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._checks import is_key, is_traced
-from swa_jax._methods.base import Method, Task
-from swa_jax._options import Options, check_method, check_run, typed_keys
-from swa_jax._problem import as_numbers, check_args, check_problem, is_number_list
+from swa_jax._checks import is_key
+from swa_jax._methods.protocol import Method
+from swa_jax._problem.objective import Objective, flatten
+from swa_jax._problem.problem import as_numbers, check_args, check_problem, is_number_list
+from swa_jax._run.options import Options, check_method, check_options, refuse_external, typed_keys
+from swa_jax._run.solve import under_trace
 
 
 class Inputs(NamedTuple):
     key: Array
-    task: Task
+    objective: Objective
     method: Method
     options: Options
 
@@ -32,8 +34,7 @@ class Runs:
 
 
 def refuse_tracing(given: Any) -> None:
-    # Under jit, even a new array is traced.
-    if is_traced((given, jax.random.key(0))):
+    if under_trace(given):
         raise TypeError(
             "sweep drives its batches from Python, so it cannot be traced. Inside jit, vmap or "
             "grad, use jax.vmap of swa_jax.run."
@@ -48,6 +49,7 @@ def check_runs(
     args: Any = None,
     max_evals: Any = None,
     target: Any = None,
+    patience: Any = None,
     x0: Any = None,
     weights: Any = None,
     history: Any = False,
@@ -63,27 +65,30 @@ def check_runs(
     one = copy.copy(check_problem(problem))
     all_args = _check_args(args, problem.args, count)
     one.args = _first_row(all_args, args)
-    budgets, targets = _column("max_evals", max_evals, count), _column("target", target, count)
+    limits = {"max_evals": max_evals, "target": target, "patience": patience}
+    limits = {name: _column(name, value, count) for name, value in limits.items()}
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
 
-    x0, weights = _on_host((x0, weights))
-    # If the least and the greatest of a column are sound, so are the others.
-    for end in (np.min, np.max):
-        budget, goal = (end(column) if np.ndim(column) else column for column in (budgets, targets))
-        check_run(one, setting, budget, goal, x0, weights, history)
-    task, options = check_run(one, setting, _head(budgets), _head(targets), x0, weights, history)
-    every = dataclasses.replace(
-        options,
-        max_evals=budgets.astype(np.int32) if np.ndim(budgets) else options.max_evals,
-        target=targets.astype(options.target.dtype) if np.ndim(targets) else options.target,
-    )
-    captured, _ = task.objective.params
+    objective, (x0, weights) = refuse_external("sweep", flatten(one)), _on_host((x0, weights))
+    captured, _ = objective.params
     refuse_tracing(captured)
-    objective = dataclasses.replace(task.objective, params=(captured, jax.tree.leaves(all_args)))
-    stacked = Inputs(keys, dataclasses.replace(task, objective=objective), method, every)
+
+    def checked(pick: Callable[[Any], Any]) -> Options:
+        picked = {name: pick(each) if np.ndim(each) else each for name, each in limits.items()}
+        return check_options(objective, setting, x0=x0, weights=weights, history=history, **picked)
+
+    # If the least and the greatest of a column are sound, so are the others.
+    *_, options = map(checked, (np.min, np.max, _head))
+    columns = {
+        name: each.astype(getattr(options, name).dtype)
+        for name, each in limits.items()
+        if np.ndim(each)
+    }
+    every = dataclasses.replace(objective, params=(captured, jax.tree.leaves(all_args)))
+    stacked = Inputs(keys, every, method, dataclasses.replace(options, **columns))
     name = getattr(problem.fun, "__qualname__", type(problem.fun).__qualname__)
-    return Runs(count, name, Inputs(keys[0], task, setting, options), stacked)
+    return Runs(count, name, Inputs(keys[0], objective, setting, options), stacked)
 
 
 def with_key_data(keys: Array, move: Callable[[Array], Array]) -> Array:

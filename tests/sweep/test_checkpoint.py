@@ -11,14 +11,17 @@ import jax
 import numpy as np
 import optax
 import pytest
+import released
 import sweeping
 from sweeping import CENTRES, keys, problem, sweep, wells
 
 import swa_jax as swa
-from swa_jax import _storage
+from swa_jax._storage import files as _storage
 from swa_jax._sweep.batches import Batches
 from swa_jax._sweep.identity import differences, identify
 from swa_jax._sweep.runs import check_runs
+
+DATA = Path(__file__).parent.parent / "data"
 
 
 @pytest.fixture
@@ -124,6 +127,7 @@ def test_the_parts_of_a_deleted_checkpoint_are_not_taken_up(path, solved):
         ({"keys": keys(1)}, "keys"),
         ({"args": (CENTRES[::-1], None)}, "args"),
         ({"max_evals": 61}, "max_evals"),
+        ({"patience": 50}, "patience"),
         ({"x0": [0, 0]}, "x0"),
         ({"method": swa.SteepestDescent(population_size=4)}, "method"),
         ({"problem": problem(lambda *a: 2 * wells(*a))}, "objective"),
@@ -163,7 +167,7 @@ def test_a_file_that_cannot_be_trusted_is_refused_and_untouched(path, monkeypatc
         victim.write_bytes(victim.read_bytes()[:-200])
     else:
         with monkeypatch.context() as patch:
-            patch.setattr(_storage, "VERSION", 2 if fault == "newer" else 1)
+            patch.setattr(_storage, "VERSION", _storage.VERSION + (fault == "newer"))
             swa.save(path, [1])
     before = files(path)
     with pytest.raises(ValueError, match=fault.removesuffix(" part")):
@@ -178,7 +182,19 @@ def test_a_path_that_cannot_be_written_is_refused_before_any_run(path, solved):
 
 
 def test_a_checkpoint_of_version_1_is_resumed(path, solved):
-    shutil.copy(Path(__file__).parent.parent / "data/checkpoint_1.npz", path)
+    shutil.copy(DATA / "checkpoint_1.npz", path)
     resumed = sweep(checkpoint=path)
     assert solved == [2, 4, 6]
-    np.testing.assert_allclose(resumed.x, sweep().x, atol=1e-9)
+    np.testing.assert_array_equal(resumed.x[:2], np.load(DATA / "checkpoint_1.npz")["data.x"])
+    np.testing.assert_allclose(resumed.x[2:], sweep().x[2:], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", released.SWEEPS)
+def test_an_unfinished_sweep_of_format_1_keeps_its_runs(tmp_path, solved, name):
+    path = shutil.copytree(DATA / "format_1", tmp_path / "copy") / f"{name.replace(' ', '_')}.npz"
+    before = [_storage.read(file)[1] for file in (path, *Path(f"{path}.parts").iterdir())]
+    resumed = released.sweep(name, path)
+    assert solved == [4] and resumed.success.all()
+    kept = jax.tree.map(lambda *leaves: np.concatenate(leaves), *before)
+    chex.assert_trees_all_equal(jax.tree.map(lambda leaf: leaf[:4], resumed), kept)
+    chex.assert_trees_all_equal(swa.load(path), resumed)

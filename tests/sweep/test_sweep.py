@@ -14,7 +14,7 @@ from jax.sharding import AxisType
 from sweeping import CENTRES, COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
-from swa_jax import _memory
+from swa_jax._numerics import memory as _memory
 from swa_jax._sweep.batches import Batches, choose_size, line_up
 from swa_jax._sweep.runs import check_runs
 
@@ -117,6 +117,8 @@ def test_the_default_batch_fits_the_memory(monkeypatch):
         ({"max_evals": [60] * 6 + [0]}, "at least 1"),
         ({"target": [0, 1]}, "one for each of the 7 keys"),
         ({"x0": [9, 9]}, "outside its bounds"),
+        ({"problem": swa.Problem(swa.External(), 0, 1), "args": None}, "ask, tell"),
+        ({"patience": [9] * 6 + [0]}, "patience must be"),
         ({"problem": wells}, "must be a swa_jax.Problem"),
     ],
 )

@@ -7,12 +7,13 @@ import jax
 from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
-from swa_jax._methods.adaptive import several, single, weather
-from swa_jax._methods.base import Found, Method, Task, static
-from swa_jax._objective import Objective
-from swa_jax._operators import front, noise, water_table
-from swa_jax._operators.ledger import Ledger
-from swa_jax._operators.point import Point
+from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.adaptive import water_table
+from swa_jax._methods.adaptive.fronts import search as several
+from swa_jax._methods.fronts import front
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Found, Method, Schedule, Task, static
 
 DEFAULT_STREAMS = 8  # Enough to hold several funnels; more would each get too few evaluations.
 
@@ -35,36 +36,31 @@ class Adaptive(Method):
             count = whole_number("num_streams", self.num_streams, least=1)
             object.__setattr__(self, "num_streams", count)
 
-    def footprint(self, objective: Objective, rows: int) -> int:
-        n, m, lanes = objective.size, objective.num_objectives, self.num_streams or DEFAULT_STREAMS
+    @property
+    def _lanes(self) -> int:
+        return self.num_streams or DEFAULT_STREAMS
+
+    def footprint(self, n: int, m: int, rows: int) -> int:
+        lanes = self._lanes
         # The table of minima and its fit, the streams, and their comparison with each other.
         numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
         if rows:
             jobs = several.ROUND_TICKS * lanes
             numbers += front.numbers(rows, n) + jobs * (5 * n + 4 * jobs) + 10 * lanes * m * n
-        return numbers * objective.program.dtype.itemsize
+        return numbers
 
     def num_starts(self, task: Task) -> int:
         return 1 if task.weights is None else several.NUM_STARTS
 
-    def batch_size(self, task: Task) -> int:
-        return max(weather.batch_sizes(self.num_streams or DEFAULT_STREAMS))
-
-    def init(self, key: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
-        seed, lanes = noise.seed_from(key), self.num_streams or DEFAULT_STREAMS
+    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
         if task.weights is None:
-            return single.start(seed, task.objective, starts, lanes)
-        return several.start(seed, task, starts, ledger, lanes)
+            return single.start(seed, task.box, starts, self._lanes)
+        return several.start(seed, task, starts, ledger, self._lanes)
 
-    def step(self, key: Array, search: Any, task: Task, ledger: Ledger) -> tuple[Any, Ledger]:
+    def schedule(self, task: Task, value: Any = None) -> Schedule:
+        return (single if task.weights is None else several).Rounds(task, self._lanes).schedule()
+
+    def finish(self, search: Any, task: Task, ledger: Ledger, done: Array) -> Found:
         if task.weights is None:
-            return single.step(noise.seed_from(key), search, task.objective, ledger)
-        return several.step(noise.seed_from(key), search, task, ledger)
-
-    def done(self, search: Any, task: Task, ledger: Ledger) -> Array:
-        return search.over
-
-    def finish(self, search: Any, task: Task, ledger: Ledger) -> Found:
-        if task.weights is not None:
-            return several.finish(search, task, ledger)
-        return Found.of_one(task, ledger, search.pack.table.x, search.pack.table.fun, search.over)
+            return Found.of_one(task, ledger, search.table.x, search.table.fun)
+        return several.finish(search, task, ledger, done)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._operators.jumps import NUM_MOVES
-from swa_jax._operators.passes import anywhere, least, together, total
-from swa_jax._operators.point import finite_or_zero
+from swa_jax._methods.adaptive.jumps import NUM_MOVES
+from swa_jax._numerics.arrays import count, finite_or_zero
 
 # In the order REDRAW, COOPERATE, HOP, FRESH, PROBE. A probe costs a tenth of a descent.
 # No chance falls below its floor, and FRESH's floor is what the convergence proof rests on.
@@ -35,10 +34,11 @@ def book(odds: Odds, ended: Array, move: Array, reward: Array, cost: Array) -> O
     """Enter the descents that have `ended`. All arguments have one entry per stream."""
     dtype = odds.costs.dtype
     made = (ended[None] & (move[None] == jnp.arange(NUM_MOVES)[:, None])).astype(dtype)
-    earned, spent, count, flat = together(
-        *(total(made * each.astype(dtype)[None]) for each in (reward, cost, ended, cost == 1))
+    earned, spent, descents, flat = (
+        jnp.sum(made * each.astype(dtype)[None], axis=1)
+        for each in (reward, cost, ended, cost == 1)
     )
-    fade = MEMORY ** count.sum()
+    fade = MEMORY ** descents.sum()
     return odds._replace(
         rewards=fade * odds.rewards + earned,
         costs=fade * odds.costs + spent,
@@ -49,15 +49,11 @@ def book(odds: Odds, ended: Array, move: Array, reward: Array, cost: Array) -> O
 def track(odds: Odds, ended: Array, record: Array, loss: Array) -> Odds:
     """Count the drought, and follow the median loss by small steps, which outliers cannot sway."""
     counts = ended & jnp.isfinite(loss) & (loss > 0)
-    descents, improved, votes, first = together(
-        total(ended),
-        anywhere(record),
-        total(jnp.where(counts, jnp.sign(loss - odds.loss), 0)),
-        least(jnp.where(counts, loss, jnp.inf)),
-    )
+    votes = jnp.sum(jnp.where(counts, jnp.sign(loss - odds.loss), 0))
+    first = jnp.min(jnp.where(counts, loss, jnp.inf))
     return odds._replace(
         loss=jnp.where(odds.loss > 0, odds.loss * jnp.exp(votes / 5), finite_or_zero(first)),
-        drought=jnp.where(improved, 0, odds.drought + descents),
+        drought=jnp.where(record.any(), 0, odds.drought + count(ended)),
     )
 
 

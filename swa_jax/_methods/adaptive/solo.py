@@ -1,83 +1,108 @@
-"""Descents that run one evaluation at a time, because the whole search waits for their outcome."""
+"""Descents that run one evaluation at a time, because the whole search waits for their outcome.
 
-import jax
+A round ends with up to three: from the rain's bowl, from the water table's, and the leader's,
+which runs to full precision. Each borrows the lane of a stream.
+"""
+
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.streams import Streams
-from swa_jax._operators.archive import SAME_MINIMUM, separation
-from swa_jax._operators.descent import rounding
-from swa_jax._operators.ledger import Ledger
-from swa_jax._operators.minima import Minima
-from swa_jax._operators.passes import alone, anywhere
-from swa_jax._operators.point import Landscape, rows
+from swa_jax._methods.adaptive.minima import Minima
+from swa_jax._methods.adaptive.streams import Stream
+from swa_jax._methods.archive import SAME_MINIMUM
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Batch, Task
+from swa_jax._numerics.arrays import choose, put_row, rounding, rows, take_row
 
+BOWL, TABLE, LEADER, NOBODY = range(4)
 OFFER_TICKS = 60  # An offer that needs more goes on among the other streams.
 
 
-def descend(
-    offers: list[tuple[Array, Array]],
-    streams: Streams,
-    polished: Array,
-    table: Minima,
-    land: Landscape,
-    ledger: Ledger,
-    leader_ticks: Array,
-) -> tuple[Streams, Array, Ledger, Array]:
-    """Descend from each offer that is worth it, and then let the leader run to full precision.
+class Offers(NamedTuple):
+    """The bottoms of the two bowls, and whether each waits for a visit."""
 
-    Args:
-        offers: Pairs of a point and whether to visit it.
-        polished: The lowest value at which a descent has ended. It is returned updated.
+    x: Array  # (2, n)
+    waiting: Array
 
-    Returns:
-        Last, the best value after each descent.
-    """
-    marks = streaming.landmarks(table)
+    def add(self, source: int, x: Array, sound: Array) -> "Offers":
+        return Offers(self.x.at[source].set(x), self.waiting.at[source].set(sound))
 
-    def one(
-        carry: tuple[Streams, Array, Ledger], job: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Streams, Array, Ledger], Array]:
-        (streams, polished, ledger), (x, wanted, leads) = carry, job
-        descent, best = streams.descent, ledger.best
-        about_best = best.fun + 4 * rounding(best.fun, land.eps)
-        leader = jnp.argmin(descent.fun)
-        unknown = ~alone(anywhere(~jnp.isnan(best.grad)))
-        resume = leads & ~unknown & (descent.fun[leader] <= about_best) & (descent.age[leader] > 0)
-        # A best point that no stream holds came from the rain or the cloud.
-        send = jnp.where(
-            leads, unknown | (~resume & (polished > about_best)), wanted & ~ledger.reached
-        )
-        # Borrow the lane that has the least to lose.
-        stake = jnp.where(streams.trip.settled, 2**29, descent.age)
-        stake = jnp.where((descent.age > 0) & (jnp.arange(len(stake)) == leader), 2**30, stake)
-        lane = jnp.where(resume, leader, jnp.argmin(stake))
-        stream = streaming.send(streaming.take(streams, lane), send, jnp.where(leads, best.x, x))
-        most = jnp.where(send | resume, jnp.where(leads, leader_ticks, OFFER_TICKS), 0)
-        end = ledger.num_evals + jnp.minimum(most.astype(jnp.int32), ledger.remaining)
 
-        def tick(loop: tuple[Streams, Ledger]) -> tuple[Streams, Ledger]:
-            stream, ledger = loop
-            known = leads & ~unknown & (stream.descent.age == 0)  # A landing on the best point.
-            point = jax.lax.cond(known, lambda _: best, land.point, stream.descent.trial)
-            ledger = ledger.enter(rows(point, None), ~known)
-            stream = streaming.flow(stream, point, ledger.best.fun, marks, land)
-            # An offer that comes back to the best minimum has nothing more to tell.
-            back = ~leads & (separation(stream.descent.x, best.x, land.box) < SAME_MINIMUM)
-            return streaming.drop(stream, back & (stream.descent.fun > about_best)), ledger
+class Solo(NamedTuple):
+    stream: Stream
+    lane: Array
+    source: Array
+    end: Array  # The count of points at which it must stop.
+    known: Array  # Its landing is the best point, whose gradient is at hand.
+    best_x: Array  # The best point when it began,
+    about_best: Array  # and a value that only rounding sets apart from that one's.
+    polished: Array  # The lowest value at which a solo descent has ended.
 
-        def going(loop: tuple[Streams, Ledger]) -> Array:
-            stream, ledger = loop
-            return ~stream.trip.settled & (ledger.num_evals < end) & ledger.may_polish
 
-        stream, ledger = jax.lax.while_loop(going, tick, (stream, ledger))
-        polished = jnp.minimum(
-            polished, jnp.where(stream.trip.settled, stream.descent.fun, jnp.inf)
-        )
-        return (streaming.put(streams, lane, stream), polished, ledger), ledger.best.fun
+def start(streams: Stream) -> tuple[Solo, Offers]:
+    stream, zero = rows(streams, 0), jnp.zeros((), jnp.int32)
+    x, inf = stream.descent.x, stream.descent.fun
+    solo = Solo(stream, zero, zero + NOBODY, zero, zero > 0, x, inf, inf)
+    return solo, Offers(jnp.stack([x, x]), jnp.zeros(2, bool))
 
-    xs, wanted = zip(*offers, (ledger.best.x, jnp.zeros((), bool)), strict=True)
-    jobs = jnp.stack(xs), jnp.stack(wanted), jnp.arange(len(xs)) == len(offers)
-    (streams, polished, ledger), bests = jax.lax.scan(one, (streams, polished, ledger), jobs)
-    return streams, polished, ledger, bests
+
+def launch(
+    solo: Solo, offers: Offers, streams: Stream, ledger: Ledger, leader_ticks: Array, eps: float
+) -> tuple[Solo, Offers]:
+    """Begin the descent from the first offer that waits, or else the leader's, if it needs one."""
+    descent, best, waiting = streams.descent, ledger.best, offers.waiting & ~ledger.reached
+    source = jnp.where(waiting[BOWL], BOWL, jnp.where(waiting[TABLE], TABLE, jnp.int32(LEADER)))
+    leads, leader, sloped = source == LEADER, jnp.argmin(descent.fun), ~jnp.isnan(best.grad).all()
+    about_best = best.fun + 4 * rounding(best.fun, eps)
+    resume = (
+        leads & sloped & (descent.fun.min() <= about_best) & (take_row(descent.age, leader) > 0)
+    )
+    # A best point that no stream holds came from the rain or the cloud.
+    send = ~leads | ~sloped | (~resume & (solo.polished > about_best))
+
+    # Borrow the lane that has the least to lose.
+    stake = jnp.where(descent.settled, 2**29, descent.age)
+    stake = jnp.where((descent.age > 0) & (jnp.arange(len(stake)) == leader), 2**30, stake)
+    lane = jnp.where(resume, leader, jnp.argmin(stake)).astype(jnp.int32)
+    x = jnp.where(leads, best.x, take_row(offers.x, source))
+    stream = streaming.send(take_row(streams, lane), send, x)
+    most = jnp.where(send | resume, jnp.where(leads, leader_ticks, OFFER_TICKS), 0)
+    end = ledger.spent + jnp.minimum(most, ledger.remaining)
+    known, polished = leads & send & sloped, _polished(solo.polished, stream)
+    new = Solo(stream, lane, source, end, known, best.x, about_best, polished)
+    source = jnp.where((solo.source != LEADER) & going(new, ledger), source, NOBODY)
+    waiting &= jnp.arange(2, dtype=jnp.int32) > source
+    return new._replace(source=source), offers._replace(waiting=waiting)
+
+
+def going(solo: Solo, ledger: Ledger) -> Array:
+    return ~solo.stream.descent.settled & (ledger.spent < solo.end) & ledger.may_polish
+
+
+def ask(solo: Solo) -> Batch:
+    return Batch(solo.stream.descent.trial[None], ~solo.known[None])
+
+
+def tell(solo: Solo, ledger: Ledger, points: Point, table: Minima, task: Task) -> Solo:
+    """For points that the ledger has seen."""
+    point = choose(solo.known, ledger.best, rows(points, 0))
+    stream = streaming.flow(solo.stream, point, ledger.best.fun, table, task)
+    # An offer that comes back to the best minimum has nothing more to tell.
+    back = task.box.separation(stream.descent.x, solo.best_x) < SAME_MINIMUM
+    back &= (solo.source != LEADER) & (stream.descent.fun > solo.about_best)
+    return solo._replace(stream=streaming.drop(stream, back), known=jnp.zeros((), bool))
+
+
+def rejoin(solo: Solo, streams: Stream) -> tuple[Solo, Stream]:
+    """Give back the lane, if one was borrowed."""
+    stream = choose(solo.source != NOBODY, solo.stream, take_row(streams, solo.lane))
+    polished = jnp.where(solo.source != NOBODY, _polished(solo.polished, stream), solo.polished)
+    return solo._replace(polished=polished), put_row(streams, solo.lane, stream)
+
+
+def _polished(before: Array, stream: Stream) -> Array:
+    return jnp.minimum(before, jnp.where(stream.descent.settled, stream.descent.fun, jnp.inf))

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._operators import descent as descents
-from swa_jax._operators import jumps
-from swa_jax._operators.descent import SETTLED, Descent, count_calm, rounding
-from swa_jax._operators.minima import Minima
-from swa_jax._operators.passes import stored
-from swa_jax._operators.point import Landscape, Point, along, choose, finite_or_zero
+from swa_jax._methods.adaptive import jumps
+from swa_jax._methods.adaptive.minima import Minima
+from swa_jax._methods.descent import descent as descents
+from swa_jax._methods.descent.descent import Descent
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Task
+from swa_jax._numerics.arrays import along, choose, finite_or_zero, rounding, take_row
 
 SENT = jumps.NUM_MOVES  # The "move" of a stream that did not choose its landing.
 FIRST_HOP = 0.1
@@ -32,92 +33,53 @@ class Home(NamedTuple):
     hop: Array  # The width of its hops.
 
 
-class Trip(NamedTuple):
-    """How a stream came to its present descent, and whether that has ended."""
+class Stream(NamedTuple):
+    """One stream, or all of them along a leading axis."""
 
-    move: Array
-    guest: Array  # It jumped from the best minimum, not from its home.
-    calm: Array
-
-    @property
-    def settled(self) -> Array:
-        return self.calm >= SETTLED
-
-
-class Streams(NamedTuple):
     descent: Descent
     home: Home
-    trip: Trip
+    move: Array  # By which it came to its present descent.
+    guest: Array  # It jumped from the best minimum, not from its home.
 
 
-class Landmarks(NamedTuple):
-    """Values that sum up the table of minima."""
-
-    low: Array  # The lower quartile.
-    high: Array  # The upper quartile.
-    spacing: Array  # The narrower of the two middle quarters.
-
-
-def start(landings: Array) -> Streams:
+def start(landings: Array) -> Stream:
     """Streams that are about to land."""
     descent = jax.vmap(descents.begin)(landings)
-    zeros, inf = jnp.zeros_like(descent.age), jnp.full_like(descent.fun, jnp.inf)
+    zeros, inf = descent.age, descent.fun
     home = Home(landings, inf, zeros, jnp.full_like(inf, FIRST_HOP))
-    return Streams(descent, home, Trip(zeros + SENT, zeros > 0, zeros))
+    return Stream(descent, home, zeros + SENT, zeros > 0)
 
 
-def take(streams: Streams, lane: Array) -> Streams:
-    index = lane.astype(jnp.uint32)  # A signed index costs a check for each array.
-    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, keepdims=False), streams)
-
-
-def put(streams: Streams, lane: Array, stream: Streams) -> Streams:
-    index = lane.astype(jnp.uint32)
-    return jax.tree.map(
-        lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), streams, stream
-    )
-
-
-def send(stream: Streams, now: Array, x: Array) -> Streams:
+def send(stream: Stream, now: Array, x: Array) -> Stream:
     """Make one stream land at x, if `now`."""
-    no = jnp.zeros((), bool)
-    trip = choose(now, Trip(jnp.int32(SENT), no, jnp.int32(0)), stream.trip)
-    return Streams(descents.land(stream.descent, now, x, no), stream.home, trip)
+    descent = descents.land(stream.descent, now, x)
+    return Stream(descent, stream.home, jnp.where(now, SENT, stream.move), stream.guest & ~now)
 
 
-def share_axes(streams: Streams, now: Array) -> Streams:
+def share_axes(streams: Stream, now: Array) -> Stream:
     """If `now`, give all streams the axes that the leader has learned."""
-    descent, axes = streams.descent, streams.descent.curvature.axes
-    leader = jnp.argmin(descent.fun)
-    axes = choose(now, jax.tree.map(lambda a: along(a[leader], a), axes), axes)
-    return streams._replace(
-        descent=descent._replace(curvature=descent.curvature._replace(axes=axes))
-    )
+    descent, curvature = streams.descent, streams.descent.curvature
+    leaders = jax.tree.map(along, take_row(curvature.axes, jnp.argmin(descent.fun)), curvature.axes)
+    curvature = curvature._replace(axes=choose(now, leaders, curvature.axes))
+    return streams._replace(descent=descent._replace(curvature=curvature))
 
 
-def landmarks(table: Minima) -> Landmarks:
-    low, middle, high = table.fun[jnp.maximum(table.filled - 1, 0) * jnp.arange(1, 4) // 4]
-    return Landmarks(low, high, jnp.minimum(high - middle, middle - low))
-
-
-def flow(stream: Streams, point: Point, best: Array, marks: Landmarks, land: Landscape) -> Streams:
+def flow(stream: Stream, point: Point, best: Array, table: Minima, task: Task) -> Stream:
     """One tick of one stream. It settles once more precision would tell the search nothing."""
-    descent, trip = descents.advance(stream.descent, point, land.box, land.eps), stream.trip
-    gap = descent.fun - jnp.where(trip.guest, best, stream.home.fun)
+    descent = descents.advance(stream.descent, point, task.box, task.eps)
+    gap = descent.fun - jnp.where(stream.guest, best, stream.home.fun)
     enough = HOPELESS * jnp.maximum(gap, 0) + HOPEFUL * (descent.fun - best)
-    precise = HOPELESS * jnp.maximum(descent.fun - marks.high, 0) + FINE * marks.spacing
+    low, middle, high = table.quartiles
+    spacing = jnp.minimum(high - middle, middle - low)
+    precise = HOPELESS * jnp.maximum(descent.fun - high, 0) + FINE * spacing
     enough = jnp.where(precise > 0, jnp.minimum(enough, precise), enough)
-    calm = count_calm(
-        trip.calm, descent.gain, finite_or_zero(enough) + rounding(descent.fun, land.eps)
-    )
+    descent = descents.count_calm(descent, finite_or_zero(enough) + rounding(descent.fun, task.eps))
 
-    hopeless = (trip.move == jumps.PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
-    return drop(Streams(descent, stream.home, trip._replace(calm=calm)), hopeless)
+    hopeless = (stream.move == jumps.PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
+    return drop(stream._replace(descent=descent), hopeless)
 
 
-def drop(stream: Streams, now: Array) -> Streams:
+def drop(stream: Stream, now: Array) -> Stream:
     """If `now`, give a descent up. It has reached no minimum, so it reports none."""
-    descent, home, trip = stream
-    fun, calm = choose(now, (jnp.inf, SETTLED), (descent.fun, trip.calm))
-    fun, calm, gain, age = stored((fun, calm, descent.gain, descent.age))
-    return Streams(descent._replace(fun=fun, gain=gain, age=age), home, trip._replace(calm=calm))
+    descent = descents.halt(stream.descent, now)
+    return stream._replace(descent=descent._replace(fun=jnp.where(now, jnp.inf, descent.fun)))

@@ -1,0 +1,113 @@
+"""Global searches on weighted sums of the objectives, which find the basins of the front.
+
+The subproblems of a front share nearly all of the hard part, so it is solved once, by the method
+for one objective. Each objective then gets a search of its own, in case its basin is elsewhere.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods import ledger as ledgers
+from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Box, Point
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, comparable, contract, rows
+
+# Shares of the budget. The first search gets FIRST and the others SIDE between them. Any goes
+# on while it still improves, up to ALL in total.
+FIRST, SIDE, ALL = 0.42, 0.08, 0.6
+SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
+STANDS_OUT = 3.0  # A placing variable pits the objectives against each other this much oftener.
+SHORTEST = 250  # A search with fewer evaluations than this would find nothing.
+# Where this many descents have led to just one minimum, the search is over.
+SINGLE_BASIN = 20
+
+
+class Anchor(NamedTuple):
+    turn: Array  # 0 for the sum of all objectives, j + 1 for objective j; past m when over.
+    weights: Array
+    box: Box
+    search: single.Search
+    ledger: Ledger  # This search's own, on the weighted sum. It counts from 0.
+    offset: Array  # The points that the run had spent before this search.
+    best: Point  # The same best point with all its objectives, as a batch of one.
+    before: Array  # Its sum when this round began.
+    improved: Array  # The count at the last improvement.
+
+
+def cross_section(starts: Point, box: Box) -> tuple[Point, Box]:
+    """One start, and the box with the variables that only trade objectives off fixed at it.
+
+    A Pareto set has m - 1 dimensions, so a section that fixes no more than that still crosses it.
+    A weighted sum would drive those variables to an end of the front, where slopes are often
+    singular and tell nothing about the rest.
+    """
+    m, n = starts.grad.shape[1:]
+    conflicts = jnp.any(starts.grad > 0, axis=1) & jnp.any(starts.grad < 0, axis=1)
+    often = conflicts.mean(axis=0, dtype=starts.x.dtype)
+    ranked = jnp.argsort(-often)
+    others = often[ranked[m - 1 :]].sum() / max(n - m + 1, 1)
+    fixed = jnp.zeros(n, bool).at[ranked[: min(m, n) - 1]].set(True) & (often > STANDS_OUT * others)
+    votes = jnp.where(
+        jnp.isfinite(starts.fun).all(axis=1), jnp.sum(conflicts & fixed[None], axis=1), -1
+    )
+    start = rows(starts, jnp.argmax(votes)[None])
+    return start, Box(*(jnp.where(fixed, start.x[0], side) for side in box))
+
+
+def start(
+    seed: Array,
+    box: Box,
+    first: Point,
+    scale: Array,
+    turn: Array,
+    budget: Array,
+    ledger: Ledger,
+    lanes: int,
+) -> Anchor:
+    """Begin search number `turn` at `first`, a batch of one point."""
+    favoured = (turn == 0) | (turn - 1 == jnp.arange(len(scale), dtype=jnp.int32))
+    weights = jnp.where(favoured, 1, SIDE_WEIGHT) / scale
+    sums, no_target = weighted(first, weights), jnp.full_like(weights[0], -jnp.inf)
+    patience = jnp.maximum(ledger.patience.evals // ledger.price, 1)
+    own = ledgers.blank(sums, budget, jnp.int32(1), no_target, patience, history=False)
+    search = single.start(seed, box, sums, lanes)
+    return Anchor(turn, weights, box, search, own, ledger.spent, first, own.best.fun, own.spent)
+
+
+def weighted(points: Point, weights: Array) -> Point:
+    fun = contract("kj,j->k", points.fun, weights)
+    return Point(points.x, fun, contract("kjn,j->kn", points.grad, weights))
+
+
+def follow_best(anchor: Anchor, points: Point) -> Anchor:
+    """For points that its ledger has seen."""
+    is_best = jnp.all(points.x == anchor.ledger.best.x[None], axis=1)
+    is_best &= jnp.isfinite(points.fun).all(axis=1)
+    best = choose(is_best.any(), rows(points, jnp.argmax(is_best)[None]), anchor.best)
+    return anchor._replace(best=best)
+
+
+def reviewed(anchor: Anchor, scale: Array, box: Box, ledger: Ledger, lanes: int) -> Anchor:
+    """After a round: the same search, or the next if this one has done what it can."""
+    m, own, search = len(scale), anchor.ledger, anchor.search
+    gain = 1e-6 * (1 + jnp.abs(own.best.fun))
+    gained = comparable(own.best.fun) < comparable(anchor.before) - gain
+    improved = jnp.where(gained, own.spent, anchor.improved)
+    stale = jnp.where(
+        anchor.turn == 0,
+        (own.spent > ledger.share(FIRST)) & (3 * improved < 2 * own.spent),
+        (own.spent > ledger.share(SIDE) // m) & (3 * improved < own.spent),
+    )
+    simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)
+
+    budget = (ledger.share(ALL) - ledger.spent) // jnp.maximum(m - anchor.turn, 1)
+    budget = jnp.minimum(budget, 2 * own.spent)
+    turn = jnp.where(budget < SHORTEST, m + 1, anchor.turn + 1)
+    seed = noise.fold(search.round.seed, 0)
+    following = start(seed, box, anchor.best, scale, turn, budget, ledger, lanes)
+    same = anchor._replace(before=own.best.fun, improved=improved)
+    return choose(single.over(search, own) | stale | simple, following, same)

@@ -1,0 +1,112 @@
+"""The jobs of one round on the front: blends that fill it, and ventures that extend it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.adaptive.fronts import blending
+from swa_jax._methods.archive import Kept
+from swa_jax._methods.fronts import jobs
+from swa_jax._methods.fronts.jobs import Job
+from swa_jax._methods.fronts.tchebycheff import best_for_each
+from swa_jax._methods.points import Box, reflect
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, divide, rows
+
+VENTURE_EVERY = 4
+TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of its points.
+TICKS = 40  # A job that needs more is better begun again from new neighbors.
+PINNED = 8
+HASTE = 0.1
+# A venture is a redraw up to the first share, a run to an end up to the second, a visit from
+# another basin up to the third, and else a hop. Redraws mostly cost one evaluation.
+REDRAWS, ENDS, VISITS = 0.85, 0.92, 0.95
+
+
+def plan(
+    seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, box: Box, count: int
+) -> tuple[Job, Array]:
+    """A queue of `count` jobs, and which of them are blends."""
+    filled, low = kept.valid.sum(), choose(kept.valid, kept.fun, jnp.inf).min(axis=0)
+    places, tried = (
+        jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf)
+        for f in (kept.fun, tried)
+    )
+    first, second, share, room = blending.choose_blends(seed, places, filled, tried, count)
+    x, fun = (a[first] + share[:, None] * (a[second] - a[first]) for a in (kept.x, kept.fun))
+    apart = jnp.max(jnp.abs(kept.x[second] - kept.x[first]) * box.per_width[None], axis=1)
+    blends = jobs.queue(
+        box.clip(x),
+        1 / scale,
+        fun,
+        near=jnp.where(share < 0, jnp.inf, room / 2),
+        radius=apart / 2,
+        tolerance=TOLERANCE + 1e-3 * room,
+        haste=1e-2,
+        pinned=PINNED,
+        ticks=TICKS,
+    )
+    index = jnp.arange(count)
+    turn = index - (index + 1) // VENTURE_EVERY
+    is_blend = ((index + 1) % VENTURE_EVERY != 0) & (room[turn] > 0)
+    ventures = _ventures(noise.fold(seed, 0), kept, first, scale, low, placing, box)
+    return choose(is_blend, rows(blends, turn), ventures), is_blend
+
+
+def _ventures(
+    seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, placing: Array, box: Box
+) -> Job:
+    """Jobs that may find what blends cannot: the front's ends, other pieces, better basins."""
+    (count,), (n, m), dtype = lonely.shape, (kept.x.shape[1], len(scale)), kept.x.dtype
+    dice = noise.dice(noise.fold(seed, 0), (9, count), dtype)
+    filled = kept.valid.sum()
+    # While the front has few points, the costlier kinds are as common as the first.
+    kind = jnp.where(filled < 4 * m, 0.7 + 0.3 * dice[0], dice[0])
+    parent, other = (dice[1:3] * filled).astype(jnp.int32)
+    parent = jnp.where(dice[3] < 0.5, lonely[(dice[1] ** 2 * count).astype(jnp.int32)], parent)
+    u, words = box.to_unit(kept.x), noise.bits(seed, (count, n))
+
+    # Change one variable, most often one that varies along the front: to another point's value,
+    # or to a random one, which is often a bound, since fronts tend to end there.
+    mean = jnp.sum(choose(kept.valid, u, 0), axis=0) / filled
+    variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
+    odds = jnp.cumsum(divide(variance, variance.sum()) + placing.astype(dtype) + 0.3 / n)
+    picked = jnp.sum(dice[4, :, None] * odds[-1] > odds[None, :-1], axis=1)
+    anew = box.from_unit(jnp.clip(1.3 * noise.uniform(words, dtype) - 0.15, 0, 1))
+    anew = choose(dice[8] < 0.4, kept.x[other], anew)
+    redrawn = jnp.where(jnp.arange(n)[None] == picked[:, None], anew, kept.x[parent])
+    redraws = jobs.queue(
+        redrawn,
+        1 / scale,
+        kept.fun[parent],
+        near=jnp.inf,
+        tolerance=TOLERANCE,
+        haste=HASTE,
+        pinned=PINNED,
+        ticks=TICKS,
+    )
+
+    # Minimise one objective, or all but one, from the best point for that.
+    one = jnp.arange(m)[None] == (dice[5, :, None] * m).astype(jnp.int32)
+    weights = (one ^ (dice[6, :, None] < 0.5)) / scale[None]
+    ends = jobs.queue(
+        kept.x[best_for_each(weights, low, kept.blanked().fun)],
+        weights,
+        low,
+        tolerance=TOLERANCE**2,
+        ticks=TICKS,
+    )
+
+    # Aim at another point's place from this one's basin, or from a hop away.
+    hopped = box.from_unit(
+        reflect(u[other] + 0.5 * 0.03 ** dice[7, :, None] * noise.bell(words, dtype))
+    )
+    hop = kind > VISITS
+    visits = jobs.queue(
+        choose(hop, hopped, kept.x[parent]),
+        1 / scale,
+        kept.fun[other],
+        tolerance=10 * TOLERANCE,
+        haste=HASTE / 3,
+        ticks=TICKS,
+    )
+    return choose(kind < REDRAWS, redraws, choose(kind < ENDS, ends, visits))

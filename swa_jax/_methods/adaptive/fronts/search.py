@@ -1,0 +1,215 @@
+"""The search for several objectives: find the basins, fill the front, and settle the rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.adaptive.fronts import anchors, plans, spread
+from swa_jax._methods.adaptive.fronts.anchors import Anchor
+from swa_jax._methods.archive import Kept
+from swa_jax._methods.fronts import front, jobs
+from swa_jax._methods.fronts import rows as settling
+from swa_jax._methods.fronts.jobs import FILL, Survey, Work
+from swa_jax._methods.fronts.rows import Polish, Rows
+from swa_jax._methods.fronts.tchebycheff import best_for_each
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import DONE, Batch, Found, Loop, Phase, Schedule, Shared, Task
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, finite_or_zero, rows
+
+NUM_STARTS = 8  # Enough to gauge the units of the objectives.
+ROUND_TICKS = 8  # Plans go stale as the front fills, and planning is dear.
+TRIED = 192  # A gap where a blend failed is left alone for this many blends.
+TRADE_OFF = 1e-4  # Steeper trade-offs than this are not worth a place in the archive.
+
+
+class Filling(NamedTuple):
+    seed: Array
+    is_blend: Array  # For each job of the queue.
+    tried: Array  # The places that the latest blends aimed at, newest first.
+
+
+class Search(NamedTuple):
+    anchor: Anchor
+    units: Array  # A typical change in each objective across the box.
+    placing: Array  # A mask of the variables that only move a point along the front.
+    kept: Kept
+    scale: Array  # The extent of the front, or the units while it has none.
+    filling: Filling
+    work: Work
+    rows: Rows
+
+
+def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) -> Search:
+    assert task.weights is not None
+    (count, m), sound = task.weights.shape, jnp.isfinite(starts.fun).all(axis=1)
+    low, high = front.extent(starts.fun, sound)
+    steepest = jnp.max(jnp.abs(task.box.slope(starts.grad)), axis=(0, 2))
+    units = jnp.maximum(steepest, finite_or_zero(high - low))
+    units = jnp.where(units > 0, units, 1)
+    budget = ledger.share(anchors.ALL) - ledger.spent
+    first, section = anchors.cross_section(starts, task.box)
+    turn = jnp.where(budget > 1, 0, jnp.int32(m + 1))
+    anchor = anchors.start(noise.fold(seed, 0), section, first, units, turn, budget, ledger, lanes)
+    x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
+    answer, placing = settling.unpolished(x, fun, task.weights), section.width < task.box.width
+    kept = front.start(starts.x, starts.fun, count)
+    return from_parts(noise.fold(seed, 1), anchor, units, placing, kept, answer)
+
+
+def from_parts(
+    seed: Array, anchor: Anchor, units: Array, placing: Array, kept: Kept, answer: Rows
+) -> Search:
+    """A search whose lanes are idle."""
+    (count, m), lanes = answer.fun.shape, len(anchor.search.streams.move)
+    size, tried = ROUND_TICKS * lanes, jnp.full((TRIED, m), jnp.nan, units.dtype)
+    filling = Filling(seed, jnp.zeros(size, bool), tried)
+    work = jobs.idle(answer.x[0], m, lanes, max(size, count, m))
+    return Search(anchor, units, placing, kept, front.scale(kept, units), filling, work, answer)
+
+
+ORDER = (
+    "plan",
+    Shared(("rain", "cloud")),
+    "bowl",
+    "queue fill",
+    "queue ends",
+    Loop((Shared(("streams", "work")), "record", "queue rows")),
+    *single.ORDER[-2:],
+    "review anchor",
+    "review fill",
+    "accept rows",
+)
+
+
+class Rounds(NamedTuple):
+    """The phases of the search. Those of an anchor are the ones for one objective."""
+
+    task: Task
+    lanes: int
+
+    def schedule(self) -> Schedule:
+        def filling(search: Search, ledger: Ledger) -> Array:
+            return ledger.remaining - self._reserve(ledger) >= self.lanes
+
+        onward = {"plan": self._anchoring, "queue fill": filling, "queue ends": None}
+        phases = {
+            name: self._on_weighted_sum(name, phase)
+            for name, phase in single.Rounds(self.task, self.lanes).schedule().phases.items()
+        }
+        phases["queue fill"] = Phase(self.queue_fill, {"work": None}, stage=1)
+        phases["review anchor"] = Phase(self.review_anchor, onward, stage=1)
+        phases["review fill"] = Phase(self.review_fill, onward, stage=1)
+        polish = Polish(
+            self.task, self.lanes, self._last_rows, self.task.spread, _survey, "review fill"
+        )
+        return Schedule(phases | polish.phases(stage=1), onward, ORDER)
+
+    def _on_weighted_sum(self, name: str, phase: Phase) -> Phase:
+        """A phase of the search for one objective, as one of this search."""
+
+        def inner(anchor: Anchor) -> Any:
+            task = dataclasses.replace(self.task, box=anchor.box, weights=None)
+            return single.Rounds(task, self.lanes).schedule().phases[name]
+
+        def ask(search: Search, _: Ledger) -> tuple[Search, Batch]:
+            anchor = search.anchor
+            own, batch = inner(anchor).ask(anchor.search, anchor.ledger)
+            return search._replace(anchor=anchor._replace(search=own)), batch
+
+        def tell(search: Search, ledger: Ledger, *points: Point) -> tuple[Search, Ledger]:
+            anchor, own = search.anchor, search.anchor.ledger
+            sums = [anchors.weighted(each, anchor.weights) for each in points]
+            own = own.charge(ledger.spent - anchor.offset - own.spent) if points else own
+            found, own = inner(anchor).tell(anchor.search, own, *sums)
+            anchor = anchor._replace(search=found, ledger=own)
+            anchor = anchors.follow_best(anchor, *points) if points else anchor
+            return search._replace(anchor=anchor), ledger
+
+        def asked_of_anchor(holds: Callable[[Any, Ledger], Array] | None) -> Any:
+            return holds and (lambda search, _: holds(search.anchor.search, search.anchor.ledger))
+
+        # Where a round of that search ends, this one takes stock.
+        then = {
+            "review anchor" if following == "plan" else following: asked_of_anchor(holds)
+            for following, holds in phase.then.items()
+            if following != DONE
+        }
+        return phase._replace(tell=tell, then=then, ask=phase.ask and ask)
+
+    def queue_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        (seed, is_blend, tried), box = search.filling, self.task.box
+        seed, size = noise.fold(seed, 1), len(is_blend)
+        queue, is_blend = plans.plan(
+            seed, search.kept, search.scale, tried, search.placing, box, size
+        )
+        anywhere = box.from_unit(noise.dice(seed, queue.x.shape, queue.x.dtype))
+        queue = queue._replace(x=choose(search.kept.valid.any(), queue.x, anywhere))
+        budget = jnp.minimum(size, ledger.remaining - self._reserve(ledger))
+        work = jobs.assign(search.work, FILL, queue, ledger, budget)
+        return search._replace(filling=Filling(seed, is_blend, tried), work=work), ledger
+
+    def review_anchor(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        """Each anchor has its own patience, so the run's begins anew."""
+        best = search.anchor.best
+        ledger = ledger.enter(best).reviewed(jnp.ones((), bool), self._reserve(ledger))
+        anchor = anchors.reviewed(search.anchor, search.units, self.task.box, ledger, self.lanes)
+        return _offer(search._replace(anchor=anchor), best.x, best.fun), ledger
+
+    def review_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        filling, work, size = search.filling, search.work, len(search.filling.is_blend)
+        aimed = filling.is_blend & (jnp.arange(size, dtype=jnp.int32) < work.begun)
+        newest = jnp.argsort(~jnp.concatenate([aimed, jnp.ones(TRIED, bool)]))[:TRIED]
+        tried = jnp.concatenate([work.queue.reference[:size], filling.tried])[newest]
+        out = rows(work.outcomes, slice(self.lanes + size))
+        fun = choose(out.ended, out.fun, jnp.nan)
+        gained = front.gains(search.kept, fun, search.scale, len(search.rows.x))
+        search = _offer(search._replace(filling=filling._replace(tried=tried)), out.x, fun)
+        return search, ledger.reviewed(gained, self._reserve(ledger))
+
+    def _anchoring(self, search: Search, _: Ledger) -> Array:
+        return search.anchor.turn <= self.task.num_objectives
+
+    def _reserve(self, ledger: Ledger) -> Array:
+        assert self.task.weights is not None
+        return settling.reserve(ledger, len(self.task.weights), self.task.spread)
+
+    def _last_rows(self, search: Search, ledger: Ledger) -> Rows:
+        return _rows(search, self.task, ledger, evenly=self.task.spread)
+
+
+def finish(search: Search, task: Task, ledger: Ledger, done: Array) -> Found:
+    return Found(*choose(done, search.rows, _rows(search, task, ledger, evenly=False)), search.kept)
+
+
+def _offer(search: Search, x: Array, fun: Array) -> Search:
+    kept = front.offer(search.kept, x, fun, TRADE_OFF)
+    return search._replace(kept=kept, scale=front.scale(kept, search.units))
+
+
+def _survey(search: Search) -> Survey:
+    """Final jobs start on the front, whatever the archive holds."""
+    filling = search.work.purpose == FILL
+    return Survey(
+        lambda fun: jnp.where(filling, front.depth(search.kept, fun, search.scale), 0),
+        search.placing,
+    )
+
+
+def _rows(search: Search, task: Task, ledger: Ledger, evenly: bool) -> Rows:
+    """The archive's answer for each weight vector, or an even choice from it."""
+    kept, answer = search.kept, search.rows
+    if evenly:
+        places = front.normalised(kept.fun, kept.valid)
+        chosen = spread.representatives(places, kept.valid, len(answer.x))
+    else:
+        if task.spread:
+            answer = answer._replace(weights=answer.weights / search.scale[None])
+        chosen = best_for_each(answer.weights, ledger.best.fun, kept.blanked().fun)
+    held = answer._replace(x=kept.x[chosen], fun=kept.fun[chosen])
+    return choose(kept.valid.any(), held, answer)

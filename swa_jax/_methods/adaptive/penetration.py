@@ -1,0 +1,86 @@
+"""What a stream does at a minimum: keep it if it is better, and jump to the next landing."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.adaptive import jumps
+from swa_jax._methods.adaptive import odds as odds_of
+from swa_jax._methods.adaptive.jumps import COOPERATE, FRESH, HOP, PROBE
+from swa_jax._methods.adaptive.minima import Minima
+from swa_jax._methods.adaptive.odds import Odds
+from swa_jax._methods.adaptive.streams import SENT, Home, Stream
+from swa_jax._methods.archive import SAME_MINIMUM
+from swa_jax._methods.descent import descent as descents
+from swa_jax._methods.points import Box
+from swa_jax._methods.protocol import Task
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, finite_or_zero, rounding
+
+FOLLOW = 0.6  # The chance to jump from the best minimum, while that keeps improving.
+# A hop that wins or falls back home widens the next, and any other narrows it.
+HOP_UP, HOP_DOWN, HOP_RANGE = 1.2, 0.85, (1e-4, 0.5)
+# Wins are too rare to rank the moves, so a new minimum in the top quarter earns this much too.
+CONSOLATION = 0.2
+SURVEY_INSET = 0.05  # A wall cuts ripples short, and such minima would mislead the bowl.
+# A minimum within this share of a typical loss, and this share of the box, is the same one.
+SAME_VALUE, DRIFT = 5e-3, 0.1
+
+
+def judge(
+    streams: Stream, odds: Odds, table: Minima, best: Array, task: Task
+) -> tuple[Stream, Odds, Array]:
+    """The greedy update: a settled stream moves its home to the new minimum if that is lower.
+
+    A guest must beat every stream, or all homes would soon lie in the leader's funnel. Also
+    returns which streams have a minimum for the table.
+    """
+    descent, home, move, guest = streams
+    origin, bar = choose(guest, (table.x[:1], table.fun[:1]), (home.x, home.fun))
+    fun, apart = descent.fun, task.box.separation(descent.x, origin)
+    # Where minima form a continuum, as a molecule's do, only the value shows that it is the same.
+    level = jnp.abs(fun - bar) + jnp.abs(descent.gain) < SAME_VALUE * odds.loss
+    returned = (apart < SAME_MINIMUM) | (level & (apart < DRIFT))
+    # A stream that is falling back to where it jumped from has nothing more to learn.
+    wasted = returned & (fun >= bar) & (move != SENT) & (descent.age > 0)
+    descent = descents.halt(descent, wasted)
+    settled = descent.settled
+    record = settled & (fun < jnp.minimum(home.fun.min(), table.fun[0]))
+    better = jnp.where(guest, record, settled & (fun < home.fun))
+    # Finding the same minimum a little more precisely is no win.
+    margin = jnp.where(returned, (bar - best) / 10, 0) + 100 * rounding(bar, task.eps)
+    won = better & (fun < bar - finite_or_zero(margin))
+
+    counted = settled & (move != PROBE)
+    hop = home.hop * jnp.where(won | (returned & ~better) | (fun == bar), HOP_UP, HOP_DOWN)
+    hop = jnp.where(settled & (move == HOP), jnp.clip(hop, *HOP_RANGE), home.hop)
+    stall = jnp.where(won, 0, home.stall + (counted & ~guest))
+    home = Home(*choose(better, (descent.x, fun), (home.x, home.fun)), stall, hop)
+
+    consoled = ~returned & (fun < table.quartiles[0])
+    reward = jnp.where(won & jnp.isfinite(bar), 1, jnp.where(consoled, CONSOLATION, 0 * hop))
+    odds = odds_of.book(odds, settled, move, reward, descent.age)
+    odds = odds_of.track(odds, counted, won & record, jnp.where(returned, 0, fun - bar))
+    return Stream(descent, home, move, guest), odds, settled & ~wasted
+
+
+def penetrate(
+    seed: Array, streams: Stream, odds: Odds, table: Minima, surveying: Array, box: Box
+) -> Stream:
+    """Send each settled stream to a new landing. One that has long stalled gives up its home."""
+    descent, home, settled = streams.descent, streams.home, streams.descent.settled
+    patience = 30 + 2 * descent.x.shape[1]
+    dice = noise.dice(noise.fold(seed, 1), (2, len(settled)), home.fun.dtype)
+    move = odds_of.draw(odds, dice[0])
+    move = jnp.where(((move == COOPERATE) | (move == PROBE)) & (table.filled < 3), FRESH, move)
+    move = jnp.where(surveying, FRESH, move)
+    follows = dice[1] * jnp.maximum(odds.drought.astype(dice.dtype) / patience, 1) < FOLLOW
+    guest = (follows | (move == PROBE)) & (table.filled > 0) & (move != FRESH)
+    restart = settled & ((home.stall > patience) | jnp.isinf(home.fun))
+    move = jnp.where(restart & ~guest, FRESH, move)
+    move, guest = choose(settled, (move, guest), (streams.move, streams.guest))
+
+    origin, inset = choose(guest, table.x[:1], home.x), jnp.where(surveying, SURVEY_INSET, 0)
+    landing = jumps.jump(seed, move, origin, home.hop, table, box, inset)
+    fun, stall = choose(restart, (jnp.inf, 0), (home.fun, home.stall))
+    descent = descents.land(descent, settled, landing, nearby=move != FRESH)
+    return Stream(descent, home._replace(fun=fun, stall=stall), move, guest)

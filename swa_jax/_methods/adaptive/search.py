@@ -1,0 +1,273 @@
+"""The search for one objective. A round is rain, cloud and streams, and then solo descents.
+
+The first round is the leader's descent alone, which is all that a single valley needs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods import archive
+from swa_jax._methods.adaptive import cloud as clouds
+from swa_jax._methods.adaptive import minima, penetration, sampling, water_table
+from swa_jax._methods.adaptive import odds as odds_of
+from swa_jax._methods.adaptive import rain as raining
+from swa_jax._methods.adaptive import shares as sharing
+from swa_jax._methods.adaptive import solo as solos
+from swa_jax._methods.adaptive import streams as streaming
+from swa_jax._methods.adaptive.cloud import Cloud
+from swa_jax._methods.adaptive.minima import Minima
+from swa_jax._methods.adaptive.odds import Odds
+from swa_jax._methods.adaptive.rain import Rain
+from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
+from swa_jax._methods.adaptive.solo import BOWL, NOBODY, TABLE, Offers, Solo
+from swa_jax._methods.adaptive.streams import Stream
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Box, Point
+from swa_jax._methods.protocol import DONE, STARTS, Batch, Loop, Phase, Schedule, Shared, Task
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, comparable
+
+# A round has this many evaluations per stream. It grows with the run, so that the fits that end
+# each round react quickly at first and cost little later. It does not follow the run's luck, or
+# the runs of a batch would wait for each other.
+SHORTEST_ROUND, LONGEST_ROUND = 8, 96
+# The longest that the leader runs alone before the others get a turn.
+OPENING_TICKS, LEADER_TICKS = 1_000, 400
+TICKS_PER_RECORD = 4  # Between updates of the table. A stream seldom settles twice in so few.
+SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
+
+
+class Round(NamedTuple):
+    number: Array
+    seed: Array
+    turns: Array  # The batches that each arm has left. For the streams, the ticks.
+    surveying: Array  # The first bowl needs minima that differ in every variable.
+    news: Array  # The table has changed.
+    last: Array
+
+
+class Search(NamedTuple):
+    round: Round
+    shares: Shares
+    rain: Rain
+    cloud: Cloud
+    streams: Stream
+    odds: Odds
+    table: Minima
+    found: tuple[Array, Array]  # Each stream's point and value for the next update of the table.
+    offers: Offers
+    solo: Solo
+
+
+def start(seed: Array, box: Box, starts: Point, lanes: int) -> Search:
+    """The best start leads. The other streams will land on the other starts, or at random."""
+    drawn = noise.dice(noise.fold(seed, 0), (lanes + 1, starts.x.shape[1]), starts.x.dtype)
+    order = jnp.argsort(comparable(starts.fun))[:lanes]
+    landings = box.from_unit(drawn[1:]).at[: len(order)].set(starts.x[order])
+    return from_landings(noise.fold(seed, 1), landings, drawn[0])
+
+
+def from_landings(seed: Array, landings: Array, centre: Array) -> Search:
+    """A search that knows no minimum. Its rain and cloud begin at this point of the unit box."""
+    (n,), dtype, streams = centre.shape, centre.dtype, streaming.start(landings)
+    no, (solo, offers) = jnp.zeros((), bool), solos.start(streams)
+    return Search(
+        Round(jnp.int32(0), seed, jnp.zeros(3, jnp.int32), no, no, no),
+        sharing.start(dtype),
+        raining.storm(centre, 1),
+        clouds.gather(centre, sampling.CLOUD_WIDTH),
+        streams,
+        odds_of.even(dtype),
+        minima.empty(max(water_table.minima_needed(n), 2 * archive.SIZE), n, dtype),
+        (streams.home.x, streams.home.fun),
+        offers,
+        solo,
+    )
+
+
+ORDER = (
+    "plan",
+    Shared(("rain", "cloud")),
+    "bowl",
+    Loop(("streams", "record")),
+    "water table",
+    Loop(("relay", Shared((STARTS, "solo")))),
+)
+
+
+class Rounds(NamedTuple):
+    """The phases of the search."""
+
+    task: Task
+    lanes: int
+
+    def schedule(self) -> Schedule:
+        def left(arm: int) -> Callable[[Search, Ledger], Array]:
+            return lambda search, ledger: (search.round.turns[arm] > 0) & ~ledger.reached
+
+        def unrecorded(search: Search, _: Ledger) -> Array:
+            return search.round.turns[STREAMS] % TICKS_PER_RECORD > 0
+
+        def fit_due(search: Search, _: Ledger) -> Array:
+            """The fit is dear beside a round on a cheap objective, so it waits for news."""
+            return search.round.news & (search.table.filled >= water_table.first_fit(n))
+
+        n, (_, drops, sample) = self.task.size, self.sizes
+        fit = {"water table": fit_due} if water_table.term_counts(n) else {}
+        flow = {"streams": left(STREAMS), "relay": None}
+        sample_on = {"rain": left(RAIN), "cloud": left(CLOUD)}
+        sampled = sample_on | {"bowl": lambda search, _: search.offers.waiting[BOWL]} | flow
+        descend = {"solo": lambda search, ledger: solos.going(search.solo, ledger), "relay": None}
+        onward = {"solo": lambda search, _: search.solo.source != NOBODY, DONE: over, "plan": None}
+        ticks = {"streams": unrecorded, "record": None}
+        phases = {
+            "plan": Phase(self.plan, sample_on | flow),
+            "relay": Phase(self.relay, onward),
+            "solo": Phase(self.tell_solo, descend, self.ask_solo, 1),
+            "streams": Phase(
+                self.flow, ticks, self.penetrate, self.lanes, repeats=TICKS_PER_RECORD, stage=1
+            ),
+            "rain": Phase(self.collect, sampled, self.pour, drops, stage=1),
+            "bowl": Phase(self.fit_rain, flow, stage=1),
+            "record": Phase(self.record, {"streams": left(STREAMS)} | fit | flow, stage=1),
+            "water table": Phase(self.fit_table, {"relay": None}, stage=1),
+            "cloud": Phase(self.drift, sampled, self.sample, sample, False, stage=1),
+        }
+        if not fit:
+            del phases["water table"]
+        return Schedule(phases, {"plan": None}, ORDER)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The fewest points that each arm evaluates in a round in which it has a turn."""
+        drops, sample = max(self.lanes, sampling.MIN_DROPS), max(self.lanes, sampling.CLOUD_SIZE)
+        return TICKS_PER_RECORD * self.lanes, drops, sample
+
+    def plan(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        task, lanes, number = self.task, self.lanes, search.round.number + 1
+        reserve = ledger.reserve(task.size)
+        ledger = ledger.reviewed(ledger.has_gained(task.box, task.eps), reserve)
+        # Many streams are chosen for speed, so their rounds grow faster.
+        evals = ledger.spent // math.ceil(16 / max(lanes / 8, 1) ** 0.5)
+        evals = jnp.clip(evals, SHORTEST_ROUND * lanes, LONGEST_ROUND * lanes)
+        evals = jnp.where(number > 1, evals, 0)
+        shares = sharing.deal(search.shares, evals, search.rain, search.odds.flatness, ledger.spent)
+        allowance = ledger.remaining - reserve
+        shares, turns = sharing.spend(shares._replace(best=ledger.best.fun), self.sizes, allowance)
+        last = allowance - jnp.sum(turns * jnp.asarray(self.sizes, jnp.int32)) < max(self.sizes)
+
+        surveying = search.table.filled < water_table.first_fit(task.size)
+        surveying &= ledger.spent < ledger.share(SURVEY)
+        turns *= jnp.array([TICKS_PER_RECORD, 1, 1], jnp.int32)
+        seed = noise.fold(search.round.seed, number)
+        now = Round(number, seed, turns, surveying, jnp.zeros((), bool), last)
+        return _offer_homes(search._replace(round=now, shares=shares)), ledger
+
+    def pour(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
+        drops = raining.drops(search.rain, _seed(search, RAIN), self.sizes[RAIN], self.task.box)
+        return search, Batch(drops)
+
+    def collect(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
+        ledger, rain = ledger.enter(points), raining.collect(search.rain, points, self.task.box)
+        offers = search.offers._replace(waiting=search.offers.waiting.at[BOWL].set(True))
+        return self._turn_taken(search._replace(rain=rain, offers=offers), RAIN, ledger), ledger
+
+    def fit_rain(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        rain, sound = sampling.close_in(search.rain)
+        offers = search.offers.add(BOWL, self.task.box.from_unit(rain.centre), sound)
+        shares = search.shares._replace(funnel=sound)
+        return search._replace(rain=rain, offers=offers, shares=shares), ledger
+
+    def _draws(self, search: Search) -> Array:
+        return clouds.draws(search.cloud, _seed(search, CLOUD), self.sizes[CLOUD])
+
+    def sample(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
+        u = clouds.sample(search.cloud, self._draws(search))
+        return search, Batch(self.task.box.from_unit(u))
+
+    def drift(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
+        ledger, seed = ledger.enter(points), noise.fold(_seed(search, CLOUD), 0)
+        cloud = clouds.drift(search.cloud, self._draws(search), points.fun)
+        cloud = sampling.renewed(seed, cloud, points.fun, ledger.best, self.task)
+        shares = search.shares._replace(rivalry=sampling.rivalry(points.fun, search.table))
+        return self._turn_taken(search._replace(cloud=cloud, shares=shares), CLOUD, ledger), ledger
+
+    def penetrate(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
+        table, surveying, seed = search.table, search.round.surveying, _seed(search, STREAMS)
+        streams, odds, new = penetration.judge(
+            search.streams, search.odds, table, ledger.best.fun, self.task
+        )
+        # One far deeper minimum would bend the first bowl, so it waits in its stream's home.
+        new &= ~surveying | (streams.move != streaming.SENT)
+        found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
+        streams = penetration.penetrate(seed, streams, odds, table, surveying, self.task.box)
+        return search._replace(streams=streams, odds=odds, found=found), Batch(
+            streams.descent.trial
+        )
+
+    def flow(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
+        ledger = ledger.enter(points)
+        known = ledger.best.fun, search.table, self.task
+        streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
+        return _counted(search._replace(streams=streams), STREAMS), ledger
+
+    def record(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        table = minima.record(search.table, *search.found, self.task.box)
+        now = search.round._replace(news=search.round.news | jnp.any(table.fun != search.table.fun))
+        shares = sharing.reward(search.shares, STREAMS, ledger.best.fun, self.task.eps)
+        return _offer_homes(search._replace(round=now, shares=shares, table=table)), ledger
+
+    def fit_table(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        bottom = water_table.bottom(search.table, self.task.box, search.round.number - 1)
+        return search._replace(offers=search.offers.add(TABLE, *bottom)), ledger
+
+    def relay(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        """End the solo descent that has run, if any, and begin the next."""
+        opening, eps = search.round.number == 1, self.task.eps
+        # The water table rests on the streams' minima. The other two descents earn nothing.
+        arm = jnp.where(search.solo.source == TABLE, STREAMS, RAIN)
+        shares = sharing.reward(search.shares, arm, ledger.best.fun, eps)
+        solo, streams = solos.rejoin(search.solo, search.streams)
+        streams = streaming.share_axes(streams, opening)
+
+        ticks = jnp.where(opening, OPENING_TICKS, jnp.int32(LEADER_TICKS))
+        ticks = jnp.where(search.round.last, ledger.remaining, ticks)
+        solo = solo._replace(polished=jnp.minimum(solo.polished, search.table.fun[0]))
+        solo, offers = solos.launch(solo, search.offers, streams, ledger, ticks, eps)
+        return search._replace(shares=shares, streams=streams, offers=offers, solo=solo), ledger
+
+    def ask_solo(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
+        return search, solos.ask(search.solo)
+
+    def tell_solo(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
+        ledger = ledger.enter(points)
+        solo = solos.tell(search.solo, ledger, points, search.table, self.task)
+        return search._replace(solo=solo), ledger
+
+    def _turn_taken(self, search: Search, arm: int, ledger: Ledger) -> Search:
+        shares = sharing.reward(search.shares, arm, ledger.best.fun, self.task.eps)
+        return _counted(search._replace(shares=shares), arm)
+
+
+def over(search: Search, ledger: Ledger) -> Array:
+    return search.round.last | ledger.reached
+
+
+def _seed(search: Search, arm: int) -> Array:
+    return noise.fold(search.round.seed, 3 * search.round.turns[arm] + arm + 2**30)
+
+
+def _counted(search: Search, arm: int) -> Search:
+    turns = search.round.turns - (jnp.arange(3) == arm).astype(jnp.int32)
+    return search._replace(round=search.round._replace(turns=turns))
+
+
+def _offer_homes(search: Search) -> Search:
+    """Until a stream finds a new minimum, its home stands for it at the next update."""
+    home = search.streams.home
+    return search._replace(found=(home.x, jnp.where(search.round.surveying, jnp.inf, home.fun)))

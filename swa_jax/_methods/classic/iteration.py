@@ -1,0 +1,104 @@
+"""One iteration of the printed algorithm: downstream (Step 2.1), then penetration (Step 2.2)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.classic import line_search, neighbors, optax_step, penetration
+from swa_jax._methods.classic.population import Iterations, Population, subproblems
+from swa_jax._methods.fronts.tchebycheff import Subproblems
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import STARTS, Batch, Phase, Shared, Then
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, count
+
+# Step 2.2: the chance that a member is perturbed instead of learning from its neighbors.
+CONTINGENCY = 0.1
+
+
+class Updates(NamedTuple):
+    """The downstream operator's state, where it is an optax transformation."""
+
+    states: Any
+    paid: Array  # The members whose update the budget covers.
+    trials: Array  # What their line searches cost, and those of the others within the budget.
+
+
+@dataclasses.dataclass(frozen=True)
+class Printed(Iterations):
+    value: Callable[[Array], Array] | None
+    later_batches = 1
+
+    def iteration(self, onward: Then) -> tuple[dict[str, Phase], tuple[Any, ...]]:
+        if self.method.downstream is None:
+            downstream = self.line_search("reach", gradients=False)
+            downstream["reach"] = Phase(self.reach, {"penetration": None})
+        else:
+            then: Then = {"penetration": None}
+            update = Phase(self.tell_update, then, self.ask_update, self.size, gradients=False)
+            downstream = {"downstream": update}
+        phases = downstream | {"penetration": Phase(self.select, onward, self.penetrate, self.size)}
+        return phases, (*downstream, Shared((STARTS, "penetration")))
+
+    def reach(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
+        reached = line_search.reached(population.flow, population.members, self.task.box)
+        return population._replace(reached=reached), ledger.enter(reached)
+
+    def ask_update(self, population: Population, ledger: Ledger) -> tuple[Population, Batch]:
+        def update(goal: Subproblems, member: Point, state: Any) -> tuple[Array, Any, Array]:
+            downstream = self.method.downstream
+            return optax_step.update(downstream, self.task, goal, member, state, self.value)
+
+        x, states, trials = jax.vmap(update, in_axes=(Subproblems(0, None), 0, 0))(
+            subproblems(self.task, ledger), population.members, population.flow.states
+        )
+        # An optax line search cannot be cut short. A sequential program would run out of budget
+        # at some member, so the work of that member and of the later ones is thrown away.
+        cost, allowance = jnp.cumsum(trials + 2), self.allowance(ledger) + self.size
+        paid = cost <= allowance
+        flow = Updates(states, paid, jnp.minimum(cost[-1], allowance) - 2 * count(paid))
+        return population._replace(flow=flow), Batch(choose(paid, x, population.members.x), paid)
+
+    def tell_update(
+        self, population: Population, ledger: Ledger, points: Point
+    ) -> tuple[Population, Ledger]:
+        reached = choose(population.flow.paid, points, population.members)
+        ledger = ledger.charge(population.flow.trials).enter(reached)
+        return population._replace(reached=reached), ledger
+
+    def penetrate(self, population: Population, ledger: Ledger) -> tuple[Population, Batch]:
+        task, reached, x = self.task, population.reached, population.members.x
+        seed, goals = noise.fold(population.seed, 1), subproblems(task, ledger)
+        if task.weights is None:
+            matrix = neighbors.ring(self.size, self.method.num_neighbors)
+        else:
+            matrix = neighbors.nearest(task.weights, min(self.method.num_neighbors, self.size - 1))
+        r1, r3 = noise.dice(noise.fold(seed, 0), (2, len(x)), x.dtype)
+        # Each member judges its neighbors under its own weight vector.
+        theirs = jax.vmap(goals.value, in_axes=1, out_axes=1)(reached.fun[matrix])
+        rate = penetration.learning_rate(reached.x - x, r1)
+        learned = penetration.cooperate(reached.x, goals.value(reached.fun), matrix, theirs, rate)
+        chance, dice = (
+            jnp.asarray(self.method.perturbation, x.dtype),
+            noise.dice(seed, x.shape, x.dtype),
+        )
+        perturbed = penetration.perturb(reached.x, task.box, chance, dice)
+        batch = Batch(task.box.clip(choose(r3 > CONTINGENCY, learned, perturbed)))
+        if self.method.downstream is not None:
+            batch = Batch(choose(population.flow.paid, batch.x, x), population.flow.paid)
+        return population._replace(seed=seed), batch
+
+    def select(
+        self, population: Population, ledger: Ledger, landed: Point
+    ) -> tuple[Population, Ledger]:
+        """A member moves to where it landed only if that is better than where it began."""
+        ledger, members, reached = ledger.enter(landed), population.members, population.reached
+        goals = subproblems(self.task, ledger)
+        members = choose(goals.value(landed.fun) < goals.value(members.fun), landed, members)
+        x, fun = jnp.concatenate([reached.x, landed.x]), jnp.concatenate([reached.fun, landed.fun])
+        return self.reviewed(population._replace(members=members), ledger, x, fun)

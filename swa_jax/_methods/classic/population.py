@@ -1,0 +1,191 @@
+"""What the paper's two methods share: a population that flows downstream, and its polish."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.archive import Kept
+from swa_jax._methods.classic import line_search
+from swa_jax._methods.descent import descent as descents
+from swa_jax._methods.descent.descent import Descent
+from swa_jax._methods.fronts import front, jobs
+from swa_jax._methods.fronts import rows as settling
+from swa_jax._methods.fronts.jobs import Work
+from swa_jax._methods.fronts.rows import Polish, Rows
+from swa_jax._methods.fronts.tchebycheff import Subproblems, best_for_each
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import DONE, Batch, Found, Method, Phase, Schedule, Task, Then
+from swa_jax._numerics.arrays import choose, comparable, rounding, rows
+
+POLISH_LANES = 4  # More would stand idle while the last rows finish.
+
+
+class Population(NamedTuple):
+    seed: Array
+    members: Point
+    flow: Any  # The state of the downstream operator.
+    reached: Point  # Where that has led each member.
+    polish: Descent | None  # With one objective. The rest are for several.
+    kept: Kept | None
+    scale: Array | None
+    rows: Rows | None
+    work: Work | None
+
+
+def gather(seed: Array, members: Point, flow: Any, kept: Kept | None, weights: Any) -> Population:
+    """A population that is about to flow downstream."""
+    x, fun = members.x, members.fun
+    if kept is None:
+        return Population(seed, members, flow, members, descents.begin(x[0]), *[None] * 4)
+    count, m = fun.shape
+    work = jobs.idle(x[0], m, min(POLISH_LANES, count), max(count, m))
+    answer, scale = settling.unpolished(x, fun, weights), front.scale(kept, jnp.ones_like(fun[0]))
+    return Population(seed, members, flow, members, None, kept, scale, answer, work)
+
+
+class PopulationMethod(Method):
+    population_size: int
+
+    def footprint(self, n: int, m: int, rows: int) -> int:
+        return (rows or self.population_size) * n * (5 + 4 * m) + front.numbers(rows, n)
+
+    def num_starts(self, task: Task) -> int:
+        """With several objectives there is one member per weight vector."""
+        return self.population_size if task.weights is None else len(task.weights)
+
+    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Population:
+        count, kept = self.num_starts(task), None
+        if task.weights is not None:
+            kept = front.start(starts.x, starts.fun, count)
+        elif len(starts.x) > count:
+            starts = rows(starts, jnp.argsort(comparable(starts.fun)))
+        members = rows(starts, slice(count))
+        return gather(seed, members, self.first_flow(task, members, ledger), kept, task.weights)
+
+    def first_flow(self, task: Task, members: Point, ledger: Ledger) -> Any:
+        return line_search.begin(subproblems(task, ledger), members, task.box, 0)
+
+    def finish(self, search: Population, task: Task, ledger: Ledger, done: Array) -> Found:
+        if search.kept is None:
+            return Found.of_one(task, ledger, search.members.x, search.members.fun)
+        answer = choose(~(done & self.polish), _best_rows(search, ledger), search.rows)
+        return Found(*answer, search.kept)
+
+
+def subproblems(task: Task, ledger: Ledger) -> Subproblems:
+    return Subproblems(task.weights, None if task.weights is None else ledger.best.fun)
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterations(abc.ABC):
+    """The phases: iterate while the budget pays for an iteration, then polish the answer."""
+
+    method: Any
+    task: Task
+    # The batches of evaluations that an iteration needs after its downstream operator.
+    later_batches: ClassVar[int]
+
+    @abc.abstractmethod
+    def iteration(self, onward: Then) -> tuple[dict[str, Phase], tuple[Any, ...]]:
+        """Its phases and their order. The first is "downstream", and the last leads `onward`."""
+
+    def schedule(self) -> Schedule:
+        if not self.method.polish:
+            polish, order = {}, ()
+        elif self.task.weights is None:
+            going = {"polish": self._polishing, DONE: None}
+            polish = {
+                "begin polish": Phase(self.begin_polish, going),
+                "polish": Phase(self.tell_polish, going, self.ask_polish, 1),
+            }
+            order = tuple(polish)
+        else:
+            lanes = min(POLISH_LANES, self.size)
+            polish, order = Polish(self.task, lanes, _best_rows).phases(stage=0), settling.ORDER
+        onward = {"downstream": self._searching, next(iter(polish), DONE): None}
+        phases, first = self.iteration(onward)
+        return Schedule(phases | polish, onward, first + order)
+
+    @property
+    def size(self) -> int:
+        return self.method.num_starts(self.task)
+
+    def _reserve(self, ledger: Ledger) -> Array:
+        if not self.method.polish:
+            return jnp.int32(0)
+        if self.task.weights is None:
+            return ledger.reserve(self.task.size)
+        return settling.reserve(ledger, self.size, movable=False)
+
+    def allowance(self, ledger: Ledger) -> Array:
+        """What the downstream operator may still spend."""
+        return ledger.remaining - self._reserve(ledger) - self.later_batches * self.size
+
+    def _searching(self, _: Population, ledger: Ledger) -> Array:
+        return ~ledger.reached & (self.allowance(ledger) >= self.size)
+
+    def line_search(self, then: str, gradients: bool) -> dict[str, Phase]:
+        going = {"trial": lambda population, _: population.flow.searching.any(), then: None}
+        return {
+            "downstream": Phase(self.begin_trials, going),
+            "trial": Phase(self.tell_trial, going, self.ask_trial, self.size, gradients),
+        }
+
+    def begin_trials(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
+        goals, allowance = subproblems(self.task, ledger), self.allowance(ledger)
+        flow = line_search.begin(goals, population.members, self.task.box, allowance)
+        return population._replace(flow=flow), ledger
+
+    def ask_trial(self, population: Population, _: Ledger) -> tuple[Population, Batch]:
+        return population, line_search.ask(population.flow, population.members, self.task.box)
+
+    def tell_trial(
+        self, population: Population, ledger: Ledger, points: Point
+    ) -> tuple[Population, Ledger]:
+        goals, allowance = subproblems(self.task, ledger), self.allowance(ledger)
+        flow = line_search.tell(
+            population.flow, goals, population.members, points, self.task.eps, allowance
+        )
+        return population._replace(flow=flow), ledger
+
+    def reviewed(
+        self, population: Population, ledger: Ledger, x: Array, fun: Array
+    ) -> tuple[Population, Ledger]:
+        """End an iteration that reached these points."""
+        if population.kept is None or population.scale is None:
+            gained = ledger.has_gained(self.task.box, self.task.eps)
+        else:
+            gained = front.gains(population.kept, fun, population.scale, self.size)
+            kept = front.offer(population.kept, x, fun)
+            population = population._replace(
+                kept=kept, scale=front.scale(kept, jnp.ones_like(fun[0]))
+            )
+        return population, ledger.reviewed(gained, self._reserve(ledger))
+
+    def begin_polish(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
+        return population._replace(polish=descents.begin(ledger.best.x)), ledger
+
+    def ask_polish(self, population: Any, _: Ledger) -> tuple[Population, Batch]:
+        return population, Batch(population.polish.trial[None])
+
+    def tell_polish(
+        self, population: Any, ledger: Ledger, points: Point
+    ) -> tuple[Population, Ledger]:
+        descent = descents.advance(population.polish, rows(points, 0), self.task.box, self.task.eps)
+        descent = descents.count_calm(descent, rounding(descent.fun, self.task.eps))
+        return population._replace(polish=descent), ledger.enter(points)
+
+    def _polishing(self, population: Any, ledger: Ledger) -> Array:
+        return ~population.polish.settled & (ledger.remaining > 0) & ledger.may_polish
+
+
+def _best_rows(population: Any, ledger: Ledger) -> Rows:
+    # The archive comes first, so a tie goes to a non-dominated point.
+    kept, members, weights = population.kept.blanked(), population.members, population.rows.weights
+    x, fun = jnp.concatenate([kept.x, members.x]), jnp.concatenate([kept.fun, members.fun])
+    chosen = jnp.where(kept.valid.any(), best_for_each(weights, ledger.best.fun, fun), len(kept.x))
+    return settling.unpolished(x[chosen], fun[chosen], weights)

@@ -1,0 +1,60 @@
+"""The paper's baseline: the downstream operator alone."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from swa_jax._checks import names_its_options, whole_number
+from swa_jax._methods.classic.population import Iterations, Population, PopulationMethod
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import STARTS, Phase, Schedule, Shared, Task, Then, static
+from swa_jax._numerics.arrays import choose
+
+
+@jax.tree_util.register_dataclass
+@names_its_options
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SteepestDescent(PopulationMethod):
+    """Steepest descent with backtracking from random starts: the paper's SDM. It is local.
+
+    Args:
+        population_size: The number of starts. With several objectives it is not used: there is
+            one start per weight vector.
+        polish: As for `Classic`.
+    """
+
+    population_size: int = static(50)
+    polish: bool = static(True)
+
+    def __post_init__(self) -> None:
+        size = whole_number("population_size", self.population_size, least=1)
+        object.__setattr__(self, "population_size", size)
+
+    def schedule(self, task: Task, value: Any = None) -> Schedule:
+        return _Downstream(self, task).schedule()
+
+
+class _Downstream(Iterations):
+    """Its trials have gradients, since the one that succeeds is where the next search starts."""
+
+    later_batches = 0
+
+    def iteration(self, onward: Then) -> tuple[dict[str, Phase], tuple[Any, ...]]:
+        phases = self.line_search("move", gradients=True) | {"move": Phase(self.move, onward)}
+        return phases, ("downstream", Shared((STARTS, "trial")), "move")
+
+    def tell_trial(
+        self, population: Population, ledger: Ledger, points: Point
+    ) -> tuple[Population, Ledger]:
+        tried = population.flow.searching
+        population, ledger = super().tell_trial(population, ledger, points)
+        reached = choose(tried & population.flow.accepted, points, population.reached)
+        return population._replace(reached=reached), ledger
+
+    def move(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
+        reached = population.reached
+        return self.reviewed(
+            population._replace(members=reached), ledger.enter(reached), *reached[:2]
+        )

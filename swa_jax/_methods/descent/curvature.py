@@ -1,0 +1,179 @@
+"""An estimate H of the inverse Hessian, for one stream.
+
+Every product is arranged to have the units of f or of 1 / f, never their squares, so that an
+objective of any scale stays inside the range of its dtype.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._numerics.arrays import contract, divide, finite_or_zero, peak, small_product
+
+MAX_DENSE = 48  # Above this, n^2 work per tick outweighs the evaluations that it saves.
+# Powell's damping: a pair may cut the curvature along its step to this share, and no further.
+DAMPING = 0.1
+MAX_GROWTH = 2.0  # BFGS is slow to enlarge an H that is too small, so each pair may scale it up.
+# An axis counts as soft once it is this many times softer than the stiff ones. Less is noise.
+SOFT = 6.0
+SOFTEST = 1e5  # For an axis whose slope never changes.
+AXES_MEMORY = 0.95  # Per pair: about one descent.
+
+
+class Stride(NamedTuple):
+    """What a step has shown."""
+
+    step: Array
+    old: Array  # The slope where it began.
+    change: Array  # In the slope, and 0 for a variable that was held.
+    before: Array  # The slope along the step where it began,
+    after: Array  # and where it ended.
+    length: Array  # The largest component of the step,
+    turn: Array  # and of the change.
+
+
+def measure(step: Array, old: Array, new: Array, held: Array) -> Stride:
+    """For a step from the slope `old` to the slope `new`."""
+    change = jnp.where(held, 0, new - old)
+    before, after = jnp.sum(old * step), jnp.sum(new * step)
+    return Stride(step, old, change, before, after, peak(step), peak(change))
+
+
+class Secant(NamedTuple):
+    """A step s, and the change y that it made in the slope."""
+
+    s: Array
+    y: Array
+    sy: Array
+
+
+class Dense(NamedTuple):
+    """BFGS with the whole matrix."""
+
+    matrix: Array  # (n, n)
+
+    def times(self, g: Array, diagonal: Array) -> Array:
+        return small_product(self.matrix, g)
+
+    def reset(self, now: Array, diagonal: Array) -> "Dense":
+        return Dense(jnp.where(now, jnp.diag(diagonal), self.matrix))
+
+    def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Dense":
+        (s, y, sy), hy = secant, small_product(self.matrix, secant.y)
+        yhy = jnp.sum(y * hy)
+        factor = jnp.clip(
+            divide(sy, yhy),
+            *(jnp.where(pairs == 0, a, b) for a, b in ((0, 1), (1 / DAMPING, MAX_GROWTH))),
+        )
+        factor = jnp.where(rescale & (yhy > 0), factor, 1)
+        v = jnp.where(now, divide((1 + divide(factor * yhy, sy)) / 2 * s - factor * hy, sy), 0)
+        return Dense(factor * self.matrix + (s[:, None] * v[None] + v[:, None] * s[None]))
+
+
+class Ring(NamedTuple):
+    """L-BFGS in compact form, with its pairs in a ring.
+
+    R holds s_i . y_j wherever pair i is no newer than pair j. It is triangular in the order of
+    age, so the inverse for the newest pairs is a part of the whole inverse.
+    """
+
+    steps: Array  # (memory, n)
+    changes: Array  # (memory, n)
+    inverse: Array  # Of R, (memory, memory).
+    products: Array  # s_i . y_i, (memory,); 0 for an empty slot.
+
+    def times(self, g: Array, diagonal: Array) -> Array:
+        filled = self.products != 0
+        u = _among(filled, self.inverse, contract("in,n->i", self.steps, g))
+        r = diagonal * (g - contract("in,i->n", self.changes, u))
+        p = self.products * u - contract("in,n->i", self.changes, r)
+        return r + contract("in,i->n", self.steps, _among(filled, self.inverse.T, p))
+
+    def reset(self, now: Array, diagonal: Array) -> "Ring":
+        return self._replace(products=jnp.where(now, 0, self.products))
+
+    def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Ring":
+        (s, y, sy), memory = secant, len(self.products)
+        slot = jnp.where(now, jax.lax.rem(pairs, jnp.int32(memory)), memory)
+        here = jnp.arange(memory, dtype=jnp.int32) == slot
+        steps = self.steps.at[slot].set(s, mode="drop")  # Out of range writes nothing.
+        older = _among((self.products != 0) & ~here, self.inverse, contract("in,n->i", steps, y))
+        column = finite_or_zero(jnp.where(here, 1, -older) / sy)
+        return Ring(
+            steps,
+            self.changes.at[slot].set(y, mode="drop"),
+            jnp.where(here[None], column[:, None], jnp.where(here[:, None], 0, self.inverse)),
+            jnp.where(here, sy, self.products),
+        )
+
+
+def _among(slots: Array, matrix: Array, vector: Array) -> Array:
+    """The product within these slots, and 0 in the others."""
+    return jnp.where(slots, small_product(matrix, jnp.where(slots, vector, 0)), 0)
+
+
+class Axes(NamedTuple):
+    """The diagonal from which H starts. It outlives a descent, so the next begins well scaled."""
+
+    scale: Array  # The inverse curvature of the stiff axes; 0 while it is unknown.
+    moves: Array  # How far each variable has moved lately,
+    turns: Array  # and how much its slope has changed for that.
+
+    @property
+    def softness(self) -> Array:
+        """1 for each stiff axis, and more for a soft one."""
+        stiff = SOFT * divide(jnp.sum(self.moves * self.turns), jnp.sum(self.turns**2))
+        ratio = divide(self.moves, jnp.maximum(stiff * self.turns, self.moves / SOFTEST))
+        return jnp.where((stiff > 0) & (ratio > 1), ratio, 1)
+
+
+class Curvature(NamedTuple):
+    memory: Dense | Ring
+    axes: Axes
+    pairs: Array  # How many it has learned since it was reset.
+
+    def times(self, g: Array) -> Array:
+        return self.memory.times(g, self.axes.scale * self.axes.softness)
+
+    def reset(self, now: Array, guess: Array) -> "Curvature":
+        """If `now`, keep the axes alone. While their scale is unknown, use `guess` for it."""
+        known = self.axes.scale > 0
+        scale, now = jnp.where(known, self.axes.scale, finite_or_zero(guess)), now | ~known
+        axes, pairs = self.axes._replace(scale=scale), jnp.where(now, 0, self.pairs)
+        return Curvature(self.memory.reset(now, scale * axes.softness), axes, pairs)
+
+    def learn(self, now: Array, stride: Stride, shortened: Array) -> "Curvature":
+        """If `now`, make H y = s, for a step that was `shortened` to this share of -H g.
+
+        Where the function is flat or concave along s, H grows along s alone, by a limited factor.
+        """
+        s, y = stride.step, stride.change
+        bend, sy = -shortened * stride.before, stride.after - stride.before
+        now &= bend > 0
+        convex = now & (sy >= DAMPING * bend)
+        mix = jnp.where(convex, 1, divide((1 - DAMPING) * bend, bend - sy))
+        weight = jnp.where(convex, divide(1, stride.turn), 0)
+        sy = jnp.where(convex, sy, DAMPING * bend)
+        damped = jnp.where((s == 0) & (y == 0), 0, mix * y - (1 - mix) * shortened * stride.old)
+        memory = self.memory.learn(now, Secant(s, damped, sy), self.pairs, convex)
+
+        scale, moves, turns = self.axes
+        fade = jnp.where(convex, AXES_MEMORY, 1)
+        axes = Axes(scale, fade * moves + weight * jnp.abs(s), fade * turns + weight * jnp.abs(y))
+        learned = finite_or_zero(weight * sy / jnp.sum(y * (weight * y) * axes.softness))
+        return Curvature(
+            memory, axes._replace(scale=jnp.where(learned > 0, learned, scale)), self.pairs + now
+        )
+
+
+def unknown(n: int, dtype: Any) -> Curvature:
+    """The estimate that suits n variables, before anything is learned."""
+    axes = Axes(jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(n, dtype))
+    size = 6 if n <= 2_000 else 5  # Larger rings fall out of the cache.
+    ring, square = jnp.zeros((size, n), dtype), jnp.zeros((size, size), dtype)
+    memory = (
+        Dense(jnp.zeros((n, n), dtype)) if n <= MAX_DENSE else Ring(ring, ring, square, square[0])
+    )
+    return Curvature(memory, axes, jnp.zeros((), jnp.int32))

@@ -1,0 +1,186 @@
+"""Downstream to the bottom: a projected quasi-Newton descent that takes one evaluation a tick.
+
+The functions handle one stream. There is no inner line search, so under `vmap` no lane waits
+for another. Steps and gradients are measured in units of the box's width.
+
+The opening, the streams, the leader, the jobs on a front and every polish are this descent. They
+differ in their `Goal`, and in what they deem `enough` to go on for.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.descent import curvature as curvatures
+from swa_jax._methods.descent.curvature import Curvature, Stride
+from swa_jax._methods.points import Box, Point
+from swa_jax._numerics.arrays import choose, comparable, divide, finite_or_zero, peak, rounding
+
+SUFFICIENT_DECREASE = 1e-4  # Armijo's constant, at its textbook value.
+FIRST_RADIUS = 0.1  # Of the box. A longer first step would forget where the stream landed.
+RADIUS_GROWTH = 4.0  # Faster growth is mostly undone by failed trials.
+# A failed trial still teaches curvature, which is what gets a stream along a kink, unless it
+# rose by more than this many times the promised fall: then it hit a wall.
+WALL = 30.0
+# After a landing the inherited curvature is trusted for this many steps, or until one fails.
+# The first steps cross hilltops, and what they would teach is wrong for the bottom.
+TRUSTED_STEPS = 3
+SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
+
+
+class Descent(NamedTuple):
+    x: Array  # The lowest point so far.
+    fun: Array  # Its value or values; infinite where they are not finite.
+    slope: Array  # Their gradients, per width.
+    trial: Array  # The point to evaluate next.
+    radius: Array  # No variable moves further than this in one step.
+    shortened: Array  # The trial is this share of the full step.
+    gain: Array  # The fall that the trial promises. If negative, the curvature is to be reset.
+    age: Array  # Ticks since the landing; 0 while `trial` is the landing itself.
+    calm: Array  # Ticks in a row that promised too little.
+    trusting: Array
+    curvature: Curvature
+    notes: Any  # What its goal keeps from tick to tick.
+
+    @property
+    def settled(self) -> Array:
+        return self.calm >= SETTLED
+
+
+class Tried(NamedTuple):
+    """The trial that has just been judged."""
+
+    accepted: Array
+    step: Array
+    fun: Array
+    radius: Array  # Within which it was made.
+
+
+class Goal:
+    """What a descent minimises. This one is a smooth function, and `Minimax` is the other."""
+
+    frozen: Array | bool = False  # Variables that must stay where they are.
+
+    def value(self, fun: Array) -> Array:
+        return fun
+
+    def noise(self, fun: Array, eps: float) -> Array:
+        """A difference in that value too small to mean anything."""
+        return rounding(fun, eps)
+
+    def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
+        """The slope whose changes show the curvature."""
+        return slope
+
+    def promise(self, descent: Descent, stride: Stride) -> Array:
+        """The fall that a step should have brought, to first order."""
+        return -stride.before
+
+    def trusts(self, descent: Descent) -> Array:
+        """Whether a descent that lands has curvature to trust."""
+        return descent.curvature.axes.scale > 0
+
+    def teaches(self, descent: Descent, stride: Stride) -> Array | bool:
+        return True
+
+    def backtrack(self, rise: Array, stride: Stride) -> Array:
+        """Where along a failed step the cubic through both ends' values and slopes is least."""
+        # In these units, the slope at the start is -1.
+        rise, after = rise / jnp.abs(stride.before), stride.after / jnp.abs(stride.before)
+        bend = after - 1 - 3 * rise
+        root = jnp.sqrt(bend**2 + after)
+        share = 1 - (after + root - bend) / (after + 1 + 2 * root)
+        return jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
+
+    def aim(self, descent: Descent, tried: Tried, box: Box, eps: float) -> Descent:
+        """Propose x - H g, within the radius."""
+        blocked, radius = box.blocks(descent.x, -descent.slope), descent.radius
+        downhill = jnp.where(blocked, 0, -descent.slope)
+        # Rounding can cost H its positive definiteness, which shows as a promise of a rise.
+        curvature = descent.curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / peak(downhill))
+        direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))
+        # While H is diagonal, one soft variable need not hold back the others.
+        diagonal = tried.accepted & (curvature.pairs == 0)
+        direction = jnp.where(diagonal, jnp.clip(direction, -radius, radius), direction)
+        trial, shortened, moves = stride_out(descent, direction, box, eps)
+        gain = jnp.where(moves, shortened * jnp.sum(downhill * direction), 0)
+        return descent._replace(trial=trial, shortened=shortened, gain=gain, curvature=curvature)
+
+
+SMOOTH = Goal()
+
+
+def begin(x: Array, values: tuple[int, ...] = (), notes: Any = None) -> Descent:
+    """A descent that is about to land at x, and knows no curvature. Its values have this shape."""
+    one, zero = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
+    fun, slope = jnp.full(values, jnp.inf, x.dtype), jnp.zeros((*values, len(x)), x.dtype)
+    unknown = curvatures.unknown(len(x), x.dtype)
+    return Descent(
+        x, fun, slope, x, FIRST_RADIUS * one, one, -one, zero, zero, zero > 0, unknown, notes
+    )
+
+
+def land(
+    descent: Descent, now: Array, x: Array, nearby: Any = False, radius: Any = FIRST_RADIUS
+) -> Descent:
+    """Begin again at x, if `now`. The axes carry over, and to a place `nearby` all curvature."""
+    trial, radius, gain, age, calm = choose(
+        now,
+        (x, radius, jnp.where(nearby, 1, -1), 0, 0),
+        (descent.trial, descent.radius, descent.gain, descent.age, descent.calm),
+    )
+    return descent._replace(trial=trial, radius=radius, gain=gain, age=age, calm=calm)
+
+
+def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = SMOOTH) -> Descent:
+    """Judge the evaluated trial, learn from it, and propose the next."""
+    landing, fun, slope = descent.age == 0, comparable(point.fun), box.slope(point.grad)
+    step = (point.x - descent.x) * box.per_width
+    held = (step == 0) & (box.blocks(point.x, step) | goal.frozen)
+    old, new = (goal.lagrangian_slope(descent, each) for each in (descent.slope, slope))
+    stride = curvatures.measure(step, old, new, held)
+    rise, promise = goal.value(fun) - goal.value(descent.fun), goal.promise(descent, stride)
+
+    # Where the values differ by rounding alone, a flatter slope is the evidence of progress.
+    level = (rise <= goal.noise(descent.fun, eps)) & (jnp.abs(stride.after) < -stride.before / 2)
+    accepted = landing | level | ((rise < 0) & (rise <= -SUFFICIENT_DECREASE * promise))
+    trusting = accepted & descent.trusting & (descent.age <= TRUSTED_STEPS)
+    trusting = jnp.where(landing, goal.trusts(descent), trusting)
+    learn = ~landing & ~trusting & goal.teaches(descent, stride)
+    learn &= accepted | ((rise < WALL * promise) & (stride.after > 0))
+    grown = jnp.maximum(RADIUS_GROWTH * stride.length, descent.radius / 2)
+    radius = jnp.where(accepted, grown, stride.length * goal.backtrack(rise, stride))
+
+    tried = Tried(accepted, step, fun, descent.radius)
+    x, fun, slope = choose(accepted, (point.x, fun, slope), descent[:3])
+    descent = descent._replace(
+        x=x,
+        fun=fun,
+        slope=slope,
+        radius=jnp.where(landing, descent.radius, radius),
+        age=descent.age + 1,
+        trusting=trusting,
+        curvature=descent.curvature.learn(learn, stride, descent.shortened),
+    )
+    return goal.aim(descent, tried, box, eps)
+
+
+def stride_out(
+    descent: Descent, direction: Array, box: Box, eps: float
+) -> tuple[Array, Array, Array]:
+    """The trial within the radius, the share of the step that is left, and whether to take it."""
+    reach = peak(direction)
+    shortened = jnp.minimum(1, divide(descent.radius, reach))
+    moves = (shortened * reach > eps**1.5) & jnp.isfinite(descent.fun).all()
+    return box.clip(descent.x + shortened * direction * box.width), shortened, moves
+
+
+def count_calm(descent: Descent, enough: Array) -> Descent:
+    """Count the ticks in a row that promise no more than `enough`. No move at all settles it."""
+    calm = jnp.where(jnp.abs(descent.gain) <= enough, descent.calm + 1, 0)
+    return descent._replace(calm=jnp.where(descent.gain == 0, SETTLED, calm))
+
+
+def halt(descent: Descent, now: Array) -> Descent:
+    return descent._replace(calm=jnp.where(now, SETTLED, descent.calm))

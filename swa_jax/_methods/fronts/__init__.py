@@ -1,0 +1,1 @@
+"""What all methods need for several objectives."""

@@ -1,0 +1,161 @@
+"""Lanes of minimax descents that work through a queue of jobs. No lane waits for another."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.descent import descent as descents
+from swa_jax._methods.descent import minimax
+from swa_jax._methods.descent.descent import Descent
+from swa_jax._methods.descent.minimax import Minimax
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Batch, Task
+from swa_jax._numerics.arrays import choose, count, rows
+
+# What a queue is for. The last two are final: all their jobs are meant to be reached, so they
+# share the budget.
+FILL, ENDS, ROWS = range(3)
+
+
+class Job(NamedTuple):
+    """Land at x, and minimise max_j weights_j (f_j - reference_j)."""
+
+    x: Array
+    weights: Array
+    reference: Array
+    # A landing this near the reference, in weighted terms, becomes the reference itself. The
+    # descent then lowers all objectives alike, and does not move along the front.
+    near: Array
+    radius: Array  # Of the first step.
+    tolerance: Array  # The job ends when a step promises less than this,
+    haste: Array  # plus this share of the depth by which the point is dominated.
+    pinned: Array  # For up to so many ticks, the variables that place it on the front stay put.
+    ticks: Array  # It ends after so many evaluations in any case.
+
+
+class Lane(NamedTuple):
+    descent: Descent
+    job: Job
+    slot: Array  # Where in the outcomes it writes.
+
+
+class Outcomes(NamedTuple):
+    """One slot for each lane that was busy already, then one for each job of the queue."""
+
+    x: Array
+    fun: Array  # Not finite if the job was not begun.
+    stationarity: Array
+    ended: Array
+
+
+class Work(NamedTuple):
+    lanes: Lane
+    queue: Job
+    outcomes: Outcomes
+    purpose: Array
+    length: Array  # Of the queue.
+    begun: Array
+    end: Array  # The count of points at which it must stop.
+
+
+class Survey(NamedTuple):
+    """What is known about a front that is still being filled."""
+
+    depth: Callable[[Array], Array]  # By how much a value is dominated.
+    placing: Array  # A mask of the variables that only move a point along the front.
+
+
+def queue(x: Array, weights: Array, reference: Array, **settings: Array | float) -> Job:
+    """One job for each row of x. By default they run to full precision."""
+    settings = {
+        "near": 0,
+        "radius": 0.05,
+        "tolerance": 0,
+        "haste": 0,
+        "pinned": 0,
+        "ticks": jnp.inf,
+    } | settings
+    shape = len(x), weights.shape[-1]
+    each = {name: jnp.broadcast_to(jnp.asarray(s, x.dtype), len(x)) for name, s in settings.items()}
+    return Job(x, jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape), **each)
+
+
+def idle(x: Array, m: int, lanes: int, capacity: int) -> Work:
+    """Lanes that know no curvature, and room for so many jobs. x is any evaluated point."""
+    ones, zero, slots = jnp.ones(m, x.dtype), jnp.zeros((), jnp.int32), lanes + capacity
+    held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (lanes, capacity))
+    descent = jax.vmap(lambda x: descents.halt(minimax.begin(x, m), zero == 0))(held.x)
+    blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), ()))
+    outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool))
+    return Work(Lane(descent, held, descent.age), waiting, outcomes, zero, zero, zero, zero)
+
+
+def assign(work: Work, purpose: int, jobs: Job, ledger: Ledger, budget: Array) -> Work:
+    """Replace the queue. Busy lanes go on with their jobs, unless the new ones are final."""
+    lanes, outcomes = work.lanes, work.outcomes
+    descent = descents.halt(lanes.descent, jnp.asarray(purpose != FILL))
+    return Work(
+        Lane(descent, lanes.job, jnp.arange(len(lanes.slot), dtype=jnp.int32)),
+        jax.tree.map(lambda old, new: old.at[: len(new)].set(new), work.queue, jobs),
+        outcomes._replace(
+            fun=jnp.full_like(outcomes.fun, jnp.nan), ended=jnp.zeros_like(outcomes.ended)
+        ),
+        *map(jnp.int32, (purpose, len(jobs.x), 0, ledger.spent + budget)),
+    )
+
+
+def going(work: Work, ledger: Ledger) -> Array:
+    left = jnp.any(~work.lanes.descent.settled) | (work.begun < work.length)
+    return left & (ledger.spent + len(work.lanes.slot) <= work.end)
+
+
+def ask(work: Work, ledger: Ledger) -> tuple[Work, Batch]:
+    """Each free lane takes the next job."""
+    lanes, free = work.lanes, work.lanes.descent.settled
+    index = work.begun + jnp.cumsum(free, dtype=jnp.int32) - 1
+    takes, job = free & (index < work.length), rows(work.queue, index)
+    left, spare = jnp.maximum(work.length - work.begun, len(free)), work.end - ledger.spent
+    fair = jnp.clip(2 * spare // left, 1, (spare - left) // len(free) + 1)
+    job = job._replace(ticks=jnp.where(work.purpose == FILL, job.ticks, fair.astype(job.x.dtype)))
+
+    descent = descents.land(lanes.descent, takes, job.x, radius=job.radius)
+    lanes = Lane(descent, *choose(takes, (job, len(free) + index), lanes[1:]))
+    batch = Batch(choose(descent.settled, descent.x, descent.trial), ~descent.settled)
+    return work._replace(lanes=lanes, begun=work.begun + count(takes)), batch
+
+
+def tell(work: Work, points: Point, task: Task, survey: Survey | None = None) -> Work:
+    lanes, stationarity = jax.vmap(lambda a, b: _advance(a, b, task, survey))(work.lanes, points)
+    slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)
+    news = Outcomes(lanes.descent.x, lanes.descent.fun, stationarity, lanes.descent.settled)
+    outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
+    return work._replace(lanes=lanes, outcomes=outcomes)
+
+
+def _advance(lane: Lane, point: Point, task: Task, survey: Survey | None) -> tuple[Lane, Array]:
+    job, landing, resting = lane.job, lane.descent.age == 0, lane.descent.settled
+    point = point._replace(grad=jnp.where(resting, 0, point.grad))
+    near = landing & (jnp.max(job.weights * jnp.abs(point.fun - job.reference)) < job.near)
+    job = job._replace(reference=choose(near, point.fun, job.reference))
+    frozen, pinned = False, lane.descent.age < job.pinned
+    if survey is not None:
+        near &= jnp.isfinite(job.near) | (survey.depth(point.fun) == 0)
+        # Far from the front those variables would slide back to the points that were blended.
+        pinned &= ~near & survey.placing.any()
+        frozen = pinned & survey.placing
+    goal = Minimax(job.weights, job.reference, frozen)
+    descent = descents.advance(lane.descent, point, task.box, task.eps, goal)
+
+    enough = job.tolerance + goal.noise(descent.fun, task.eps)
+    if survey is not None:
+        enough += job.haste * survey.depth(descent.fun)
+    # A landing where it was expected needs no second opinion.
+    calm = descents.count_calm(descent._replace(calm=descent.calm + near), enough).calm
+    job = job._replace(pinned=jnp.where(pinned & (calm == 0), job.pinned, 0))
+    descent = descent._replace(calm=jnp.where(pinned, 0, calm))
+    descent = descents.halt(descent, resting | (descent.age >= job.ticks))
+    return Lane(descent, job, lane.slot), goal.stationarity(descent, task.box)

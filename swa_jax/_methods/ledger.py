@@ -1,0 +1,148 @@
+"""The account of a run: evaluations spent, the best point, its history, and when to stop."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.points import Box, Point
+from swa_jax._numerics.arrays import choose, comparable, rounding, rows, take_row
+
+NEVER = 2**31 - 1  # Evaluations are counted in int32.
+# Slots are spaced geometrically up to the budget: 3% apart for a million evaluations.
+TRAIL_SLOTS = 512
+POLISH_PAST_TARGET = 20  # A quasi-Newton descent that is already near needs about this many.
+GAIN = 10  # A fall of fewer roundings than this may come from the order of a sum.
+
+
+class Trail(NamedTuple):
+    """The last entry that fell in each slot. An empty slot has no evaluations."""
+
+    num_evals: Array  # (TRAIL_SLOTS,)
+    fun: Array  # (TRAIL_SLOTS,) or (TRAIL_SLOTS, m)
+
+
+class Patience(NamedTuple):
+    evals: Array  # How long a run may go without a gain.
+    since: Array  # The count of evaluations at the last gain,
+    x: Array  # and the best point then.
+    fun: Array
+    deadline: Array  # The count of points at which a run that has stalled must end.
+
+
+class Ledger(NamedTuple):
+    """Methods plan in points. With finite differences, one of those takes several evaluations."""
+
+    spent: Array  # Points.
+    num_evals: Array
+    max_evals: Array
+    price: Array  # Evaluations for a point with its gradient.
+    target: Array
+    # With m objectives, row j is the best point for objective j, so `fun` is the ideal point.
+    best: Point
+    searched: Array  # Points spent before the target was reached.
+    patience: Patience
+    trail: Trail | None
+
+    @property
+    def budget(self) -> Array:
+        """In points, if all that are to come have gradients."""
+        return self.spent + jax.lax.div(self.max_evals - self.num_evals, self.price)
+
+    @property
+    def remaining(self) -> Array:
+        return jnp.minimum(self.budget, self.patience.deadline) - self.spent
+
+    @property
+    def reached(self) -> Array:
+        return jnp.all(jnp.isfinite(self.best.fun) & (self.best.fun <= self.target))
+
+    @property
+    def stalled(self) -> Array:
+        return self.patience.deadline < NEVER
+
+    @property
+    def may_polish(self) -> Array:
+        """Past the target, the best point is polished only for a few evaluations more."""
+        return self.spent - self.searched < POLISH_PAST_TARGET + self.searched // 8
+
+    def share(self, part: float) -> Array:
+        """So much of the budget, in points."""
+        return (part * self.budget.astype(jnp.float32)).astype(jnp.int32)
+
+    def reserve(self, n: int) -> Array:
+        """Points held back from the search to polish one answer of n variables."""
+        return jnp.minimum(self.budget // 10, 60 + 2 * min(n, 100))
+
+    def charge(self, points: Array | int, gradients: bool = False) -> "Ledger":
+        points = jnp.asarray(points, jnp.int32)
+        return self._replace(
+            spent=self.spent + points,
+            num_evals=self.num_evals + (points * self.price if gradients else points),
+            searched=jnp.where(self.reached, self.searched, self.spent + points),
+        )
+
+    def enter(self, points: Point) -> "Ledger":
+        """Keep the best of a batch of points."""
+        new = best_of(points)
+        best = choose(comparable(new.fun) < comparable(self.best.fun), new, self.best)
+        # A tie goes to the later point, which a descent has made more stationary. The same
+        # point again may bring the gradient that it lacked.
+        same, sloped = jnp.all(new.x == best.x, axis=-1), jnp.any(~jnp.isnan(new.grad), axis=-1)
+        tied = ((new.fun == best.fun) | (same & ~jnp.isnan(new.fun))) & sloped
+        return self._replace(best=choose(tied, new._replace(fun=best.fun), best))
+
+    def has_gained(self, box: Box, eps: float) -> Array:
+        """Whether the best point has done better than to add digits to that of the last gain."""
+        best, last = self.best, self.patience
+        fell = comparable(best.fun) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
+        return fell & ~(box.separation(best.x, last.x) <= eps**0.5)
+
+    def reviewed(self, gained: Array, reserve: Array) -> "Ledger":
+        """After a round. A run whose patience is at an end has only the `reserve` left."""
+        last = self.patience
+        now = last._replace(since=self.num_evals, x=self.best.x, fun=self.best.fun)
+        last = choose(gained, now, last)
+        stalls = (self.num_evals - last.since >= last.evals) & (reserve < self.remaining)
+        deadline = jnp.where(stalls, self.spent + reserve, last.deadline)
+        return self._replace(patience=last._replace(deadline=deadline))
+
+    def marked(self) -> "Ledger":
+        """Write the present count and best value to the trail. The starts have the first slot."""
+        if self.trail is None:
+            return self
+        (num_evals, fun), now = self.trail, self.num_evals
+        spent, budget = (jnp.log1p(n.astype(jnp.float32)) for n in (now, self.max_evals))
+        slot = jnp.clip((spent / budget * TRAIL_SLOTS).astype(jnp.int32), 1, TRAIL_SLOTS - 1)
+        slot = jnp.where(num_evals[0] == 0, 0, slot)
+        trail = Trail(num_evals.at[slot].set(now), fun.at[slot].set(self.best.fun))
+        return self._replace(trail=trail)
+
+
+def blank(
+    starts: Point, max_evals: Array, price: Array, target: Array, patience: Array, history: bool
+) -> Ledger:
+    """An account with nothing spent. Its best point is the best of these, evaluated or not."""
+    best, zero = best_of(starts), jnp.zeros((), jnp.int32)
+    trail = None
+    if history:
+        values = jnp.broadcast_to(best.fun, (TRAIL_SLOTS, *best.fun.shape))
+        trail = Trail(jnp.zeros(TRAIL_SLOTS, jnp.int32), values)
+    waiting = Patience(patience, zero, best.x, best.fun, zero + NEVER)
+    return Ledger(zero, zero, max_evals, price, target, best, zero, waiting, trail)
+
+
+def read_trail(trail: Trail) -> Trail:
+    """Fill each empty slot with the entry before it."""
+    return rows(trail, jax.lax.cummax(jnp.where(trail.num_evals > 0, jnp.arange(TRAIL_SLOTS), 0)))
+
+
+def best_of(points: Point) -> Point:
+    if points.fun.ndim == 1:
+        lone = len(points.x) == 1
+        return rows(points, 0) if lone else take_row(points, jnp.argmin(comparable(points.fun)))
+    # A point with one undefined objective is no candidate for the others either.
+    fun = choose(jnp.isfinite(points.fun).all(axis=1), points.fun, jnp.nan)
+    best, each = jnp.argmin(comparable(fun), axis=0), jnp.arange(fun.shape[1])
+    return Point(points.x[best], fun[best, each], points.grad[best, each])

@@ -1,0 +1,65 @@
+"""Points, and the box that holds them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._numerics.arrays import along, divide, finite_or_zero, peak
+
+
+class Point(NamedTuple):
+    """An evaluated point, or a batch of them along a leading axis."""
+
+    x: Array  # (n,)
+    fun: Array  # () or (m,)
+    grad: Array  # (n,) or (m, n); NaN where it was not computed.
+
+
+class Box(NamedTuple):
+    """Points keep the user's units, in which a start or a minimum near 0 has all its digits."""
+
+    lower: Array  # (n,)
+    upper: Array  # (n,)
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def per_width(self) -> Array:
+        """1 / width, and 0 for a fixed variable."""
+        return divide(1, self.width)
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point of the box. NaN goes to the lower bound, so it is never evaluated."""
+        lower, upper = (jnp.broadcast_to(side, x.shape) for side in self)
+        return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
+
+    def blocks(self, x: Array, direction: Array) -> Array:
+        """The variables that a bound stops from moving in this direction."""
+        low, high = x <= along(self.lower, x), x >= along(self.upper, x)
+        return (low & (direction <= 0)) | (high & (direction >= 0))
+
+    def steepness(self, x: Array, grad: Array) -> Array:
+        """The largest component of the gradient that no bound blocks."""
+        return peak(jnp.where(self.blocks(x, -grad) | (self.width == 0), 0, grad))
+
+    def separation(self, a: Array, b: Array) -> Array:
+        """The largest difference in any variable, as a share of its range."""
+        return peak((a - b) * along(self.per_width, a))
+
+    def slope(self, grad: Array) -> Array:
+        """A gradient per width of the box. Components that are not finite count as 0."""
+        return finite_or_zero(grad * along(self.width, grad))
+
+    def from_unit(self, u: Array) -> Array:
+        return self.clip(along(self.lower, u) + u * along(self.width, u))
+
+    def to_unit(self, x: Array) -> Array:
+        return (x - along(self.lower, x)) * along(self.per_width, x)
+
+
+def reflect(u: Array) -> Array:
+    """Fold points back into the unit box, as in a mirror. Clipping would crowd the walls."""
+    return jnp.abs(u - 2 * jnp.round(u / 2))

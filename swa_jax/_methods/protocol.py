@@ -1,0 +1,155 @@
+"""What a driver asks of a method: a schedule of phases that ask for points and are told values."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.archive import Kept, best_distinct
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Box, Point
+
+# The phases that every run has. The first evaluates the starts, and the second calls `init`. A
+# search that was rebuilt from an older file goes on from the third, as if `init` had made it.
+STARTS, INIT, RESUME, DONE = "starts", "init", "resume", "done"
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A dataclass field that sets sizes or structure, and so is not traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that a method knows of the problem."""
+
+    box: Box
+    weights: Array | None  # (W, m), with several objectives.
+    eps: float = static()  # The precision of the coarsest dtype among variables and values.
+    # Whether the user gave only a count, which leaves a method free to move the weights.
+    spread: bool = static(False)
+    # `ravel` and `unravel` for the user's pytree, if the method has code of the user's.
+    layout: Any = static(None)
+
+    @property
+    def size(self) -> int:
+        return self.box.lower.shape[-1]
+
+    @property
+    def num_objectives(self) -> int:
+        return 1 if self.weights is None else self.weights.shape[-1]
+
+
+class Batch(NamedTuple):
+    """Points to evaluate. One that is not `wanted` is not counted, and its value is NaN.
+
+    It must repeat a point that was evaluated before, since the fused driver computes all rows.
+    """
+
+    x: Array  # (size, n)
+    wanted: Array | bool = True
+
+
+# The phases that may come next, each with its condition. The first that holds is taken, and the
+# last needs none.
+Then = Mapping[str, Callable[[Any, Ledger], Array] | None]
+
+
+class Phase(NamedTuple):
+    """`ask(search, ledger)` gives the search and a `Batch`, and `tell(search, ledger, points)` the
+    search and the ledger. The driver has charged the ledger for the points by then.
+
+    A phase that evaluates nothing has no `ask`, and its `tell` takes no points.
+    """
+
+    tell: Callable[..., tuple[Any, Ledger]]
+    then: Then
+    ask: Callable[[Any, Ledger], tuple[Any, Batch]] | None = None
+    size: int = 0
+    gradients: bool = True
+    repeats: int = (
+        1  # It always comes so many times in a row, which spares the fused driver checks.
+    )
+    stage: int = 0  # The phases of a stage are compiled together, when the first is needed.
+
+
+class Shared(tuple[str, ...]):
+    """Phases that take turns at one copy of the objective in a fused run."""
+
+
+class Loop(tuple[Any, ...]):
+    """Phases that lead back to each other within a round."""
+
+
+class Schedule(NamedTuple):
+    """A round is one pass through `order`. It ends where a phase leads to an earlier entry."""
+
+    phases: dict[str, Phase]
+    first: Then  # What follows `init`.
+    order: tuple[str | Shared | Loop, ...]  # With STARTS in it.
+
+
+class Found(NamedTuple):
+    """A method's answer, in flat vectors."""
+
+    x: Array  # (n,) or (W, n)
+    fun: Array  # () or (W, m)
+    weights: Array | None
+    stationarity: Array  # () or (W,)
+    archive: Kept
+
+    @staticmethod
+    def of_one(task: Task, ledger: Ledger, x: Array, fun: Array) -> "Found":
+        """The answer for one objective, with an archive chosen from the points `x`."""
+        best, box = ledger.best, task.box
+        kept = best_distinct(jnp.vstack([best.x, x]), jnp.append(best.fun, fun), box)
+        return Found(best.x, best.fun, None, box.steepness(best.x, best.grad), kept)
+
+
+class Method(abc.ABC):
+    """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
+
+    polish: bool = True  # Whether a run that is done has made its answer stationary.
+
+    @property
+    def has_user_code(self) -> bool:
+        """If so, its rounds stay differentiable, and its compiled code is not stored."""
+        return False
+
+    def calls_objective(self, task: Task) -> bool:
+        """Whether that code must call the objective itself, which only a fused run allows."""
+        return False
+
+    @abc.abstractmethod
+    def footprint(self, n: int, m: int, rows: int) -> int:
+        """About how many numbers a run with so many weight vectors holds."""
+
+    @abc.abstractmethod
+    def num_starts(self, task: Task) -> int:
+        """How many starting points `init` needs. It gets more if `x0` holds more."""
+
+    @abc.abstractmethod
+    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
+        """Build the search from evaluated points, of which `x0` comes first."""
+
+    @abc.abstractmethod
+    def schedule(self, task: Task, value: Callable[[Array], Array] | None = None) -> Schedule:
+        """The phases. This computes nothing. `value` is given only if it `calls_objective`."""
+
+    @abc.abstractmethod
+    def finish(self, search: Any, task: Task, ledger: Ledger, done: Array) -> Found:
+        """Read the answer, between any two phases."""
+
+    def describe(self) -> str:
+        """The name and the sizes: what a state must agree with."""
+        sizes = [
+            f"{field.name}={getattr(self, field.name)}"
+            for field in dataclasses.fields(self)  # pyright: ignore[reportArgumentType]
+            if field.metadata.get("static") and isinstance(getattr(self, field.name), int)
+        ]
+        return f"{type(self).__name__}({', '.join(sizes)})"

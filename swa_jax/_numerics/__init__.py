@@ -1,0 +1,1 @@
+"""Array helpers, random bits and factorisations. Every workaround for XLA lives here."""

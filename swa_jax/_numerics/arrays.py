@@ -1,0 +1,101 @@
+"""Row-wise operations on batches, and arithmetic that is safe at 0 and at NaN."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def along(vector: Array, batch: Array) -> Array:
+    """Broadcast a vector along the last axis of a batch."""
+    return jnp.broadcast_to(vector, batch.shape)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """a / b, and 0 where b is 0. Its derivative is finite there too."""
+    nonzero = b != 0
+    return jnp.where(nonzero, a / jnp.where(nonzero, b, 1), 0)
+
+
+def comparable(fun: Array) -> Array:
+    """Values that sort safely: NaN and both infinities come last."""
+    return jnp.where(jnp.isfinite(fun), fun, jnp.inf)
+
+
+def finite_or_zero(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def rounding(fun: Array, eps: float) -> Array:
+    """A difference in value too small to mean anything."""
+    return 4 * eps * jnp.abs(finite_or_zero(fun))
+
+
+def choose(mask: Array, new: Tree, old: Any) -> Tree:
+    """`new` where the mask holds and `old` elsewhere. The mask covers the leading axes."""
+
+    def leaf(a: Any, b: Any) -> Array:
+        if a is b and isinstance(a, Array):
+            return a
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - mask.ndim
+        return jnp.where(mask.reshape(mask.shape + (1,) * extra) if mask.ndim else mask, a, b)
+
+    return jax.tree.map(leaf, new, old)
+
+
+def rows(tree: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def take_row(tree: Tree, index: Array) -> Tree:
+    index = index.astype(jnp.uint32)  # A signed index costs a check for each array.
+    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, keepdims=False), tree)
+
+
+def put_row(tree: Tree, index: Array, row: Tree) -> Tree:
+    index = index.astype(jnp.uint32)
+    return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), tree, row)
+
+
+def count(mask: Array, axis: int = -1) -> Array:
+    return jnp.sum(mask, axis=axis, dtype=jnp.int32)
+
+
+def peak(array: Array) -> Array:
+    """The largest magnitude along the last axis, or NaN."""
+    return jnp.max(jnp.abs(array), axis=-1)
+
+
+def contract(subscripts: str, *arrays: Array) -> Array:
+    """`einsum` at full precision: a GPU's default float32 product is coarser."""
+    return jnp.einsum(subscripts, *arrays, precision="highest")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Along the last axis. On a CPU this is many times faster than a sum of products."""
+    return contract("...i,...i->...", a, b)
+
+
+def small_product(matrix: Array, vector: Array) -> Array:
+    """For a small matrix, where a library's product spends most of its time on the call."""
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """Shapes (A, m) and (B, m) to (A, B). m is small, so no (A, B, m) array is made."""
+    squares = [(a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])]
+    return sum(squares[1:], jnp.asarray(squares[0]))
+
+
+def precedes(values: Array) -> Array:
+    """Entry (i, k) says whether k comes before i in ascending order. Ties keep their order."""
+    index, mine, theirs = jnp.arange(len(values), dtype=jnp.int32), values[:, None], values[None]
+    return (theirs < mine) | ((theirs == mine) & (index[None] < index[:, None]))
+
+
+def ranks(values: Array) -> Array:
+    """The place of each value in ascending order. For a few hundred, this beats a sort."""
+    return count(precedes(values))

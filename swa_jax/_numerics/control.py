@@ -1,0 +1,61 @@
+"""Control flow that stays cheap under `vmap`.
+
+There a `cond` with a batched predicate runs both branches, and a `while_loop` selects among all
+that it carries. These ask only whether any run of the batch is due, and select what has changed.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._numerics.arrays import Tree, choose
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Array) -> Array:
+    return flag
+
+
+@in_any_run.def_vmap
+def _in_any_run(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return in_any_run(flag.any() if batched[0] else flag), False
+
+
+@jax.custom_batching.custom_vmap
+def _in_this_run(flag: Array) -> Array:
+    """For a flag that holds in some run. A lone run needs no select, and XLA drops it."""
+    return jnp.ones((), bool)
+
+
+@_in_this_run.def_vmap
+def _in_each_run(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return (flag, True) if batched[0] else (_in_this_run(flag), False)
+
+
+@jax.custom_batching.custom_vmap
+def batched_alike(tree: Tree) -> Tree:
+    """If one leaf is batched, batch all. JAX would find that out by tracing each loop again."""
+    return tree
+
+
+@batched_alike.def_vmap
+def _batch_all(size: int, batched: Any, tree: Any) -> tuple[Any, Any]:
+    def leaf(array: Array, has_axis: bool) -> Array:
+        return array if has_axis else jax.lax.broadcast(array, (size,))
+
+    return jax.tree.map(leaf, tree, batched[0]), jax.tree.map(lambda _: True, tree)
+
+
+def when(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`work(state)` if it is due, and else the state."""
+    return jax.lax.cond(
+        in_any_run(due), lambda s: choose(_in_this_run(due), work(s), s), lambda s: s, state
+    )
+
+
+def until_all_rest(due: Callable[[Tree], Array], work: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Repeat `work` while any run is due. It must leave the other runs as they are."""
+    return jax.lax.while_loop(lambda state: in_any_run(due(state)), work, state)

@@ -1,0 +1,70 @@
+"""Matrix factorisations that are safe under `vmap`.
+
+On a CPU, jaxlib's batched LAPACK calls hand their work to XLA's thread pool, and wait for it on a
+thread of that pool. Once every thread waits, as with one device per core, the program hangs for
+good. So on a CPU a batch is factorised one matrix at a time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from swa_jax._numerics.arrays import contract
+
+
+def _unbatched(function: Callable[..., Array], *arrays: Array) -> Array:
+    return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle. NaN if the matrix is not positive definite."""
+    return _unbatched(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), matrix)
+
+
+def solve_lower(factor: Array, b: Array, transposed: bool = False) -> Array:
+    options = {"left_side": True, "lower": True, "transpose_a": transposed}
+    return _unbatched(lambda a, b: jax.lax.linalg.triangular_solve(a, b, **options), factor, b)
+
+
+@functools.cache
+def load_library(device: Any) -> None:
+    """jaxlib binds LAPACK when it first lowers a call. Stored code would crash before that."""
+    with jax.default_device(device), jax.disable_jit(False):
+        jax.jit(lambda a: solve_lower(cholesky(a), a)).lower(jax.ShapeDtypeStruct((2, 2), "f4"))
+
+
+def solve_small(matrix: Array, sides: Array) -> Array:
+    """Gauss-Jordan elimination for a positive definite matrix, too small to be worth a call."""
+    size = len(matrix)
+
+    def eliminate(i: Array, table: Array) -> Array:
+        row = table[i][None] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
+        return jnp.where(jnp.arange(size)[:, None] == i, row, table - table[:, i, None] * row)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, sides]))[:, size:]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def pseudo_inverse(matrix: Array, rtol: float) -> Array:
+    """Of a matrix with few rows. Its derivative holds while the rank stays the same."""
+    return _unbatched(lambda a: jnp.linalg.pinv(a, rtol=rtol), matrix)
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(
+    rtol: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    def times(a: Array, b: Array) -> Array:
+        return contract("ij,jk->ik", a, b)
+
+    (a,), (change,) = primals, tangents
+    inverse = pseudo_inverse(a, rtol)
+    left = change.T - times(change.T, times(a, inverse))
+    right = times(change.T, times(inverse.T, inverse))
+    inner = times(inverse.T, left) - times(change, inverse) - times(a, right)
+    return inverse, right + times(inverse, inner)

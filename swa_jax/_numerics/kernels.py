@@ -1,0 +1,323 @@
+"""A rewrite of traced code that makes XLA compile it to few kernels. The values stay the same.
+
+XLA's CPU compiler gives each result a kernel of its own, or three for a sum of products, and
+copies cheap work into every kernel that needs it. Each costs time to compile and to run. A
+reduction with several results is the exception: it stays one kernel, on every device. So
+reductions of one shape are merged, and small arrays that many need are stored together, as the
+results of a trivial reduction. (`lax.optimization_barrier` does not store them on a CPU.)
+
+The rewritten code is not differentiable.
+"""
+
+import collections
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from swa_jax._numerics.arrays import Tree
+
+LONG = 512  # On a CPU a merged kernel has one thread, so longer axes are left to the usual ones.
+WORTH_STORING = 2  # Operations. Fewer are as cheap to repeat as their result is to read.
+
+_HASTE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "iota", "rev", "transpose"}
+_ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp", "round"),
+    *("pow", "integer_pow", "square", "sqrt", "exp", "log", "log1p", "is_finite", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_right_logical"),
+    *("convert_element_type", "bitcast_convert_type"),
+}
+_PICKS = {"gather", "dynamic_slice", "concatenate"}
+_FUSIBLE = _VIEWS | _ELEMENTWISE | _PICKS
+_COMBINERS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_and": lax.bitwise_and,
+}
+
+
+class Value:
+    """An array of the traced code, and the operation that makes it, if any."""
+
+    def __init__(self, aval: Any, maker: "Operation | None" = None, known: Any = None) -> None:
+        self.aval, self.maker, self.known = aval, maker, known
+
+    @property
+    def made_by(self) -> str:
+        return "" if self.maker is None else self.maker.primitive.name
+
+
+class Operation:
+    def __init__(self, equation: Any, inputs: list[Value]) -> None:
+        self.primitive, self.params, self.inputs = equation.primitive, equation.params, inputs
+        self.outputs = [Value(var.aval, self) for var in equation.outvars]
+
+
+class Code:
+    """A function of arrays, traced, without inner calls."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        self.structure = jax.tree.structure(shapes)
+        self.inputs = [Value(var.aval) for var in closed.jaxpr.invars]
+        operations: list[Operation] = []
+        self.outputs = _inline(closed, self.inputs, operations)
+        self.operations = operations
+
+    def needed_for(self, outputs: Sequence[Value]) -> set[Value]:
+        return _live(self.operations, outputs)[1]
+
+    def run(self, given: dict[Value, Any], outputs: Sequence[Value]) -> list[Any]:
+        """Compute some of the outputs from the inputs that they need."""
+        operations, _ = _live(self.operations, outputs)
+        arrays = _Arrays(given)
+        for batch in _in_batches(_kernels(operations, outputs)):
+            arrays.compute(batch)
+        return [arrays[value] for value in outputs]
+
+
+def compact(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The same function of pytrees, in few kernels. A leaf that it passes on stays itself."""
+
+    def rewritten(*args: Any) -> Tree:
+        code = Code(function, *args)
+        given = dict(zip(code.inputs, jax.tree.leaves(args), strict=True))
+        return jax.tree.unflatten(code.structure, code.run(given, code.outputs))
+
+    return rewritten
+
+
+def stored(tree: Tree) -> Tree:
+    """The same arrays, each computed once, however many kernels read it."""
+    return jax.tree.map(lambda a: _store([a])[0] if _is_small(a.shape) else a, tree)
+
+
+def compiled(lowered: Any, device: Any, hastily: bool) -> Any:
+    """`hastily` halves the time for a CPU, and costs nothing where all arrays are small.
+
+    It leaves out the options that this version of XLA does not know.
+    """
+    options = dict(_HASTE) if hastily and device.platform == "cpu" else {}
+    while True:
+        try:
+            return lowered.compile(compiler_options=options or None)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
+
+
+def _inline(closed: Any, inputs: list[Value], operations: list[Operation]) -> list[Value]:
+    jaxpr = closed.jaxpr
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    for var, const in zip(jaxpr.constvars, closed.consts, strict=True):
+        values[var] = Value(var.aval, known=const)
+
+    def read(var: Any) -> Value:
+        return Value(var.aval, known=var.val) if isinstance(var, Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        given = list(map(read, equation.invars))
+        if inner := _CALLS.get(equation.primitive.name):
+            made = _inline(equation.params[inner], given, operations)
+        else:
+            operations.append(Operation(equation, given))
+            made = operations[-1].outputs
+        values.update(zip(equation.outvars, made, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _live(
+    operations: list[Operation], outputs: Sequence[Value]
+) -> tuple[list[Operation], set[Value]]:
+    live, used = [], set(outputs)
+    for operation in reversed(operations):
+        if not used.isdisjoint(operation.outputs):
+            live.append(operation)
+            used.update(operation.inputs)
+    return live[::-1], used
+
+
+class Kernel(NamedTuple):
+    """An operation whose result is written to memory."""
+
+    operation: Operation
+    kind: Hashable  # Those of one kind can be merged; None for one that cannot.
+    after: frozenset[Operation]  # The kernels whose results it reads.
+
+    @property
+    def stores(self) -> bool:
+        return self.operation.primitive.name in _FUSIBLE
+
+
+def _is_small(shape: tuple[int, ...]) -> bool:
+    return max(shape, default=0) <= LONG and math.prod(shape) > 0
+
+
+def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kernel]:
+    """Decide which results are written to memory. XLA fuses the rest into their readers."""
+    readers = collections.defaultdict(list)
+    for operation in operations:
+        for value in set(operation.inputs):
+            readers[value].append(operation.primitive.name)
+    results, kernels = set(outputs), []
+    work: dict[Value, int] = {}  # To compute a value from what is in memory.
+    sources: dict[Value, frozenset[Operation]] = {}
+
+    for operation in operations:
+        name, value = operation.primitive.name, operation.outputs[0]
+        after = frozenset().union(*(sources.get(each, ()) for each in operation.inputs))
+        kind = None
+        if name in _FUSIBLE:
+            cost = sum(work.get(each, 0) for each in set(operation.inputs)) + (name not in _VIEWS)
+            if not _worth_storing(value, cost, readers[value], value in results):
+                work[value], sources[value] = cost, after
+                continue
+            kind = "store", value.aval.shape
+        elif name in _COMBINERS and operation.params["axes"]:
+            shape, axes = operation.inputs[0].aval.shape, tuple(operation.params["axes"])
+            if _is_small((math.prod(shape[axis] for axis in axes),)):
+                kind = "reduce", shape, axes
+        kernels.append(Kernel(operation, kind, after))
+        sources.update(dict.fromkeys(operation.outputs, frozenset([operation])))
+    return kernels
+
+
+def _worth_storing(value: Value, cost: int, readers: list[str], is_result: bool) -> bool:
+    shape = value.aval.shape
+    if not _is_small(shape):
+        return False
+    if len(shape) > 1:  # A merged kernel is not vectorised, so a matrix is left to XLA.
+        return False
+    if is_result or not _FUSIBLE.union(_COMBINERS).issuperset(readers):
+        return True  # It would get a kernel anyway.
+    return cost >= WORTH_STORING and not _ELEMENTWISE.union(_COMBINERS).issuperset(readers)
+
+
+def _in_batches(kernels: list[Kernel]) -> list[list[Kernel]]:
+    """List scheduling: the most urgent kernel goes next, with all of its kind that are ready."""
+    by_operation = {kernel.operation: kernel for kernel in kernels}
+    urgency = dict.fromkeys(by_operation, 0)  # The longest chain of kernels that waits for it.
+    for kernel in reversed(kernels):
+        for earlier in kernel.after:
+            joint = kernel.stores and by_operation[earlier].kind == kernel.kind
+            urgency[earlier] = max(urgency[earlier], urgency[kernel.operation] + (not joint))
+
+    batches, done, waiting = [], set(), kernels
+    while waiting:
+        ready = [kernel for kernel in waiting if kernel.after <= done]
+        first = max(ready, key=lambda kernel: (kernel.kind is None, urgency[kernel.operation]))
+        batch: list[Kernel] = [first] if first.kind is None else []
+        # Stored arrays may depend on others of their batch, and a reduction may not.
+        for kernel in waiting if first.stores else ready:
+            if first.kind is not None and kernel.kind == first.kind and kernel.after <= done:
+                batch.append(kernel)
+                done.add(kernel.operation)
+        done.add(first.operation)
+        batches.append(batch)
+        waiting = [kernel for kernel in waiting if kernel.operation not in done]
+    return batches
+
+
+class _Arrays(dict[Value, Any]):
+    """The arrays of the rewritten code. One that XLA will fuse is made when it is first read."""
+
+    def __missing__(self, value: Value) -> Any:
+        pending = [value]
+        while pending:  # A chain may be longer than Python's stack.
+            top = pending[-1]
+            if top.maker is None:
+                self[pending.pop()] = top.known
+            elif missing := [each for each in top.maker.inputs if each not in self]:
+                pending.extend(missing)
+            elif pending.pop() not in self:
+                self._apply(top.maker)
+        return self[value]
+
+    def _apply(self, operation: Operation) -> None:
+        made = operation.primitive.bind(*(self[v] for v in operation.inputs), **operation.params)
+        made = made if operation.primitive.multiple_results else [made]
+        self.update(zip(operation.outputs, made, strict=True))
+
+    def compute(self, batch: list[Kernel]) -> None:
+        first, values = batch[0], [kernel.operation.outputs[0] for kernel in batch]
+        if first.kind is None:
+            self._apply(first.operation)
+        elif first.stores:
+            self.update(zip(values, _store([self[value] for value in values]), strict=True))
+        else:
+            parts = [self._part(kernel.operation) for kernel in batch]
+            results = _reduce(parts, tuple(first.operation.params["axes"]))
+            for value, result in zip(values, results, strict=True):
+                self[value] = result.view(value.aval.dtype)
+
+    def _part(self, operation: Operation) -> "Part":
+        (terms,), combine = operation.inputs, _COMBINERS[operation.primitive.name]
+        array = jnp.asarray(self[terms])
+        if combine is lax.max and terms.made_by == "abs":
+            # Magnitudes are ordered as their bits, which compare faster.
+            return Part(array.view(f"i{array.dtype.itemsize}"), combine)
+        return Part(array, combine)
+
+
+class Part(NamedTuple):
+    terms: Array
+    combine: Callable[[Array, Array], Array]
+
+    @property
+    def neutral(self) -> np.ndarray:
+        dtype = self.terms.dtype
+        if self.combine not in (lax.max, lax.min):
+            return np.array(self.combine is lax.bitwise_and, dtype)
+        if jnp.issubdtype(dtype, jnp.floating):
+            return np.array(np.inf if self.combine is lax.min else -np.inf, dtype)
+        return np.array(
+            np.iinfo(dtype).max if self.combine is lax.min else np.iinfo(dtype).min, dtype
+        )
+
+
+def _store(arrays: list[Any]) -> list[Array]:
+    """Each is the maximum or the union of two copies."""
+    copies = [lax.broadcast(array, (2,)) for array in arrays]
+    floating = [jnp.issubdtype(each.dtype, jnp.floating) for each in copies]
+    combiners = [lax.max if each else lax.bitwise_or for each in floating]
+    return _reduce(list(map(Part, copies, combiners)), (0,))
+
+
+def _reduce(parts: list[Part], axes: tuple[int, ...]) -> list[Array]:
+    kinds = [part.terms.dtype for part in parts if jnp.issubdtype(part.terms.dtype, jnp.floating)]
+    if odd := [
+        i for i, part in enumerate(parts) if part.terms.dtype in set(kinds) - set(kinds[:1])
+    ]:
+        # XLA takes only one floating-point dtype in a reduction.
+        others = iter(_reduce([parts[i] for i in odd], axes))
+        usual = iter(_reduce([part for i, part in enumerate(parts) if i not in odd], axes))
+        return [next(others if i in odd else usual) for i in range(len(parts))]
+    if len(parts) == 1:
+        # A lone part gets a blank twin, which must be used or XLA would remove it.
+        (part,) = parts
+        blank = part._replace(terms=lax.full_like(part.terms, part.neutral))
+        return [part.combine(*_reduce([part, blank], axes))]
+    return list(
+        lax.reduce(
+            tuple(part.terms for part in parts),
+            tuple(part.neutral for part in parts),
+            lambda a, b: tuple(part.combine(*ab) for part, *ab in zip(parts, a, b, strict=True)),
+            axes,
+        )
+    )

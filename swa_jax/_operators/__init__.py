@@ -1,1 +1,0 @@
-"""Operators: short pure functions of arrays and keys."""

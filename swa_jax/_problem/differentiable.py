@@ -1,0 +1,101 @@
+"""Make a traced objective differentiable in both modes, even if JAX can use only one on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from swa_jax._problem.jaxprs import has_custom_vjp
+
+Function = Callable[..., Any]
+_REFUSALS = ValueError, NotImplementedError, TypeError
+
+
+def shapes(variables: Any) -> list[jax.ShapeDtypeStruct]:
+    avals = (var.aval for var in variables)
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+
+
+def first_that_works(jaxpr: Any, differentiate: Callable[[Function], Any]) -> tuple[Any, Function]:
+    """What `differentiate` makes of the jaxpr in reverse mode, or failing that in forward mode.
+
+    Also returns the jaxpr as a function of its constants and arguments that has both modes.
+    """
+    first, errors = len(jaxpr.constvars), []
+
+    def call(*inputs: Any) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, inputs[:first], *inputs[first:])[0]  # pyright: ignore[reportAttributeAccessIssue]
+
+    reverse, forward = (
+        _by_reverse_mode(call) if has_custom_vjp(jaxpr) else call,
+        _by_forward_mode(call),
+    )
+    for candidate, both_modes in ((call, reverse), (forward, forward)):
+        try:
+            return differentiate(candidate), both_modes
+        except _REFUSALS as error:
+            errors.append(error)
+    raise TypeError(
+        f"JAX cannot differentiate fun: {errors[0]}\nGive that part a jax.custom_jvp, or use "
+        "swa_jax.minimize, which takes a jac or finite differences."
+    ) from errors[0]
+
+
+def _by_forward_mode(function: Function) -> Function:
+    """Gets reverse mode past a `while_loop`, at the cost of one tangent for each input number."""
+    return _by_jacobian(function, jax.jacfwd, _by_forward_mode)
+
+
+def _by_reverse_mode(function: Function) -> Function:
+    """Gets forward mode past a `custom_vjp`, as the derivative of a result needs."""
+    return _by_jacobian(function, jax.jacrev, _by_transposing)
+
+
+def _by_jacobian(function: Function, jacobian: Function, deeper: Function) -> Function:
+    """A product with the whole Jacobian serves both modes. `deeper` gives it a derivative too."""
+
+    def rule(inputs: Any, moving: tuple[int, ...], tangents: list[Array]) -> tuple[Any, Any]:
+        both = jacobian(lambda *inputs: (function(*inputs),) * 2, moving, has_aux=True)
+        jacobians, output = deeper(both)(*inputs)
+
+        def change(value: Array, blocks: Any) -> Array:
+            pairs = zip(blocks, tangents, strict=True)
+            terms = (jnp.tensordot(a, b, b.ndim, precision="highest") for a, b in pairs)
+            return jnp.asarray(sum(terms), value.dtype)
+
+        return output, jax.tree.map(change, output, jacobians)
+
+    return _with_rule(function, rule)
+
+
+def _by_transposing(function: Function) -> Function:
+    """Forward mode as the transpose of reverse mode, which forms no Jacobian."""
+
+    def rule(inputs: Any, moving: tuple[int, ...], tangents: list[Array]) -> tuple[Any, Any]:
+        def of_moving(*values: Array) -> Any:
+            given = dict(zip(moving, values, strict=True))
+            return function(*(given.get(i, each) for i, each in enumerate(inputs)))
+
+        values = [inputs[i] for i in moving]
+        try:
+            output, pull_back = jax.vjp(of_moving, *values)
+            return output, jax.linear_transpose(pull_back, output)(tuple(tangents))[0]
+        except _REFUSALS:  # The user's backward rule may hold a `while_loop`.
+            return jax.jvp(of_moving, values, tangents)
+
+    return _with_rule(function, rule)
+
+
+def _with_rule(function: Function, rule: Function) -> Function:
+    """`rule` gets the inputs, the places of those that move, and their tangents."""
+
+    def jvp(inputs: Any, tangents: Any) -> tuple[Any, Any]:
+        moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))
+        return rule(inputs, moving, [tangents[i] for i in moving])
+
+    wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped

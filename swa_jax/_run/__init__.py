@@ -1,0 +1,1 @@
+"""One run: its options, state and result, and the two drivers that advance it."""

@@ -1,0 +1,175 @@
+"""The ways to solve one problem: `run`, or `init`, `step` and `finish`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from swa_jax._checks import names_its_options
+from swa_jax._methods.protocol import Method
+from swa_jax._problem.external import External
+from swa_jax._problem.objective import Objective, flatten
+from swa_jax._problem.problem import Problem
+from swa_jax._run import fused as fusing
+from swa_jax._run.evaluators import evaluator
+from swa_jax._run.options import check_key, check_method, check_options, refuse_external
+from swa_jax._run.result import Result
+from swa_jax._run.solve import begin_stepwise, call, device_of, must_fuse, solve, under_trace
+from swa_jax._run.state import State, describe
+from swa_jax._run.stepwise import Stepper
+from swa_jax._run.stopping import Watch
+
+
+@names_its_options
+def run(
+    key: Array,
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    max_evals: int | float | Array | None = None,
+    target: float | Array | None = None,
+    patience: int | float | Array | None = None,
+    max_seconds: float | None = None,
+    x0: Any = None,
+    weights: Any = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    fused: bool | None = None,
+) -> Result:
+    """Search the box for the global minimum, or for the Pareto front of several objectives.
+
+    Args:
+        key: A JAX random key. The same key gives the same result.
+        problem: The objective and its box.
+        method: `Adaptive()` by default.
+        max_evals: The most points at which to compute the objective. The default for n
+            variables is `5000 * ceil(sqrt(n))`, and at least 20 per weight vector or start.
+        target: Stop once a value is at or below this. For one objective only.
+        patience: Polish the answer and stop after so many evaluations without a gain.
+        max_seconds: Stop after the first batch that ends this long after the call.
+        x0: A point in the box, or a stack of them, to start from. The result is never worse.
+        weights: For m objectives, the number of rows wanted (100 by default), or an array of
+            shape `(W, m)`. Row i then minimises `max_j weights[i, j] * (f_j - ideal_j)`.
+        history: Whether to record the best value against the number of evaluations.
+        progress: Whether to show a progress bar with the best value.
+        callback: It is given the result so far between rounds. A true return stops the run.
+        fused: True compiles the whole run with the objective in it, which takes longer and then
+            runs faster. False steps from Python. None fuses under a trace or for a large budget.
+
+    Example:
+        >>> import jax
+        >>> problem = Problem(lambda x: ((x - 0.5) ** 2).sum(), -1, 1, shape=3)
+        >>> result = run(jax.random.key(0), problem, target=1e-6)
+        >>> result.message
+        'The target was reached.'
+    """
+    watch, key, method = (
+        Watch(callback, max_seconds, progress),
+        check_key(key),
+        check_method(method),
+    )
+    objective = refuse_external("run", flatten_for_run(problem))
+    limits = {"max_evals": max_evals, "target": target, "patience": patience}
+    options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
+    return solve(key, objective, method, options, watch, fused)
+
+
+@names_its_options
+def init(
+    key: Array,
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    max_evals: int | float | Array | None = None,
+    target: float | Array | None = None,
+    patience: int | float | Array | None = None,
+    x0: Any = None,
+    weights: Any = None,
+    history: bool = False,
+) -> State:
+    """Evaluate the starting points and return a state for `step`. The arguments are `run`'s.
+
+    For an `External` objective nothing is evaluated, and the state is for `ask` and `tell`.
+
+    Example:
+        >>> import jax
+        >>> problem = Problem(lambda x: ((x - 0.5) ** 2).sum(), -1, 1, shape=3)
+        >>> state = init(jax.random.key(0), problem, max_evals=500)
+        >>> while not state.done:
+        ...     state = step(state, problem)
+        >>> bool(finish(state, problem).fun < 1e-4)
+        True
+    """
+    words, method, objective = (
+        jax.random.key_data(check_key(key)),
+        check_method(method),
+        flatten_for_run(problem),
+    )
+    limits = {"max_evals": max_evals, "target": target, "patience": patience}
+    options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
+    if isinstance(objective.program, External):
+        return Stepper.begin(
+            words,
+            objective,
+            method,
+            options,
+            host_device("init", (words, options), objective, method),
+        ).state
+    if must_fuse((words, options), objective, method):
+        return call(fusing.init, words, objective, method, options)
+    device = device_of((words, objective, options))
+    stepper, evaluate = begin_stepwise(words, objective, method, options, device)
+    stepper.round(evaluate)
+    return stepper.state
+
+
+def step(state: State, problem: Problem, method: Method | None = None) -> State:
+    """Advance a run by one round. A state that is `done` comes back unchanged."""
+    objective, method = resume(state, problem, method)
+    refuse_external("step", objective)
+    if must_fuse(state, objective, method):
+        return call(fusing.step, state, objective, method)
+    device = device_of((state, objective))
+    stepper = Stepper.resume(state, objective, method, device)
+    stepper.round(evaluator(objective, device, stepper.width))
+    return stepper.state
+
+
+def finish(state: State, problem: Problem, method: Method | None = None) -> Result:
+    """Report the result so far. It costs no evaluation, and the run can still go on."""
+    objective, method = resume(state, problem, method)
+    if not isinstance(objective.program, External) and must_fuse(state, objective, method):
+        return call(fusing.finish, state, objective, method)
+    device = host_device("finish", state, objective, method)
+    return Stepper.resume(state, objective, method, device).result(objective.signature)
+
+
+def resume(state: State, problem: Problem, method: Method | None) -> tuple[Objective, Method]:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from swa_jax.init, not be a {type(state).__name__}.")
+    objective, method = flatten_for_run(problem), check_method(method)
+    if state._origin != (given := describe(objective, method)):
+        raise ValueError(
+            f"This state belongs to {state._origin}, not to {given}. "
+            "Pass the problem and the method that init was given."
+        )
+    if state.done.ndim:
+        raise ValueError(f"This is a batch of states, of shape {state.done.shape}. Use jax.vmap.")
+    return objective, method
+
+
+def host_device(name: str, given: Any, objective: Objective, method: Method) -> Any:
+    """The device for a run whose points are evaluated outside."""
+    if reason := must_fuse(given, objective, method):
+        raise TypeError(
+            f"{name} leaves the evaluations to you, which is not possible {reason}. Call it from "
+            "Python without that, or write the objective in JAX and use swa_jax.run."
+        )
+    return device_of((given, objective))
+
+
+def flatten_for_run(problem: Problem) -> Objective:
+    debugging = jax.config.jax_disable_jit and not under_trace(problem)  # pyright: ignore[reportAttributeAccessIssue]
+    return flatten(problem, untraced=debugging)

@@ -1,0 +1,118 @@
+"""Compiled solver code on disk. Whatever goes wrong here costs a compilation and nothing else.
+
+Loading a file runs its code, so only the user's own files are read, and only if they are whole.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+from jax.experimental import serialize_executable
+
+from swa_jax._numerics import factors
+
+MAX_BYTES = 2**28  # Some hundred sets of shapes. The files used longest ago go first.
+SUFFIX = ".swacode"
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_disable_most_optimizations",
+    "jax_exec_time_optimization_effort",
+    "jax_optimization_level",
+)
+
+
+def folder() -> Path | None:
+    """None if the cache is off, or the user has no home."""
+    with contextlib.suppress(RuntimeError):
+        if (chosen := os.environ.get("SWA_JAX_CACHE")) is not None:
+            return Path(chosen).expanduser() if chosen else None
+        base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+        usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
+        return (Path(base) if base else Path.home() / usual) / "swa-jax"
+    return None
+
+
+def settings() -> tuple[Any, ...]:
+    """Those of JAX that change compiled code."""
+    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+
+
+def path_for(description: str, device: Any) -> Path | None:
+    """The file for this program, on this kind of machine with these versions and flags."""
+    if (place := folder()) is None:
+        return None
+    flags = os.environ.get("XLA_FLAGS"), settings()
+    hardware = device.platform, device.device_kind, device.id, device.client.platform_version
+    key = repr((description, flags, hardware, _installation()))
+    return place / (hashlib.sha256(key.encode()).hexdigest()[:40] + SUFFIX)
+
+
+@functools.cache
+def _installation() -> tuple[str, ...]:
+    source, processor = hashlib.sha256(), platform.processor()
+    for file in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        source.update(file.read_bytes())
+    # A home folder may be shared by machines whose processors have different instructions.
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    versions = jax.__version__, jaxlib.version.__version__, platform.python_version()
+    return source.hexdigest(), platform.machine(), processor, *versions
+
+
+def load(path: Path | None, device: Any) -> tuple[Any, Any] | None:
+    """The compiled program and the notes that were stored with it."""
+    if path is None:
+        return None
+    try:
+        with path.open("rb") as file:
+            about, checksum, data = os.fstat(file.fileno()), file.read(32), file.read()
+        foreign = hasattr(os, "getuid") and (about.st_uid != os.getuid() or about.st_mode & 0o022)
+        if foreign or checksum != _checksum(path, data):
+            raise ValueError("The file is not to be trusted.")
+        code, notes = pickle.loads(data)
+        factors.load_library(device)
+        compiled = serialize_executable.deserialize_and_load(
+            *code, backend=device.client, execution_devices=[device]
+        )
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return compiled, notes
+
+
+def store(path: Path, compiled: Any, notes: Any) -> None:
+    """Atomically, so that several processes may fill the cache at once."""
+    with contextlib.suppress(Exception):
+        data = pickle.dumps((serialize_executable.serialize(compiled), notes))
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        handle, draft = tempfile.mkstemp(SUFFIX, "draft-", path.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(path, data) + data)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(path.parent)
+
+
+def _checksum(path: Path, data: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + data).digest()
+
+
+def _trim(place: Path) -> None:
+    files, total = [(file.stat(), file) for file in place.glob("*" + SUFFIX)], 0
+    for about, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        total += about.st_size
+        if total > MAX_BYTES:
+            file.unlink(missing_ok=True)

@@ -1,0 +1,196 @@
+"""The fused driver: a whole run as one program, with at most three copies of the objective."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from swa_jax._methods.protocol import INIT, STARTS, Batch, Loop, Method, Shared
+from swa_jax._numerics import kernels
+from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.control import batched_alike, in_any_run, until_all_rest, when
+from swa_jax._problem.objective import Objective
+from swa_jax._run import state as states
+from swa_jax._run.options import Options, task_of
+from swa_jax._run.progress import Reporter
+from swa_jax._run.report import report
+from swa_jax._run.result import Result
+from swa_jax._run.state import Course, State, members
+
+
+def begin(words: Array, objective: Objective, method: Method, options: Options) -> State:
+    task = task_of(objective, method, options.weights, options.spread)
+    return states.begin(states.describe(objective, method), words, task, method, options)
+
+
+def init(words: Array, objective: Objective, method: Method, options: Options) -> State:
+    """A state whose starts are evaluated."""
+    state = begin(words, objective, method, options)
+    driver = _Driver(state, objective, method, differentiable=True)
+    return driver.run(INIT, driver.run(STARTS, state))
+
+
+def advance(
+    state: State, objective: Objective, method: Method, evals: Any, show: Reporter | None = None
+) -> State:
+    """Do rounds, at least one, until `evals` more evaluations are made or the run is done."""
+    weights, start = state._weights, state.num_evals
+    state, objective, method = stop_gradient((state, objective, method))
+    driver = _Driver(state, objective, method, differentiable=False)
+
+    def tell(state: State, last: bool) -> None:
+        if show is not None:
+            show(state.num_evals, state._ledger.max_evals, state._ledger.best.fun, last)
+
+    def one(loop: tuple[Array, State]) -> tuple[Array, State]:
+        tell(loop[1], last=False)
+        state = driver.round(loop[1])
+        return ~state.done & (state.num_evals - start < evals), state
+
+    _, state = until_all_rest(lambda loop: loop[0], one, batched_alike((~state.done, state)))
+    tell(state, last=True)
+    return dataclasses.replace(state, _weights=weights)
+
+
+def step(state: State, objective: Objective, method: Method) -> State:
+    """One round. If the method has code of the user's, a derivative can pass through it."""
+    if not method.has_user_code:
+        return advance(state, objective, method, 0)
+    return _Driver(state, objective, method, differentiable=True).round(state, skip=STARTS)
+
+
+def finish(state: State, objective: Objective, method: Method) -> Result:
+    task = task_of(objective, method, state._weights, state._spread)
+    return report(objective.signature, state, task, method, objective, method.has_user_code)
+
+
+def conclude(state: State, objective: Objective, method: Method) -> Result:
+    """The result of a whole run, whose derivatives are always implicit."""
+    task = task_of(objective, method, state._weights, state._spread)
+    return report(objective.signature, state, task, method, objective)
+
+
+class _Driver:
+    """Turns a schedule's order into loops. Under `vmap`, a run waits while it is not at a phase."""
+
+    def __init__(
+        self, state: State, objective: Objective, method: Method, differentiable: bool
+    ) -> None:
+        self.objective, self.method, self.differentiable = objective, method, differentiable
+        task = task_of(objective, method, state._weights, state._spread)
+        self.course = Course(method, task, len(state._starts.x), objective.value)
+        self.compact = not (differentiable or method.has_user_code)
+
+    def round(self, state: State, skip: str | None = None) -> State:
+        for entry in self.course.order:
+            if skip in members(entry):
+                (entry,) = set(members(entry)) - {skip}
+            state = self.run(entry, state)
+        return state
+
+    def run(self, entry: Any, state: State, in_loop: bool = False) -> State:
+        """Go on for as long as the run is at one of the phases of this entry."""
+        phases = self.course.phases
+        names = [name for name in members(entry) if name in phases]
+        if not names:
+            return state
+
+        def due(state: State) -> Array:
+            return self.course.is_at(state, *names)
+
+        if isinstance(entry, Loop):
+            body = functools.partial(self.in_turn, entry)
+        elif isinstance(entry, Shared):
+            body = functools.partial(self.shared, names)
+        else:
+            body = functools.partial(self.lone, entry)
+        repeats = any(following in names for name in names for following in phases[name].then)
+        # A `cond` copies what it changes, and a loop may do part of its work even when not due.
+        if not (repeats or in_loop):
+            return body(state) if isinstance(entry, Shared) else when(due(state), body, state)
+        if self.differentiable:
+            # A loop of unknown length has no derivative in reverse mode. Only a polish has one.
+            fixed = _Driver(*stop_gradient((state, self.objective, self.method)), False)
+            return choose(due(state), fixed.run(entry, stop_gradient(state)), state)
+        if isinstance(entry, str):
+            return jax.lax.while_loop(due, body, state)
+        return until_all_rest(due, body, state)
+
+    def in_turn(self, loop: Loop, state: State) -> State:
+        for entry in loop:
+            state = self.run(entry, state, in_loop=True)
+        return state
+
+    def lone(self, name: str, state: State) -> State:
+        phase, tell = self.course.phases[name], self.part(self.course.tell, name)
+        if not phase.size:
+            return tell(state)
+
+        def tick(_: Any, state: State) -> State:
+            state, batch = self.part(self.course.ask, name)(state)
+            fun, grad = self.evaluate(batch.x, phase.gradients)
+            # XLA would copy a cheap objective into each kernel that reads its gradient.
+            return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
+
+        return (
+            tick(0, state)
+            if phase.repeats == 1
+            else jax.lax.fori_loop(0, phase.repeats, tick, state)
+        )
+
+    def shared(self, names: list[str], state: State) -> State:
+        """One batch of whichever of these phases is due, in chunks that suit them all."""
+        phases = {name: self.course.phases[name] for name in names}
+        dues = {name: self.course.is_at(state, name) for name in names}
+        sizes = [phase.size for phase in phases.values()]
+        batch = Batch(jnp.tile(state._starts.x[:1], (max(sizes), 1)), jnp.zeros(max(sizes), bool))
+
+        def ask(name: str, carry: tuple[State, Batch]) -> tuple[State, Batch]:
+            state, own = self.part(self.course.ask, name)(carry[0])
+            return state, jax.tree.map(lambda a, b: a.at[: len(b)].set(b), carry[1], own)
+
+        def tell(name: str, state: State) -> State:
+            told = jax.tree.map(lambda a: a[: phases[name].size], (batch, *answers))
+            return self.part(self.course.tell, name)(state, *told)
+
+        for name in names:
+            state, batch = when(dues[name], functools.partial(ask, name), (state, batch))
+        answers = self.in_chunks(batch, math.gcd(*sizes))
+        for name in names:
+            state = when(dues[name], functools.partial(tell, name), state)
+        return state
+
+    def in_chunks(self, batch: Batch, width: int) -> tuple[Array, Array]:
+        """Values and gradients, up to the last point that is wanted."""
+        size, n = batch.x.shape
+        values, index = (size, *self.objective.signature.values), jnp.arange(size, dtype=jnp.int32)
+        blank = jnp.zeros(values, batch.x.dtype), jnp.zeros((*values, n), batch.x.dtype)
+
+        def chunk(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+            start, answers = loop
+            new = self.evaluate(jax.lax.dynamic_slice_in_dim(batch.x, start, width), True)
+            put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return start + width, jax.tree.map(put, answers, new)
+
+        def left(loop: tuple[Array, Any]) -> Array:
+            return jnp.any(batch.wanted & (index >= loop[0]))
+
+        if width == size:
+            evaluated = functools.partial(self.evaluate, batch.x, True)
+            return jax.lax.cond(in_any_run(jnp.any(batch.wanted)), evaluated, lambda: blank)
+        return until_all_rest(left, chunk, (jnp.int32(0), blank))[1]
+
+    def evaluate(self, x: Array, gradients: bool) -> tuple[Array, Any]:
+        if not gradients:
+            return jax.vmap(self.objective.value)(x), None
+        return jax.vmap(lambda x: self.objective.point(x, self.differentiable)[1:])(x)
+
+    def part(self, half: Callable[..., Any], name: str) -> Callable[..., Any]:
+        function = functools.partial(half, name)
+        return kernels.compact(function) if self.compact else function

@@ -1,0 +1,252 @@
+"""Checks on a run's options. Known values raise an error; traced ones end in a status."""
+
+import dataclasses
+import math
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.fronts.weights import even_weights
+from swa_jax._methods.ledger import NEVER
+from swa_jax._methods.protocol import Method, Task, static
+from swa_jax._numerics import memory
+from swa_jax._problem.external import External
+from swa_jax._problem.objective import Objective
+from swa_jax._problem.problem import as_numbers, is_number_list
+from swa_jax._run.result import Status
+
+DEFAULT_WEIGHTS = 100
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """A run's options as arrays."""
+
+    max_evals: Any
+    price: Any  # Of a point with its gradient, in evaluations.
+    target: Any  # -inf when there is none.
+    patience: Any
+    x0: Any  # (count, n); the count may be 0.
+    weights: Any  # (W, m), with several objectives.
+    spread: bool = static()  # Whether the user gave only their number.
+    history: bool = static()
+
+
+def typed_keys(key: Any) -> Array:
+    """One key or an array of them, from either style."""
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not is_key(key):
+        raise TypeError(
+            f"The first argument must be a JAX random key, not {type(key).__name__}. "
+            "Make one from a seed with jax.random.key(seed), and several with jax.random.split."
+        )
+    return cast(Array, key)
+
+
+def check_key(key: Any) -> Array:
+    key = typed_keys(key)
+    if key.shape:
+        raise ValueError(
+            f"Expected one key, not shape {key.shape}. Use jax.vmap or swa_jax.sweep for a batch."
+        )
+    return key
+
+
+def check_method(method: Any) -> Method:
+    if method is None:
+        return Adaptive()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be an instance such as swa_jax.Classic(), not {method!r}. "
+            "Options like max_evals are passed by keyword."
+        )
+    return method
+
+
+def refuse_external(name: str, objective: Objective) -> Objective:
+    if isinstance(objective.program, External):
+        raise TypeError(
+            f"{name} cannot evaluate an External objective. Use swa_jax.init, ask, tell and "
+            "finish, or give swa_jax.minimize a Python function."
+        )
+    return objective
+
+
+def check_options(
+    objective: Objective,
+    method: Method,
+    *,
+    max_evals: Any = None,
+    target: Any = None,
+    patience: Any = None,
+    x0: Any = None,
+    weights: Any = None,
+    history: Any = False,
+) -> Options:
+    weights, spread = _check_weights(objective, method, weights)
+    task, starts = task_of(objective, method, weights, spread), _check_x0(objective, x0)
+    least, price = max(method.num_starts(task), len(starts)), objective.price
+    return Options(
+        _check_budget(task, method, max_evals, least, price),
+        np.int32(price),
+        _check_target(objective, target),
+        _check_count("patience", NEVER if patience is None else patience),
+        starts,
+        weights,
+        spread,
+        check_flag("history", history),
+    )
+
+
+def task_of(objective: Objective, method: Method, weights: Any, spread: bool) -> Task:
+    layout = objective.signature.layout if method.has_user_code else None
+    return Task(objective.box, weights, objective.eps, spread, layout)
+
+
+def footprint(objective: Objective, method: Method, rows: int) -> int:
+    """About the bytes that a run with so many weight vectors needs, the objective's apart."""
+    numbers = method.footprint(objective.size, objective.num_objectives, rows)
+    return numbers * objective.signature.dtype.itemsize
+
+
+def _check_size(objective: Objective, method: Method, rows: int) -> None:
+    memory.require(
+        footprint(objective, method, rows),
+        f"{method.describe()} on {objective.size:,} variables"
+        + (f" with {rows:,} weight vectors" if rows else ""),
+        "Use fewer streams, members, weight vectors or variables. To fill a large device, sweep "
+        "over keys instead.",
+    )
+
+
+def _check_weights(objective: Objective, method: Method, weights: Any) -> tuple[Any, bool]:
+    """The weight vectors, and whether only their number was given."""
+    m, dtype = objective.num_objectives, objective.signature.dtype
+    if m == 1:
+        if weights is not None:
+            raise ValueError(
+                "weights needs several objectives, but fun returns one value. Remove weights, "
+                "or return an array of shape (m,)."
+            )
+        _check_size(objective, method, 0)
+        return None, False
+    weights = as_numbers("weights", DEFAULT_WEIGHTS if weights is None else weights)
+    if weights.ndim == 0:
+        count = whole_number("weights", weights, least=1)
+        _check_size(objective, method, count)
+        return even_weights(count, m).astype(dtype), True
+    if weights.ndim != 2 or weights.shape[1] != m or not len(weights):
+        raise ValueError(
+            f"weights has shape {weights.shape}, but fun returns {m} objectives. "
+            f"Give a count, or an array of shape (W, {m})."
+        )
+    _check_size(objective, method, len(weights))
+    if not is_traced(weights):
+        if (wrong := ~(np.isfinite(weights) & (weights >= 0))).any():
+            index, at = first_index(wrong)
+            raise ValueError(
+                f"weights{at} = {weights[index]} is negative or not finite. Use weights >= 0; "
+                "to maximise an objective, negate it in fun."
+            )
+        if (wrong := ~weights.any(axis=1)).any():
+            raise ValueError(
+                f"weights{first_index(wrong)[1]} is all zero. Give each row a positive entry."
+            )
+    return weights.astype(dtype), False
+
+
+def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
+    """The same checks at run time: the status of invalid input, or RUNNING."""
+    box = task.box
+    sound = (options.max_evals >= num_starts) & (options.patience > 0) & ~jnp.isnan(options.target)
+    sound &= jnp.all(box.clip(options.x0) == options.x0)
+    if task.weights is not None:
+        sound &= jnp.all(jnp.isfinite(task.weights) & (task.weights >= 0))
+        sound &= jnp.all(task.weights.max(axis=1) > 0)
+    fault = jnp.where(sound, Status.RUNNING.value, Status.INVALID_OPTION.value)
+    bounded = jnp.all(jnp.isfinite(box.width) & (box.width >= 0))
+    return jnp.where(bounded, fault, Status.INVALID_BOUNDS.value).astype(jnp.int32)
+
+
+def _check_budget(task: Task, method: Method, max_evals: Any, least: int, price: int) -> Any:
+    if max_evals is None:
+        rows = 0 if task.weights is None else len(task.weights)
+        max_evals = max(5_000 * math.ceil(math.sqrt(task.size)), 20 * max(rows, least) * price)
+    budget = _check_count("max_evals", max_evals)
+    if not is_traced(budget) and budget < least * price:
+        each = f", and a gradient by finite differences takes {price} evaluations" * (price > 1)
+        raise ValueError(
+            f"max_evals = {budget} is too small to start: {type(method).__name__} first "
+            f"evaluates {least} point(s){each}. Raise max_evals to at least {least * price}."
+        )
+    return budget
+
+
+def _check_count(name: str, evals: Any) -> Any:
+    if is_traced(evals):
+        if jnp.ndim(evals):
+            raise ValueError(f"{name} must be one number. Use jax.vmap for several.")
+        return jnp.asarray(evals).astype(jnp.int32)
+    if (evals := whole_number(name, evals, least=1)) > NEVER:
+        raise ValueError(
+            f"{name} = {evals} is above the limit of {NEVER}. Share the work among several keys."
+        )
+    return np.int32(evals)
+
+
+def _check_target(objective: Objective, target: Any) -> Array:
+    if target is not None and objective.num_objectives > 1:
+        raise ValueError(
+            f"target applies to one objective, but fun returns {objective.num_objectives}. "
+            "Remove target and limit the run with max_evals."
+        )
+    target = as_numbers("target", -np.inf if target is None else target)
+    if target.ndim or (not is_traced(target) and np.isnan(target)):
+        raise ValueError(f"target must be one number, not {target}. Leave it out to have none.")
+    return target.astype(objective.signature.dtype)
+
+
+def _check_x0(objective: Objective, x0: Any) -> Any:
+    layout, dtype = objective.signature.layout, objective.signature.dtype
+    if x0 is None:
+        return np.zeros((0, objective.size), dtype)
+    try:
+        given = layout.structure.flatten_up_to(x0)
+    except (TypeError, ValueError):
+        found = jax.tree.structure(x0, is_leaf=is_number_list)
+        raise ValueError(
+            f"x0 has the structure {found}. Give it that of the bounds, {layout.structure}."
+        ) from None
+
+    columns, stacks = [], set()
+    lower, upper = map(layout.unravel, objective.box)
+    bounds = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper)
+    for leaf, (path, low), high in zip(given, *bounds, strict=True):
+        name = "x0" + jax.tree_util.keystr(path)
+        leaf = as_numbers(name, leaf).astype(low.dtype)
+        stacks.add(leaf.shape[: leaf.ndim - low.ndim])
+        if low.shape not in (leaf.shape, leaf.shape[1:]) or len(stacks) > 1:
+            raise ValueError(
+                f"{name} has shape {leaf.shape}, but its bounds have shape {low.shape}. Give one "
+                "point of that shape, or a stack of points along one leading axis."
+            )
+        if not is_traced((leaf, low, high)):
+            _check_inside(name, *np.broadcast_arrays(leaf, np.asarray(low), np.asarray(high)))
+        columns.append(leaf)
+    return layout.ravel(columns, dtype, stacks.pop() or (1,))
+
+
+def _check_inside(name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    if (outside := ~((low <= x) & (x <= high))).any():
+        index, at = first_index(outside)
+        raise ValueError(
+            f"{name}{at} = {x[index]} is outside its bounds [{low[index]}, {high[index]}]. "
+            "Move x0 into the box, or widen the box."
+        )

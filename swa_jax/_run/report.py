@@ -1,0 +1,68 @@
+"""From a state to a result."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from swa_jax._derivatives import implicit
+from swa_jax._methods import ledger as ledgers
+from swa_jax._methods.protocol import Found, Method, Task
+from swa_jax._numerics.arrays import choose
+from swa_jax._problem.objective import Objective, Signature
+from swa_jax._run.result import Archive, History, Result, Status
+from swa_jax._run.state import State
+
+
+def report(
+    signature: Signature,
+    state: State,
+    task: Task,
+    method: Method,
+    objective: Objective | None = None,
+    unrolled: bool = False,
+) -> Result:
+    """With the `objective` it has derivatives: implicit, unless it is `unrolled` and unpolished."""
+    ledger, dtype = state._ledger, signature.fun_dtype
+    found = method.finish(state._search, task, ledger, state.done)
+    begun, weights = ledger.num_evals > 0, found.weights
+    if weights is not None:
+        moved = choose(begun, stop_gradient(weights), stop_gradient(state._weights))
+        weights = moved if state._spread else state._weights
+    x, fun, stationarity = choose(begun, (found.x, found.fun, found.stationarity), (jnp.nan,) * 3)
+    kept, history = found.archive._replace(valid=found.archive.valid & begun).blanked(), None
+    if ledger.trail is not None:
+        trail = ledgers.read_trail(ledger.trail)
+        history = History(trail.num_evals, trail.fun.astype(dtype))
+    archive = Archive(signature.layout.unravel(kept.x), kept.fun.astype(dtype), kept.valid)
+    others = stationarity.astype(dtype), archive, history
+
+    if objective is not None:
+        answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
+        x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
+        others = implicit.undefined(objective, stop_gradient(others))
+    finite = jnp.isfinite(ledger.best.fun).all()
+    outcomes = {
+        Status.NO_FINITE_VALUE: begun & ~finite,
+        Status.TARGET_REACHED: ledger.reached,
+        Status.STALLED: state.done & ledger.stalled,
+        Status.BUDGET_SPENT: state.done & begun,
+    }
+    return Result(
+        x=signature.layout.unravel(x),
+        fun=fun.astype(dtype),
+        num_evals=ledger.num_evals,
+        status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
+        success=finite & (ledger.reached | jnp.isneginf(ledger.target)),
+        stationarity=others[0],
+        archive=others[1],
+        weights=weights,
+        history=others[2],
+    )
+
+
+def _with_derivatives(objective: Objective, found: Found, state: State) -> Any:
+    answer, best = stop_gradient(((found.x, found.fun), state._ledger.best))
+    if found.weights is None:
+        return implicit.minimum(objective, *answer)
+    return implicit.pareto_rows(objective, found.weights, best.x, best.fun, *answer)

@@ -1,0 +1,159 @@
+"""What a run reports."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from swa_jax._checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `result.status` is an integer array, so it can be compared under jit."""
+
+    TARGET_REACHED = 0
+    BUDGET_SPENT = 1
+    NO_FINITE_VALUE = 2
+    INVALID_BOUNDS = 3
+    INVALID_OPTION = 4
+    RUNNING = 5
+    STALLED = 6
+    STOPPED = 7
+
+
+_MESSAGES = {
+    Status.TARGET_REACHED: "The target was reached.",
+    Status.BUDGET_SPENT: "The budget of evaluations was spent.",
+    Status.NO_FINITE_VALUE: (
+        "The objective was NaN or infinite at every point tried. Check it at a point in the "
+        "box, and pass a point where it is finite as x0."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds are invalid, so nothing was searched. They must be finite, with lower <= upper."
+    ),
+    Status.INVALID_OPTION: (
+        "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
+        "is too small to start, patience is below 1, target is NaN, or a weight vector is "
+        "negative or all zero. Call without jit or vmap for an error that names it."
+    ),
+    Status.RUNNING: "The run has budget left. Call step, or ask and tell, to go on.",
+    Status.STALLED: "The search stopped gaining, and its patience ran out.",
+    Status.STOPPED: "The run was stopped by its callback or by max_seconds.",
+}
+_MISSED_TARGET = " The target was not reached: raise {}, or check that it can be reached."
+_LIMITS = {Status.BUDGET_SPENT: "max_evals", Status.STALLED: "patience"}
+
+
+class Archive(NamedTuple):
+    """Further good points, in arrays of fixed size. Entries that are not `valid` are NaN.
+
+    With one objective they are the best distinct minima, best first. With several they are
+    non-dominated points.
+    """
+
+    x: Any  # (size, ...)
+    fun: Array  # (size,) or (size, m)
+    valid: Array  # (size,)
+
+
+class History(NamedTuple):
+    """The best value, or the ideal point, after `num_evals` evaluations. Entries may repeat."""
+
+    num_evals: Array  # (size,)
+    fun: Array  # (size,) or (size, m)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Result:
+    """The outcome of a run. It is a pytree; under `vmap` each field gains a leading axis.
+
+    Attributes:
+        x: The best point found, shaped like the bounds. With several objectives, one row for
+            each weight vector.
+        fun: The objective at `x`: a scalar, or shape `(W, m)`.
+        num_evals: The number of points at which the objective was computed.
+        status: A `Status`, as an integer array.
+        success: False after invalid input, if no value was finite, or if a target was missed.
+        stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
+            exact minimum. For a row, the same measure of its subproblem. NaN if it is unknown.
+        archive: Further good points.
+        weights: With several objectives, the weight vector of each row, of shape `(W, m)`.
+        history: The course of the run, if `history=True` was given.
+    """
+
+    x: Any
+    fun: Array
+    num_evals: Array
+    status: Array
+    success: Array
+    stationarity: Array
+    archive: Archive
+    weights: Array | None
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """The status in words. For a batch, each outcome with its number of runs."""
+        if is_traced(self.status):
+            raise TypeError("message needs a finished run. Under jit or vmap, use result.status.")
+        outcomes = np.stack([np.ravel(self.status), np.ravel(self.success)], axis=1)
+        lines = []
+        for (status, success), count in zip(
+            *np.unique(outcomes, axis=0, return_counts=True), strict=True
+        ):
+            limit = None if success else _LIMITS.get(Status(status))
+            missed = _MISSED_TARGET.format(limit) if limit else ""
+            runs = f"{count} of {len(outcomes)} runs: " if np.ndim(self.status) else ""
+            lines.append(runs + _MESSAGES[Status(status)] + missed)
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        arrays = all(isinstance(a, Array | np.ndarray | np.generic) for a in jax.tree.leaves(self))
+        if is_traced(self) or not arrays or not np.isin(self.status, list(Status)).all():
+            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
+        with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=80):
+            rows = {"message": self.message, **self._values()}
+        lines = (
+            f"{name:>11}: {text}".replace("\n", "\n" + 13 * " ") for name, text in rows.items()
+        )
+        return "\n".join(["Result", *lines])
+
+    def _values(self) -> dict[str, str]:
+        fun, kept = np.asarray(self.fun, float), np.sum(self.archive.valid, axis=-1)
+        shapes = f"shape {jax.tree.map(np.shape, self.x)}"
+        if self.weights is not None:
+            ranges = (f"[{low:.4g}, {high:.4g}]" for low, _, high in map(spread, fun.T))
+            values = {"fun": f"shape {fun.shape}, within {' x '.join(ranges)}", "x": shapes}
+        elif fun.ndim:
+            values = {
+                "fun": "best {:.6g}, median {:.6g}, worst {:.6g}".format(*spread(fun)),
+                "x": shapes,
+            }
+        else:
+            values = {"fun": f"{fun:.8g}", "x": _abridged(self.x)}
+        median = "median " if kept.ndim else ""
+        kind = "distinct minima" if self.weights is None else "non-dominated points"
+        return values | {
+            "num_evals": f"{median}{spread(self.num_evals)[1]:,.0f}",
+            "archive": f"{median}{spread(kept)[1]:,.0f} {kind}",
+        }
+
+
+def spread(values: Any) -> list[float]:
+    """The least, the median and the greatest of the finite values, or NaN if there is none."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    return np.quantile(values, [0, 0.5, 1]).tolist() if values.size else [np.nan] * 3
+
+
+def _abridged(tree: Any, most: int = 6) -> str:
+    leaves, lines = jax.tree.leaves_with_path(tree), []
+    for path, leaf in leaves[:most]:
+        whole = np.ndim(leaf) <= 1 and np.size(leaf) <= 8
+        text = str(np.asarray(leaf)) if whole else f"{np.ravel(leaf)}, shape {np.shape(leaf)}"
+        lines.append(f"{jax.tree_util.keystr(path)} {text}".strip())
+    return "\n".join(lines + [f"and {len(leaves) - most} more"] * (len(leaves) > most))

@@ -1,0 +1,112 @@
+"""The solver's small programs. They depend on shapes alone, so all objectives share them."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from swa_jax._numerics import kernels
+from swa_jax._run import code, disk
+
+
+class Wiring(NamedTuple):
+    """How a routine's arguments and results map to the leaves of its function's."""
+
+    updates: tuple[int, ...]  # Arguments that it reads and replaces. Their buffers are donated.
+    reads: tuple[int, ...]  # The other arguments that it needs.
+    writes: tuple[int, ...]  # The results that it computes. Any other is the argument in its place.
+    results: Any  # Their shapes and dtypes, as the function returns them.
+
+
+class Recipe(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    # If given, the function returns its first argument anew, and may overwrite these leaves of it.
+    in_place: range | None = None
+
+
+class Routines:
+    """Named programs for one device, taken from the disk or compiled when they are first needed."""
+
+    def __init__(self, description: str | None, device: Any, quick: bool) -> None:
+        """Without a `description` of all that they depend on, they are not stored."""
+        self._description, self._device, self._quick = description, device, quick
+        self._wirings: dict[str, Wiring] = {}
+        self._pending: dict[str, Future[Any]] = {}
+        self.ready: dict[str, tuple[Callable[..., Any], Wiring]] = {}
+
+    def prepare(self, name: str, recipe: Callable[[str], Recipe], stage: Iterable[str]) -> Wiring:
+        """If this one must be compiled, the others of its stage are begun too."""
+        with code.compiling():
+            if name not in self._wirings and not self._load(name):
+                self._compile(name, recipe(name))
+                for other in stage:
+                    if other not in self._wirings and not self._load(other):
+                        self._compile(other, recipe(other))
+        return self._wirings[name]
+
+    def wait(self, name: str) -> tuple[Callable[..., Any], Wiring]:
+        if name not in self.ready:
+            with code.compiling():
+                self.ready[name] = self._pending[name].result(), self._wirings[name]
+        compiled, wiring = self.ready[name]
+        # Only the objective is meant to run without jit, and compiled code refuses to.
+        return jax.disable_jit(False)(compiled) if jax.config.jax_disable_jit else compiled, wiring  # pyright: ignore[reportAttributeAccessIssue]
+
+    def _path(self, name: str) -> Any:
+        return self._description and disk.path_for(f"{name} {self._description}", self._device)
+
+    def _load(self, name: str) -> bool:
+        if found := disk.load(self._path(name), self._device):
+            self.ready[name], self._wirings[name] = found, found[1]
+        return found is not None
+
+    def _compile(self, name: str, recipe: Recipe) -> None:
+        with plainly_on(self._device):
+            lowered, wiring = _lower(name, recipe)
+        path = self._path(name)
+
+        def job() -> Any:
+            compiled = kernels.compiled(lowered, self._device, hastily=self._quick)
+            if path:
+                disk.store(path, compiled, wiring)
+            return compiled
+
+        self._pending[name], self._wirings[name] = code.in_background(job), wiring
+
+
+@contextlib.contextmanager
+def plainly_on(device: Any) -> Any:
+    """Set aside the user's modes, which are meant for the objective."""
+    no_mesh = Mesh(np.empty((), object), ())
+    with jax.default_device(device), jax.disable_jit(False), jax.set_mesh(no_mesh):
+        yield
+
+
+def _lower(name: str, recipe: Recipe) -> tuple[Any, Wiring]:
+    """A call costs time for each array that it takes or returns, so it gets only those it needs."""
+    leaves, structure = jax.tree.flatten(recipe.arguments)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    traced = kernels.Code(recipe.function, *jax.tree.unflatten(structure, shapes))
+    inputs, outputs = traced.inputs, traced.outputs
+    passed_on = [] if recipe.in_place is None else inputs[: recipe.in_place.stop]
+    writes = [i for i, value in enumerate(outputs) if passed_on[i : i + 1] != [value]]
+    needed = traced.needed_for([outputs[i] for i in writes])
+    replaced = set(writes).intersection(recipe.in_place or ())
+    updates = [i for i, value in enumerate(inputs) if value in needed and i in replaced]
+    reads = [i for i, value in enumerate(inputs) if value in needed and i not in replaced]
+
+    def routine(*arrays: Any) -> list[Any]:
+        given = dict(zip((inputs[i] for i in updates + reads), arrays, strict=True))
+        return traced.run(given, [outputs[i] for i in writes])
+
+    routine.__name__ = "swa_" + name.replace(" ", "_")
+    jitted = jax.jit(routine, donate_argnums=tuple(range(len(updates))))
+    results = [jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype) for value in outputs]
+    results = jax.tree.unflatten(traced.structure, results)
+    wiring = Wiring(tuple(updates), tuple(reads), tuple(writes), results)
+    return jitted.lower(*(shapes[i] for i in updates + reads)), wiring

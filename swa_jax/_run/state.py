@@ -1,0 +1,154 @@
+"""A run in progress, and its phases as pure functions. Both drivers are made of these."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods import ledger as ledgers
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import DONE, INIT, RESUME, STARTS, Batch, Method, Phase, Task, static
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, count
+from swa_jax._problem.objective import Objective
+from swa_jax._run.options import Options, traced_fault
+from swa_jax._run.result import Status
+
+FIRST_PHASES = DONE, STARTS, INIT, RESUME  # A method's own phases are numbered after these.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """A run in progress: a pytree whose shapes and dtypes stay fixed from step to step.
+
+    Only `done` and `num_evals` are public. Read everything else through `finish`.
+    """
+
+    done: Array
+    _phase: Array  # The number of the next one.
+    _halt: Array  # The status of invalid input or of a stop from outside, or else RUNNING.
+    _seed: Array
+    _starts: Point
+    _ledger: Ledger
+    _search: Any
+    _weights: Array | None
+    _spread: bool = static()
+    _origin: str = static()
+
+    @property
+    def num_evals(self) -> Array:
+        return self._ledger.num_evals
+
+
+def describe(objective: Objective, method: Method) -> str:
+    """What a state must agree with."""
+    return (
+        f"{method.describe()} on {objective.size} variables and {objective.num_objectives} "
+        f"objective(s) in {objective.signature.dtype}"
+    )
+
+
+def begin(origin: str, words: Array, task: Task, method: Method, options: Options) -> State:
+    """A run that is about to evaluate its starts. `words` are the data of its key."""
+    seed, (given, n), dtype = noise.seed_from(words), options.x0.shape, options.x0.dtype
+    drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
+    x = jnp.concatenate([options.x0, task.box.from_unit(drawn)])
+    values = (len(x),) if task.weights is None else (len(x), task.num_objectives)
+    starts = Point(x, jnp.full(values, jnp.nan, dtype), jnp.full((*values, n), jnp.nan, dtype))
+    limits = options.max_evals, options.price, options.target, options.patience
+    ledger = ledgers.blank(starts, *map(jnp.asarray, limits), history=options.history)
+
+    def blank(leaf: Any) -> Array:
+        return jnp.full(leaf.shape, jnp.nan if leaf.dtype == dtype else 0, leaf.dtype)
+
+    search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, ledger))
+    fault = traced_fault(task, options, len(x))
+    done = fault != Status.RUNNING.value
+    phase = jnp.where(done, *(jnp.int32(FIRST_PHASES.index(name)) for name in (DONE, STARTS)))
+    parts = noise.fold(seed, 1), starts, ledger, search, task.weights, task.spread, origin
+    return State(done, phase, fault, *parts)
+
+
+class Course:
+    """A method's schedule, with the phases that every run has, as functions of a `State`."""
+
+    def __init__(
+        self, method: Method, task: Task, starts: int, value: Callable[..., Array] | None = None
+    ) -> None:
+        self._method, self._task = method, task
+        schedule = method.schedule(task, value)
+        self.order = (RESUME, *schedule.order, INIT)
+        self.phases = {
+            STARTS: Phase(self._keep_starts, {INIT: None}, size=starts),
+            INIT: Phase(self._init, schedule.first),
+            RESUME: Phase(lambda *both: both, schedule.first, stage=-1),
+            **schedule.phases,
+        }
+        self.names = (*FIRST_PHASES, *schedule.phases)
+
+    def is_at(self, state: State, *names: str) -> Array:
+        return functools.reduce(
+            jnp.logical_or, (state._phase == self.names.index(n) for n in names)
+        )
+
+    def ask(self, name: str, state: State) -> tuple[State, Batch]:
+        if (ask := self.phases[name].ask) is None:
+            batch = Batch(state._starts.x)
+        else:
+            search, batch = ask(state._search, state._ledger)
+            state = dataclasses.replace(state, _search=_typed_like(state._search, search))
+        return state, Batch(batch.x, jnp.broadcast_to(batch.wanted, len(batch.x)))
+
+    def tell(self, name: str, state: State, *answers: Any) -> State:
+        """A phase that evaluates is told its batch, the values, and the gradients if it has any."""
+        phase, ledger, points = self.phases[name], state._ledger, ()
+        if answers:
+            (x, wanted), fun, grad = answers
+            grad = grad if phase.gradients else jnp.full((*fun.shape, x.shape[1]), jnp.nan, x.dtype)
+            points = (Point(x, choose(wanted, fun, jnp.nan), grad),)
+            ledger = ledger.charge(count(wanted), phase.gradients)
+        if name in FIRST_PHASES:
+            new, ledger = phase.tell(state, ledger, *points)
+        else:
+            search, ledger = phase.tell(state._search, ledger, *points)
+            new = dataclasses.replace(state, _search=search)
+        if answers or ledger.best is not state._ledger.best:
+            ledger = ledger.marked()
+
+        *conditional, (last, _) = phase.then.items()
+        following = jnp.int32(self.names.index(last))
+        for other, holds in reversed(conditional):
+            assert holds is not None
+            following = jnp.where(holds(new._search, ledger), self.names.index(other), following)
+        done = following == self.names.index(DONE) if DONE in phase.then else state.done
+        new = dataclasses.replace(new, done=done, _phase=following, _ledger=ledger)
+        return _typed_like(state, new)
+
+    def _keep_starts(self, state: State, ledger: Ledger, points: Point) -> tuple[State, Ledger]:
+        ledger = ledger._replace(best=ledgers.best_of(points))
+        return dataclasses.replace(state, _starts=points), ledger
+
+    def _init(self, state: State, ledger: Ledger) -> tuple[State, Ledger]:
+        search = self._method.init(state._seed, self._task, state._starts, ledger)
+        return dataclasses.replace(state, _search=search), ledger
+
+
+def members(entry: Any) -> list[str]:
+    """The phases in an entry of a schedule's order."""
+    return [entry] if isinstance(entry, str) else [name for part in entry for name in members(part)]
+
+
+def _typed_like(old: Any, new: Any) -> Any:
+    """A Python number that a phase has put in would otherwise change the type of a loop's state."""
+
+    def leaf(old: Any, new: Any) -> Any:
+        weak = new is not old and jax.typeof(new).weak_type
+        return jnp.asarray(new, old.dtype) if weak else new
+
+    return jax.tree.map(leaf, old, new)

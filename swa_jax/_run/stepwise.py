@@ -1,0 +1,245 @@
+"""The stepwise driver: a Python loop over small programs, none of which holds the objective."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from swa_jax._methods.protocol import DONE, INIT, STARTS, Batch, Method, Task
+from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.packing import Packing
+from swa_jax._problem.objective import Objective, Signature
+from swa_jax._run import code, disk
+from swa_jax._run import state as states
+from swa_jax._run.evaluators import Evaluate
+from swa_jax._run.options import Options, task_of
+from swa_jax._run.report import report
+from swa_jax._run.result import Result
+from swa_jax._run.routines import Recipe, Routines
+from swa_jax._run.state import Course, State, members
+
+# On a CPU all batches are padded to one size, so that the objective is compiled once, unless such a
+# batch has more numbers than this. Other devices need its points side by side.
+MAX_PADDED = 2**19
+# Below this many numbers in a batch, the time goes to the calls and not to the kernels.
+MAX_QUICK = 2**12
+
+
+class Stepper:
+    """A run that Python advances. It never changes the arrays of a state that it was given."""
+
+    def __init__(self, state: Any, task: Task, method: Method, device: Any) -> None:
+        """The leaves of `state` may be mere shapes, until `load` is called."""
+        self._device = device
+        self._course = course = Course(method, task, state._starts.x.shape[0])
+        self._position = {
+            name: i for i, entry in enumerate(course.order) for name in members(entry)
+        }
+        self.width = padded_width(course, task, device)
+        self._fixed = jax.tree.map(_strong, (task, method))
+        leaves, self._structure = jax.tree.flatten((state, self._fixed))
+        self._packing, self._starts = Packing(leaves), jax.tree.map(_shape, state._starts)
+        self._flags = self._put([np.False_, np.True_])
+        self._phase_at = self._packing.places[1]  # It is the state's second field.
+        self._routines = _routines((state, self._fixed), task, method, device)
+
+    @staticmethod
+    def resume(state: State, objective: Objective, method: Method, device: Any) -> "Stepper":
+        task = task_of(objective, method, state._weights, state._spread)
+        stepper = Stepper(state, task, method, device)
+        stepper.load(state)
+        return stepper
+
+    @staticmethod
+    def begin(
+        words: Any,
+        objective: Objective,
+        method: Method,
+        options: Options,
+        device: Any,
+        meanwhile: Callable[["Stepper"], None] = lambda _: None,
+    ) -> "Stepper":
+        """`meanwhile` is called as soon as the shapes are known."""
+        task, origin = (
+            task_of(objective, method, options.weights, options.spread),
+            states.describe(objective, method),
+        )
+        arguments = jax.tree.map(_strong, (words, task, method, options))
+        routines = _routines(arguments, task, method, device)
+        recipe = Recipe(functools.partial(states.begin, origin), arguments)
+        shapes = routines.prepare("begin", lambda _: recipe, ()).results
+        stepper = Stepper(shapes, task, method, device)
+        meanwhile(stepper)
+        stepper._prepare("ask " + STARTS)
+        stepper.load(_call(routines, "begin", jax.tree.leaves(arguments)))
+        return stepper
+
+    def load(self, state: State) -> None:
+        self._buffers = self._packing.pack(jax.tree.leaves((state, self._fixed)))
+        self._borrowed = set(range(len(self._buffers)))
+        self._batch: list[Array] = []
+        self._read_phase()
+
+    @property
+    def state(self) -> State:
+        """Its arrays stay good while the run goes on."""
+        count, self._borrowed = self._packing.count, set(range(len(self._buffers)))
+        leaves = self._packing.unpack(
+            [*map(np.asarray, self._buffers[:count]), *self._buffers[count:]]
+        )
+        return self._put(jax.tree.unflatten(self._structure, leaves)[0])
+
+    def _put(self, tree: Any) -> Any:
+        with jax.default_device(self._device):
+            return jax.device_put(tree)
+
+    @property
+    def evaluates(self) -> bool:
+        return self.phase != DONE and self._course.phases[self.phase].size > 0
+
+    @property
+    def gradients(self) -> bool:
+        return self._course.phases[self.phase].gradients
+
+    def ask(self) -> list[Array]:
+        """The batch and the mask of its wanted rows."""
+        self._batch = self._batch or self._run("ask " + self.phase)
+        return self._batch
+
+    def tell(self, *values: Any, ahead: bool = False) -> None:
+        """With the values and gradients of the batch, if this phase evaluates.
+
+        If it may go `ahead` and the phase comes again, the same call makes the next batch.
+        """
+        last, answers = self.phase, (*self._batch, *values, self._flags[ahead]) if values else ()
+        batch = self._run("tell " + last, *answers)
+        self._read_phase()
+        self._batch = batch if ahead and self.phase == last else []
+
+    def _read_phase(self) -> None:
+        buffer, offset = self._phase_at
+        self.phase = self._course.names[np.asarray(self._buffers[buffer])[offset]]
+
+    def round(self, evaluate: Evaluate, interrupted: Callable[[], bool] = lambda: False) -> None:
+        """Go on to the end of the round, unless it is `interrupted` after a batch."""
+        while (last := self.phase) != DONE:
+            if self.evaluates:
+                x, wanted = self.ask()
+                self.tell(*evaluate(x, wanted, self.gradients), ahead=True)
+            else:
+                self.tell()
+            if self._position.get(self.phase, -1) < self._position[last]:
+                return
+            if self.phase != INIT and interrupted():
+                return
+
+    def result(self, signature: Signature) -> Result:
+        # The program is the same for all pytrees of these leaves, and holds none of their classes.
+        layout = signature.layout
+        plain = jax.tree.structure(list(range(len(layout.shapes))))
+        flat = dataclasses.replace(signature, layout=layout._replace(structure=plain))
+
+        def routine(buffers: list[Array]) -> Result:
+            state, fixed = jax.tree.unflatten(self._structure, self._packing.unpack(buffers))
+            return report(flat, state, *fixed)
+
+        name = f"report {flat}"
+        self._routines.prepare(name, lambda _: Recipe(routine, (self._buffers,)), ())
+        result = _call(self._routines, name, self._buffers)
+        x, kept = (jax.tree.unflatten(layout.structure, x) for x in (result.x, result.archive.x))
+        return dataclasses.replace(result, x=x, archive=result.archive._replace(x=kept))
+
+    def _run(self, name: str, *extras: Any) -> list[Array]:
+        if name not in self._routines.ready:
+            self._prepare(name)
+        compiled, (updates, reads, writes, _) = self._routines.wait(name)
+        buffers = self._buffers
+        if self._borrowed:
+            for i in self._borrowed.intersection(updates):
+                buffers[i] = np.array(buffers[i])
+            self._borrowed.difference_update(writes)
+        given, outputs = [*buffers, *extras], []
+        for i, result in zip(writes, compiled(*[given[i] for i in updates + reads]), strict=True):
+            if i < len(buffers):
+                buffers[i] = result
+            else:
+                outputs.append(result)
+        return outputs
+
+    def _prepare(self, routine: str) -> None:
+        phases = self._course.phases
+        stage = phases[routine.partition(" ")[2]].stage
+        peers = [name for name, phase in phases.items() if phase.stage == stage]
+        asks = [f"ask {name}" for name in peers if phases[name].size]
+        self._routines.prepare(routine, self._recipe, [f"tell {name}" for name in peers] + asks)
+
+    def _recipe(self, routine: str) -> Recipe:
+        half, _, name = routine.partition(" ")
+        phase, packing = self._course.phases[name], self._packing
+        size, width = phase.size, self.width or phase.size
+
+        def ask(course: Course, state: State) -> tuple[State, Any]:
+            state, batch = course.ask(name, state)
+            pads = [(0, width - size), (0, 0)]
+            return state, [jnp.pad(batch.x, pads), jnp.pad(batch.wanted, pads[:1])]
+
+        def tell(course: Course, state: State, *answers: Array) -> tuple[State, Any]:
+            if not answers:
+                return course.tell(name, state), None
+            (x, wanted, fun, grad), ahead = (each[:size] for each in answers[:4]), answers[4]
+            state = course.tell(name, state, Batch(x, wanted), fun, grad)
+            if name not in phase.then:
+                return state, None
+            asked, batch = ask(course, state)
+            return choose(ahead & course.is_at(state, name), asked, state), batch
+
+        def function(buffers: list[Array], *answers: Array) -> tuple[list[Array], Any]:
+            old = packing.unpack(buffers)
+            state, (task, method) = jax.tree.unflatten(self._structure, old)
+            course = Course(method, task, self._starts.x.shape[0])
+            state, batch = (ask if half == "ask" else tell)(course, state, *answers)
+            return packing.repack(buffers, old, jax.tree.leaves((state, (task, method)))), batch
+
+        x, fun, grad = (jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype) for a in self._starts)
+        answers = x, jax.ShapeDtypeStruct((width,), bool), fun, grad, np.True_
+        buffers, told = packing.shapes(), half == "tell" and size > 0
+        return Recipe(function, (buffers, *answers * told), range(packing.count, len(buffers)))
+
+
+def padded_width(course: Course, task: Task, device: Any) -> int | None:
+    width = max(phase.size for phase in course.phases.values())
+    small = width * task.size * task.num_objectives <= MAX_PADDED
+    return width if small and device.platform == "cpu" else None
+
+
+def _routines(arguments: Any, task: Task, method: Method, device: Any) -> Routines:
+    form = code.form(arguments)
+
+    def make() -> Routines:
+        quick = task.size * task.num_objectives * 8 <= MAX_QUICK
+        return Routines(None if method.has_user_code else repr(form), device, quick)
+
+    return code.remembered((form, device, disk.settings()), make)
+
+
+def _call(routines: Routines, name: str, leaves: list[Any]) -> Any:
+    compiled, wiring = routines.wait(name)
+    results = compiled(*[leaves[i] for i in wiring.reads])
+    return jax.tree.unflatten(jax.tree.structure(wiring.results), results)
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
+def _strong(leaf: Any) -> Any:
+    """An array with a dtype of its own, as compiled code expects."""
+    if isinstance(leaf, jax.Array) and not leaf.weak_type:
+        return leaf
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

@@ -1,0 +1,1 @@
+"""The front door for objectives in the style of SciPy."""

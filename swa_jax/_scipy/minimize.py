@@ -1,0 +1,210 @@
+"""`minimize`: the front door with SciPy's habits."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from swa_jax._checks import check_flag, is_key, names_its_options, whole_number
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._problem.external import External
+from swa_jax._problem.host import Questions
+from swa_jax._problem.objective import Objective, flatten
+from swa_jax._problem.problem import Problem, as_numbers
+from swa_jax._run.api import flatten_for_run, host_device
+from swa_jax._run.options import Options, check_key, check_options
+from swa_jax._run.result import Result, Status
+from swa_jax._run.solve import in_steps, solve
+from swa_jax._run.stepwise import Stepper
+from swa_jax._run.stopping import Watch
+from swa_jax._scipy.plain import PlainObjective, shared_among
+
+
+class Minimum(dict[str, Any]):
+    """A dict whose entries are attributes too, like SciPy's `OptimizeResult`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"There is no {name!r}. The fields are {', '.join(self)}.")
+        return self[name]
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=6, threshold=8):
+            return "\n".join(f"{name:>8}: {value}" for name, value in self.items())
+
+
+@names_its_options
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    x0: Any = None,
+    args: Any = (),
+    *,
+    jac: Callable[..., Any] | bool | str | None = None,
+    rng: Any = 0,
+    max_evals: int | float = 20_000,
+    target: float | None = None,
+    patience: int | float | None = None,
+    max_seconds: float | None = None,
+    progress: bool = False,
+    callback: Callable[[Minimum], Any] | None = None,
+    workers: int | Callable[..., Any] = 1,
+    vectorized: bool = False,
+) -> Minimum:
+    """Find the global minimum of a NumPy or JAX function of a vector, in float64.
+
+    `fun` is first called once with a NumPy array. If it returns a JAX array and there is no
+    `jac`, it is compiled and differentiated by JAX. Otherwise it is called from Python.
+
+    Args:
+        fun: `fun(x, *args)` returns one number.
+        bounds: A finite `(low, high)` pair for each variable, or a `scipy.optimize.Bounds`.
+        x0: A point in the box to start from. The result is never worse.
+        args: Further arguments of `fun` and `jac`, of any type.
+        jac: `jac(x, *args)` for the gradient, or True if `fun` returns `(value, gradient)`.
+            Without it, a NumPy objective gets forward differences, whose calls count.
+        rng: A seed, a NumPy generator, a JAX key, or None for a new seed each time.
+        max_evals: The most points at which to compute `fun`.
+        target: Stop once a value is at or below this.
+        patience: Polish the answer and stop after so many evaluations without a gain.
+        max_seconds: Stop after the first batch that ends this long after the call.
+        progress: Whether to show a progress bar.
+        callback: It is given the result so far between rounds. A true return stops the search.
+        workers: The processes that share the calls of each batch, -1 for one per core, or a
+            function like `map`. The result is the same.
+        vectorized: Whether `fun` and `jac` take S points at once, as an array of shape `(n, S)`.
+
+    Returns:
+        `x`, `fun`, `nfev`, `success`, `status` and `message`, as attributes and as items.
+    """
+    watch, key = Watch(callback, max_seconds, progress), _key(rng)
+    args = args if isinstance(args, tuple) else (args,)
+    plain = PlainObjective(fun, jac, args, check_flag("vectorized", vectorized))
+    limits = {"target": target, "patience": patience}
+    budget = whole_number("max_evals", max_evals, least=1)
+    with jax.enable_x64(), shared_among(workers, plain):
+        Problem(fun, 0, 1)  # It refuses what is not a function.
+        outside = flatten(Problem(External(gradients=plain.jac is not None), *_sides(bounds, x0)))
+        if x0 is None:
+            share = np.random.default_rng(np.array(jax.random.key_data(key))).random(outside.size)
+            x0 = np.clip(outside.box.lower + share * outside.box.width, *outside.box)
+        x0 = np.atleast_1d(as_numbers("x0", x0)).astype(float)
+        # Mistakes in the options are reported before the objective is called.
+        check_options(outside, Adaptive(), max_evals=max(budget, outside.price), x0=x0, **limits)
+        if x0.ndim > 1:
+            raise ValueError(f"x0 has shape {x0.shape}. Give one point, or use swa_jax.run.")
+
+        first, compiled = _as_jax(plain, outside, x0) if budget > 1 else (None, None)
+        before = plain.calls if compiled else 0
+        options = check_options(
+            compiled or outside, Adaptive(), max_evals=budget - before, x0=x0, **limits
+        )
+        if callback is not None:
+            watch.callback = lambda result: callback(_minimum(result, before))
+        if compiled:
+            return _minimum(solve(key, compiled, Adaptive(), options, watch, None), before)
+        return _minimum(_from_python(key, plain, first, outside, options, watch), before)
+
+
+def _minimum(result: Result, more_calls: int) -> Minimum:
+    return Minimum(
+        message=result.message,
+        success=bool(result.success),
+        status=Status(int(result.status)),
+        fun=float(result.fun),
+        x=np.array(result.x),
+        nfev=int(result.num_evals) + more_calls,
+    )
+
+
+def _key(rng: Any) -> jax.Array:
+    if is_key(rng) or (isinstance(rng, jax.Array) and rng.ndim):
+        return check_key(rng)
+    try:
+        if not isinstance(rng, np.random.RandomState):
+            rng = np.random.default_rng(int(rng) if isinstance(rng, jax.Array) else rng)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"rng must be a seed of at least 0, a NumPy generator or a JAX key, not {rng!r}."
+        ) from None
+    return jax.random.wrap_key_data(
+        jnp.asarray(np.frombuffer(rng.bytes(8), "<u4")), impl="threefry2x32"
+    )
+
+
+def _sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+            pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)).astype(float)
+        else:
+            pairs = np.array([tuple(pair) for pair in bounds], float)
+    except (TypeError, ValueError):
+        pairs = np.zeros(0)
+    if pairs.shape[1:] != (2,):
+        raise ValueError(
+            "bounds must be a (low, high) pair for each variable, or a scipy.optimize.Bounds, "
+            f"not {bounds!r}. The order is minimize(fun, bounds, x0)."
+        )
+    if len(pairs) == 1 and x0 is not None:  # As in SciPy, one pair then covers every variable.
+        pairs = np.repeat(pairs, np.size(x0), axis=0)
+    lower, upper = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
+    return lower, upper
+
+
+def _as_jax(
+    plain: PlainObjective, outside: Objective, x0: np.ndarray
+) -> tuple[np.ndarray | None, Objective | None]:
+    """The value at x0 if it was computed, and the traced objective if it is written in JAX.
+
+    Being traceable is not enough: a NumPy objective may be, and yet count on being called.
+    """
+    if plain.jac is not None:
+        return None, None
+    first, args, refusal = None, plain.args, None
+    try:
+        first, _ = plain(x0[None], False)
+    except (AttributeError, jax.errors.TracerArrayConversionError) as error:
+        # `x.at[...]`, or a traced index into x, needs a JAX array.
+        if isinstance(error, AttributeError) and error.name != "at":
+            raise
+        refusal = error
+
+    def fun(x: Any, *args: Any) -> Any:
+        return plain.fun(x[:, None] if plain.vectorized else x, *args)
+
+    if plain.returns_jax or refusal:
+        traced = all(isinstance(a, jax.Array | np.ndarray | float) for a in jax.tree.leaves(args))
+        forms = [(fun, args)] * traced + [(lambda x: fun(x, *args), ())]
+        for function, arguments in forms:
+            with contextlib.suppress(TypeError, IndexError):
+                return first, flatten_for_run(Problem(function, *outside.box, arguments))
+    if refusal:
+        raise refusal
+    return first, None
+
+
+def _from_python(
+    key: jax.Array,
+    plain: PlainObjective,
+    first: np.ndarray | None,
+    outside: Objective,
+    options: Options,
+    watch: Watch,
+) -> Result:
+    """`first` is the value of the first point that the run will ask for, if that is known."""
+    known = np.zeros(0) if first is None else first
+
+    def evaluate(x: Any, wanted: Any, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal known
+        questions = Questions(x, wanted, outside.box, plain.eps, gradients and plain.jac is None)
+        fun, grad = plain(questions.points[len(known) :], gradients)
+        fun, known = np.concatenate([known, fun]), known[:0]
+        return questions.answers(fun, None if plain.jac is None else grad)
+
+    words, method = jax.random.key_data(key), Adaptive()
+    device = host_device("minimize", words, outside, method)
+    stepper = Stepper.begin(words, outside, method, options, device)
+    return in_steps(stepper, evaluate, outside.signature, watch)

@@ -1,0 +1,130 @@
+"""The file format: a versioned `.npz`, written atomically. docs/storage.md describes it."""
+
+import contextlib
+import glob
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from swa_jax._storage import trees
+
+FORMAT, VERSION = "swa-jax", 2
+
+PathLike = str | os.PathLike[str]
+
+
+def save(path: PathLike, value: Any) -> None:
+    """Store a `Result`, a `State`, a batch of either, or any pytree of those and of arrays.
+
+    The file is replaced atomically: after a crash or a full disk it is either old or new.
+    """
+    write(check_path(path), value)
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` stored, or the results of a finished sweep from its checkpoint."""
+    header, value = read(check_path(path))
+    if (sweep := header.get("sweep")) and not sweep["finished"]:
+        raise ValueError(
+            f"{path} is part of an unfinished sweep. Call sweep again with the same checkpoint "
+            "to finish it."
+        )
+    return value
+
+
+def check_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"The path must be a str or a Path, not a {type(path).__name__}. "
+            "In save, the path comes first."
+        )
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def write(path: Path, value: Any, **more: Any) -> None:
+    """Store `value`, with `more` entries in the header."""
+    arrays: dict[str, Any] = {}
+    tree = trees.encode(value, arrays, "data")
+    header = json.dumps({"format": FORMAT, "version": VERSION, "tree": tree, **more})
+    with _draft(path) as draft:
+        with draft.open("wb") as file:
+            np.savez(file, header=np.array(header.encode()), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    # The new name must reach the disk before any file that it supersedes is removed.
+    with contextlib.suppress(OSError):  # Not every system can open a folder.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def check_writable(path: Path) -> None:
+    with _draft(path) as draft:
+        draft.touch()
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove what writers of this file left behind when they were killed."""
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.draft"):
+        draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.draft")
+    try:
+        yield draft
+    except OSError as error:
+        advice = "Nothing was changed. Check that the folder exists, is writable and has room"
+        raise OSError(error.errno, f"{error.strerror or error}. {advice}", str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def read(path: Path) -> tuple[dict[str, Any], Any]:
+    """The header and the value."""
+    with path.open("rb") as file:
+        with _blame(path):
+            archive = zipfile.ZipFile(file)
+            header = json.loads(_member(archive, "header.npy").item())
+            if header["format"] != FORMAT or header["version"] < 1:
+                raise ValueError("its header is of another format")
+        if header["version"] > VERSION:
+            raise ValueError(
+                f"{path} has format version {header['version']}, which is newer than this "
+                f"swa-jax can read ({VERSION}). Upgrade swa-jax. The file was left as it is."
+            )
+        with _blame(path):
+            arrays = {
+                name.removesuffix(".npy"): _member(archive, name) for name in archive.namelist()
+            }
+            return header, trees.decode(header["tree"], arrays, header["version"])
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """It is read to its end, which `np.load` may not do, so that its checksum is verified."""
+    return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _blame(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Damaged bytes can upset any layer, in any way.
+        raise ValueError(
+            f"{path} is damaged, or was not written by swa-jax ({error}). It was left as it is. "
+            "Restore it from a copy, or move it away to start afresh."
+        ) from error

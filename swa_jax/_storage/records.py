@@ -1,0 +1,47 @@
+"""The names under which a state's records are stored. They outlive the names of the classes."""
+
+from swa_jax._methods import archive, ledger, points
+from swa_jax._methods.adaptive import cloud, minima, odds, rain, search, shares, solo, streams
+from swa_jax._methods.adaptive.fronts import anchors
+from swa_jax._methods.adaptive.fronts import search as front_search
+from swa_jax._methods.classic import iteration, line_search, population
+from swa_jax._methods.descent import curvature, descent, minimax
+from swa_jax._methods.fronts import jobs, rows
+
+CLASSES: dict[str, type] = {
+    "point": points.Point,
+    "box": points.Box,
+    "archive": archive.Kept,
+    "ledger": ledger.Ledger,
+    "patience": ledger.Patience,
+    "trail": ledger.Trail,
+    "descent": descent.Descent,
+    "kink": minimax.Kink,
+    "curvature": curvature.Curvature,
+    "axes": curvature.Axes,
+    "dense inverse": curvature.Dense,
+    "ring of pairs": curvature.Ring,
+    "job": jobs.Job,
+    "lane": jobs.Lane,
+    "outcomes": jobs.Outcomes,
+    "work": jobs.Work,
+    "rows": rows.Rows,
+    "population": population.Population,
+    "line search": line_search.LineSearch,
+    "optax updates": iteration.Updates,
+    "search": search.Search,
+    "round": search.Round,
+    "shares": shares.Shares,
+    "rain": rain.Rain,
+    "cloud": cloud.Cloud,
+    "stream": streams.Stream,
+    "home": streams.Home,
+    "odds": odds.Odds,
+    "minima": minima.Minima,
+    "offers": solo.Offers,
+    "solo": solo.Solo,
+    "front search": front_search.Search,
+    "filling": front_search.Filling,
+    "anchor": anchors.Anchor,
+}
+NAMES = {kind: name for name, kind in CLASSES.items()}

@@ -1,0 +1,139 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from swa_jax._methods.adaptive import cloud, jumps, minima, rain, water_table
+from swa_jax._methods.adaptive.fronts import blending, spread
+from swa_jax._methods.points import Box, Point, reflect
+from swa_jax._numerics import noise
+
+SEED = np.uint32([7, 11])
+
+
+def box(n):
+    return Box(jnp.full(n, -5.0), jnp.full(n, 5.0))
+
+
+def test_noise_has_its_distributions_and_no_correlation():
+    words, other = (noise.bits(noise.fold(SEED, i), (50_000,)) for i in (0, 1))
+    u = np.array(noise.uniform(words, float))
+    assert stats.kstest(u, "uniform").pvalue > 0.01
+    assert stats.kstest(noise.arch(words, float), stats.beta(2, 2).cdf).pvalue > 0.01
+    assert np.std(noise.bell(words, float)) == pytest.approx(1, abs=0.01)
+    correlations = np.corrcoef([u, np.roll(u, 1), noise.uniform(other, float)])
+    assert np.abs(correlations - np.eye(3)).max() < 0.02
+
+
+def test_neighboring_keys_give_unrelated_numbers():
+    words = jax.vmap(lambda i: jax.random.key_data(jax.random.key(i)))(jnp.arange(5_000))
+    u = np.array(jax.vmap(lambda w: noise.dice(noise.seed_from(w), (2,), float))(words))
+    assert stats.kstest(u[:, 0], "uniform").pvalue > 0.01
+    assert np.abs(np.corrcoef([*u.T, np.roll(u[:, 0], 1)]) - np.eye(3)).max() < 0.05
+
+
+def test_the_table_keeps_the_lower_of_two_entries_for_one_minimum():
+    def record(table, x, fun):
+        return minima.record(table, jnp.array(x)[:, None], jnp.array(fun), box(1))
+
+    table = record(minima.empty(3, 1, float), [1.0, 2.0, 2.0, 4.0], [5.0, 3.0, 3.0, jnp.inf])
+    assert table.fun.tolist() == [3, 5, np.inf]
+    table = record(table, [1.0001, 2.0001, 3.0, 4.0], [1.0, 4.0, 2.0, 9.0])
+    assert table.x[:, 0].tolist() == [1.0001, 3, 2]
+
+
+def table_of(fun, n):
+    size = water_table.minima_needed(n)
+    x = box(n).from_unit(jax.random.uniform(jax.random.key(0), (size, n)))
+    return minima.record(minima.empty(size, n, float), x, jax.vmap(fun)(x), box(n))
+
+
+CENTRE = jnp.array([3.0, -2.0, 1.0])
+
+
+@pytest.mark.parametrize(
+    ("fun", "turn", "atol"),
+    [
+        (lambda z: z @ z, 0, 1e-6),
+        (lambda z: -jnp.exp(-jnp.linalg.norm(z)), 0, 0.7),
+        (lambda z: z**2 @ jnp.array([1, 30, 900]), 1, 1e-4),
+        (lambda z: z @ z + 40 * (z[0] - z[2]) ** 2, 2, 1e-4),
+    ],
+    ids=["round", "well", "stretched", "rotated"],
+)
+def test_the_water_table_finds_the_bottom_of_a_funnel(fun, turn, atol):
+    bottom, sound = water_table.bottom(table_of(lambda x: fun(x - CENTRE), 3), box(3), turn)
+    assert sound
+    np.testing.assert_allclose(bottom, CENTRE, atol=atol)
+
+
+def test_the_water_table_declines_a_dome():
+    assert not water_table.bottom(table_of(lambda x: -x @ x, 3), box(3), 0)[1]
+
+
+@pytest.mark.parametrize(("n", "bowl"), [(20, 1), (300, 1), (20, 0)])
+def test_rain_sees_a_bowl_under_ripples_only_if_there_is_one(n, bowl):
+    centre = jnp.linspace(-4, 4, n)
+
+    def fun(x):
+        return jnp.sum(bowl * (x - centre) ** 2 - jnp.cos(7 * (x - centre)))
+
+    storm = rain.storm(jnp.full(n, 0.1), 1)
+    x = rain.drops(storm, SEED, 1_000, box(n))
+    storm = rain.collect(storm, Point(x, *jax.vmap(jax.value_and_grad(fun))(x)), box(n))
+    bottom, sound = rain.fit(storm)
+    assert sound == bowl
+    assert (np.abs(box(n).from_unit(bottom) - centre).max() < 0.35) == bowl
+
+
+@pytest.mark.parametrize("n", [4, 50])
+def test_the_cloud_learns_a_stretched_bowl_from_ranks(n):
+    def generation(i, state):
+        z = cloud.draws(state, noise.fold(SEED, i), 24)
+        u = cloud.sample(state, z)
+        return cloud.drift(state, z, ((u - 0.7) ** 2 @ jnp.logspace(0, 4, n)) ** 0.1)
+
+    end = jax.lax.fori_loop(0, 12 * n + 40, generation, cloud.gather(jnp.full(n, 0.3), 0.1))
+    np.testing.assert_allclose(reflect(end.centre), 0.7, atol=1e-4)
+
+
+def test_each_jump_moves_as_its_name_says():
+    home, table = jnp.full((2_000, 6), 0.5), table_of(jnp.sum, 6)
+
+    def landings(move):
+        return jumps.jump(
+            SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), table, box(6), 0
+        )
+
+    assert np.all(np.sum(landings(jumps.PROBE) != home, axis=1) == 1)
+    assert 1.1 < np.mean(np.sum(landings(jumps.REDRAW) != home, axis=1)) < 1.5
+    assert np.std(landings(jumps.HOP)) == pytest.approx(0.1, rel=0.05)
+    assert stats.kstest(landings(jumps.FRESH).ravel(), "uniform", (-5, 10)).pvalue > 0.01
+    assert np.mean(landings(jumps.COOPERATE)) < 0.4  # Toward the lower sums.
+
+
+def line(t):
+    return jnp.stack([t, 1 - t], axis=1)
+
+
+def test_the_first_blend_falls_in_the_widest_gap_unless_that_was_tried():
+    points = line(jnp.array([0, 0.1, 0.2, 0.6, 0.7, 1.0, 9.0]))
+    for tried, gap in (([5.0], {2, 3}), ([0.3, 0.4, 0.5], {4, 5})):
+        blends = blending.choose_blends(SEED, points, 6, line(jnp.array(tried)), 60)
+        best = np.argmax(blends.share > 0)
+        assert {int(blends.first[best]), int(blends.second[best])} == gap
+
+
+def test_representatives_are_even_and_hold_the_ends():
+    t = jnp.linspace(0, 1, 400)
+    chosen = t[spread.representatives(line(t), t <= 0.9, 12)]
+    assert (chosen[0], chosen[-1]) == (0, t[t <= 0.9][-1])
+    assert np.diff(chosen).max() < 1.4 * np.diff(chosen).min()
+
+
+def test_minima_held_by_a_wall_do_not_bend_the_bowl():
+    x = box(3).from_unit(jax.random.uniform(jax.random.key(0), (13, 3))).at[:3, 0].set(5)
+    fun = jnp.sum((x - CENTRE[None]) ** 2, axis=1) + 30 * (x[:, 0] == 5)
+    table = minima.record(minima.empty(13, 3, float), x, fun, box(3))
+    np.testing.assert_allclose(water_table.bottom(table, box(3), 0)[0], CENTRE, atol=0.05)

@@ -1,0 +1,130 @@
+"""The two drivers: that they agree, which one runs, and what each compiles."""
+
+import logging
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import METHODS, Spy, every_method, one_and_two, options, problem, solve
+
+import swa_jax as swa
+from swa_jax._run import solve as solving
+from swa_jax._run import stepwise
+
+ADAM = swa.Classic(population_size=6, downstream=optax.adam(0.1))
+LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())
+
+
+@every_method
+@one_and_two
+def test_both_drivers_evaluate_the_same_points(key, method, m):
+    """A search amplifies rounding, so they are compared early on."""
+    task = problem(m, ripple=2.0)
+    first, second = (solve(key, task, method, 150, fused=fused) for fused in (False, True))
+    early = np.array(first.history.num_evals < (100 if m == 1 else 70))
+    np.testing.assert_array_equal(first.history.num_evals[early], second.history.num_evals[early])
+    np.testing.assert_allclose(first.history.fun[early], second.history.fun[early], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "method", [*METHODS, ADAM], ids=["Adaptive", "Classic", "Steepest", "adam"]
+)
+@one_and_two
+def test_a_fused_run_holds_three_copies_of_the_objective_at_most(key, method, m):
+    task = swa.Problem(lambda x: jax.lax.erf(x)[:m] + x.sum(), -1, 1, shape=3)
+    x0 = np.zeros((30, 3))
+    traced = jax.make_jaxpr(lambda key: swa.run(key, task, method, x0=x0, **options(m)))(key)
+
+    def copies(jaxpr):
+        inner = [v for e in jaxpr.eqns for v in jax.tree.leaves(e.params) if hasattr(v, "eqns")]
+        return sum(e.primitive.name == "erf" for e in jaxpr.eqns) + sum(map(copies, inner))
+
+    assert 1 <= copies(traced) <= 3
+
+
+@every_method
+@one_and_two
+def test_a_new_objective_is_compiled_once_and_the_solver_not_at_all(key, method, m, caplog):
+    task = problem(m, ripple=2.0)
+    solve(key, task, method)
+    other = swa.Problem(
+        lambda *a: (2 + METHODS.index(method)) * task.fun(*a), task.lower, task.upper, task.args
+    )
+    with jax.log_compiles():
+        swa.run(key, other, method, max_evals=1_500, patience=10**6, **options(m))
+    assert re.findall(r"Compiling (?:jit\()?(\w+)", caplog.text) == ["evaluate"]
+
+
+def test_the_arguments_alone_choose_the_driver(key, monkeypatch):
+    def driver(method=None, **options):
+        with pytest.raises(LookupError) as caught:
+            swa.run(key, problem(), method, **options)
+        return caught.value.args[0]
+
+    monkeypatch.setattr(solving, "_in_chunks", lambda *_: {}["fused"])
+    monkeypatch.setattr(solving, "begin_stepwise", lambda *_: {}["stepwise"])
+    assert driver() == driver(ADAM) == driver(max_evals=1e9, fused=False) == "stepwise"
+    assert (
+        driver(max_evals=1e9, max_seconds=9) == driver(max_evals=1e9, callback=print) == "stepwise"
+    )
+    assert driver(max_evals=1e9) == driver(fused=True) == driver(LBFGS) == "fused"
+
+
+def test_stepping_is_refused_where_it_cannot_work(key):
+    with pytest.raises(ValueError, match="fused=False is not possible under jit"):
+        jax.jit(lambda: swa.run(key, problem(), fused=False))()
+    with pytest.raises(ValueError, match="optax line search"):
+        swa.run(key, problem(), LBFGS, fused=False)
+
+
+def test_wide_batches_are_evaluated_side_by_side_to_the_same_end(key, monkeypatch):
+    task, method = problem(dtype="float32", ripple=2.0), swa.Classic(population_size=7)
+    monkeypatch.setattr(stepwise, "MAX_PADDED", 0)
+    spy = Spy(task.fun)
+    result = swa.run(key, swa.Problem(spy, task.lower, task.upper, task.args), method, max_evals=99)
+    assert len(np.unique(spy.seen(), axis=0)) <= result.num_evals < len(spy.seen())
+    np.testing.assert_allclose(
+        result.fun, swa.run(key, task, method, max_evals=99, fused=True).fun, 1e-4
+    )
+
+
+def test_a_run_stays_on_the_device_of_its_data(key):
+    task, device = problem(), jax.devices()[1]
+    there = swa.Problem(task.fun, -3, 3, jax.device_put(task.args, device), shape=3)
+    result = swa.run(key, there, METHODS[2], max_evals=300)
+    assert result.x.devices() == {device} and result.fun < 1e-9
+
+
+def test_data_on_several_devices_is_fused(key):
+    mesh = jax.make_mesh((2,), ("data",), axis_types=(jax.sharding.AxisType.Auto,))
+    data = jax.device_put(jnp.arange(4.0), jax.NamedSharding(mesh, jax.P("data")))
+    task = swa.Problem(lambda x, data: jnp.sum((x - data) ** 2), 0, 3, (data,))
+    assert swa.run(key, task, METHODS[2], max_evals=300).x == pytest.approx(1.5)
+
+
+def test_without_jit_the_objective_runs_as_python(key):
+    signs = []
+
+    def fun(x):
+        signs.append(bool(x[0] > 0))
+        return jnp.sum((x - 0.5) ** 2) if signs[-1] else 9 - x[0]
+
+    with jax.disable_jit():
+        result = swa.run(key, swa.Problem(fun, -3, 3, shape=3), max_evals=120, history=True)
+    assert result.fun < 1e-12 and set(signs) == {True, False}
+    assert len(signs) == result.num_evals + 1  # One call shows the shape of the value.
+
+
+def test_repeated_cheap_solves_get_one_hint(key, monkeypatch, caplog):
+    task = swa.Problem(lambda x: jnp.sum((x - 0.123) ** 2), -3, 3, shape=3)
+    monkeypatch.setattr(solving, "FUSING_SECONDS", 0)
+
+    def hints(**options):
+        swa.run(key, task, max_evals=50, history=True, **options)
+        return [r for r in caplog.record_tuples if r[:2] == ("swa_jax", logging.WARNING)]
+
+    assert not hints() and not hints(fused=False)
+    assert "fused=True" in hints()[0][2] and len(hints()) == 1
