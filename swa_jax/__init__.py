@@ -10,6 +10,7 @@ from swa_jax._run.api import finish, init, run, step
 from swa_jax._run.asking import ask, tell
 from swa_jax._run.result import Archive, History, Result, Status
 from swa_jax._run.state import State
+from swa_jax._scipy.method import scipy_method
 from swa_jax._scipy.minimize import minimize
 from swa_jax._storage.files import load, save
 from swa_jax._sweep import sweep
@@ -35,6 +36,7 @@ __all__ = [
     "problems",
     "run",
     "save",
+    "scipy_method",
     "step",
     "sweep",
     "tell",

@@ -18,7 +18,7 @@ _SYNONYMS = {
     **dict.fromkeys(("maxiter", "maxfun", "maxfev", "budget"), "max_evals"),
     **dict.fromkeys(("disp", "verbose"), "progress"),
     "seed": "rng",
-    "tol": "target",
+    **dict.fromkeys(("tol", "atol", "ftol", "xtol"), "patience"),
 }
 
 
@@ -74,6 +74,15 @@ def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def unmasked(value: Any) -> Any:
+    """With NaN for each masked entry, which NumPy and JAX would otherwise read as a number."""
+    if type(value) in (list, tuple):
+        return type(value)(map(unmasked, value))
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    return np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else value.data
 
 
 def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:

@@ -1,16 +1,25 @@
-"""Measures of how good a set of points in objective space is. All objectives are minimised."""
+"""Measures of how good a set of points in objective space is. All objectives are minimised.
 
+Known values are compared in NumPy, with all their digits, even if x64 is off. A masked entry counts
+as NaN.
+"""
+
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from swa_jax._checks import is_traced, unmasked
 from swa_jax._methods.fronts.front import no_worse
-from swa_jax._numerics.arrays import squared_distances
+from swa_jax._numerics.modes import own_modes
 
 __all__ = ["hypervolume", "igd", "non_dominated"]
 
 
+@own_modes()
 def igd(reference: ArrayLike, points: ArrayLike) -> Array:
     """Inverted generational distance: the mean distance from `reference` to the nearest point.
 
@@ -31,11 +40,17 @@ def igd(reference: ArrayLike, points: ArrayLike) -> Array:
             f"reference has {reference.shape[1]} objectives and points has {points.shape[1]}. "
             "Give both one column per objective."
         )
-    usable = jnp.isfinite(points).all(axis=1)[None]
-    squares = jnp.where(usable, squared_distances(reference, points), jnp.inf)
-    return jnp.mean(jnp.sqrt(squares.min(axis=1, initial=jnp.inf)))
+    xp, dtype = _library(reference, points), jnp.result_type(reference, points, 1.0)
+    reference, points = (a.astype(float if xp is np else dtype) for a in (reference, points))
+    with np.errstate(invalid="ignore", over="ignore"):
+        squares = sum(
+            (a[:, None] - b[None]) ** 2 for a, b in zip(reference.T, points.T, strict=True)
+        )
+    squares = xp.where(xp.isfinite(points).all(axis=1)[None], squares, xp.inf)
+    return jnp.asarray(xp.mean(xp.sqrt(squares.min(axis=1, initial=xp.inf))), dtype)
 
 
+@own_modes()
 def non_dominated(points: ArrayLike) -> Array:
     """A mask of the finite rows that no other row dominates. It works under `jit` and `vmap`.
 
@@ -46,8 +61,8 @@ def non_dominated(points: ArrayLike) -> Array:
         [True, True, False]
     """
     points = _table("points", points)
-    finite, covers = jnp.isfinite(points).all(axis=1), no_worse(points, points)
-    return finite & ~jnp.any(covers & ~covers.T & finite[:, None], axis=0)
+    finite, covers = _library(points).isfinite(points).all(axis=1), no_worse(points, points)
+    return jax.device_put(finite & ~(covers & ~covers.T & finite[:, None]).any(axis=0))
 
 
 def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
@@ -61,7 +76,7 @@ def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
     """
     import moocore  # Slow to import, and needed only here.
 
-    table, corner = np.asarray(points, float), np.asarray(reference_point, float)
+    table, corner = (np.asarray(unmasked(each), float) for each in (points, reference_point))
     if table.ndim != 2 or corner.shape != table.shape[1:] or not np.isfinite(corner).all():
         raise ValueError(
             f"points has shape {table.shape} and reference_point is {corner}. Give shape "
@@ -71,8 +86,12 @@ def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
     return float(moocore.hypervolume(table, ref=corner)) if len(table) else 0.0
 
 
-def _table(name: str, points: ArrayLike) -> Array:
-    table = jnp.asarray(points) * 1.0
+def _library(*tables: Any) -> Any:
+    return jnp if is_traced(tables) else np
+
+
+def _table(name: str, points: ArrayLike) -> Any:
+    table = _library(points).asarray(unmasked(points))
     if table.ndim != 2:
         raise ValueError(
             f"{name} has shape {table.shape}, not (points, objectives). For a batch, use jax.vmap."

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from swa_jax._checks import whole_number
+from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import flatten
 from swa_jax._problem.problem import Problem
 from swa_jax._run.result import Result
@@ -132,10 +133,22 @@ def landscape(
             f"{objective.num_objectives}. Plot a Problem that fixes the others inside its fun."
         )
     x, y = np.meshgrid(*np.linspace(*objective.box, side).T)
-    values = np.asarray(jax.lax.map(jax.vmap(objective.value), np.stack([x, y], axis=-1)), float)
-    values = np.ma.masked_invalid(values)
+    grid = np.stack([x, y], axis=-1).astype(objective.signature.dtype)
+    with own_modes():
+        values = np.ma.masked_invalid(
+            np.asarray(jax.lax.map(jax.vmap(objective.value), grid), float)
+        )
+    x, y = np.moveaxis(objective.outward(grid), -1, 0)
 
     ax = _axes(ax)
+    if objective.logs is not None:
+        ax.set(
+            **{
+                f"{name}scale": "log"
+                for name, on in zip("xy", objective.logs.mask, strict=True)
+                if on
+            }
+        )
     # Levels at quantiles show the valleys, however steep the walls are.
     levels = (
         np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 25))) if values.count() else []

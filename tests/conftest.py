@@ -37,6 +37,13 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (mark := item.get_closest_marker("slow_if")) and mark.args[0](**item.callspec.params):
+            item.add_marker("slow")
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

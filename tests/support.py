@@ -16,6 +16,15 @@ both_drivers = pytest.mark.parametrize("fused", [False, True], ids=["stepwise", 
 ROWS = 8
 
 
+def slow_if(condition):
+    """Marks the cases of a parametrized test for which `condition(**parameters)` holds."""
+    return pytest.mark.slow_if.with_args(condition)
+
+
+def is_adaptive(method, **_):
+    return isinstance(method, swa.Adaptive)
+
+
 def bumpy(x, centre, ripple, wall, beyond, kink):
     """A rippled bowl. It is `beyond` where x[0] > wall, and has NaN slope where x[1] > kink."""
     z = x - centre

@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from support import slow_if
 
 import swa_jax as swa
 from swa_jax._cli import main
@@ -31,6 +32,7 @@ def own(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "method", "measure"), [("SF3", "adaptive", "error"), ("mf1", "Classic", "IGD of rows")]
 )
+@slow_if(lambda method, **_: method == "Classic")
 def test_a_bundled_problem_is_solved_summarised_and_drawn(capsys, tmp_path, name, method, measure):
     picture = tmp_path / "picture.png"
     main(f"{name} --dim 3 --seeds 2 --max-evals 2e3 --method {method} --plot {picture}".split())

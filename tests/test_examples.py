@@ -9,12 +9,14 @@ def example(name):
     return runpy.run_path(Path(__file__).parent.parent / f"examples/{name}.py")
 
 
+@pytest.mark.slow
 def test_only_the_global_inner_solver_learns_the_right_parameter():
     ours, local = example("bilevel")["main"]()
     assert ours == pytest.approx(2, abs=1e-4)
     assert abs(local - 2) > 1
 
 
+@pytest.mark.slow
 def test_the_curve_fit_finds_both_tones():
     result = example("curve_fit")["main"]()
     np.testing.assert_allclose(np.sort(result.x["frequency"]), [7.3, 18.9], atol=0.03)
@@ -25,10 +27,12 @@ def test_the_predators_rates_are_found():
     np.testing.assert_allclose(names["main"]().x, names["TRUTH"], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_cluster_is_the_icosahedron():
     assert example("cluster")["main"]().fun == pytest.approx(-44.326801, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_beams_taper_as_theory_says():
     # Where no bound holds it, a segment's height^4 is proportional to its share of the sag.
     heights = np.array(example("beam")["main"]().x)
@@ -38,6 +42,7 @@ def test_the_beams_taper_as_theory_says():
         np.testing.assert_allclose((row / row[-1]) ** 4, [61, 37, 19, 7, 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_washboards_minimum_is_in_the_well_nearest_to_the_tilt(tmp_path):
     names = example("sweep")
     results = names["main"](tmp_path / "sweep.npz")

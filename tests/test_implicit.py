@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import both_families
+from support import both_families, is_adaptive, slow_if
 
 import swa_jax as swa
 
@@ -26,6 +26,7 @@ def solved(key, method, a):
 
 
 @both_families
+@slow_if(is_adaptive)
 def test_captured_values_get_the_closed_form_derivative(key, method):
     a = jnp.array([0.8, -0.5])
     jacobian = jax.jacrev(solved, argnums=2)(key, method, a)
@@ -35,6 +36,7 @@ def test_captured_values_get_the_closed_form_derivative(key, method):
 @pytest.mark.parametrize(
     ("dtype", "atol", "method"), [("float32", 1e-3, swa.SteepestDescent()), ("float64", 1e-6, None)]
 )
+@slow_if(lambda method, **_: method is None)
 def test_second_derivatives_under_jit_vmap_and_scan(key, dtype, atol, method):
     def each(batch):
         hessian = jax.vmap(jax.hessian(lambda a: solved(key, method, a)))
@@ -45,6 +47,7 @@ def test_second_derivatives_under_jit_vmap_and_scan(key, dtype, atol, method):
     np.testing.assert_allclose(jax.jit(each)(batch), expected, atol=atol)
 
 
+@pytest.mark.slow
 def test_args_match_finite_differences_where_there_is_no_closed_form(key):
     def tilted(x, a):
         return jnp.sum(x**2 / 4 + jnp.sin(3 * x + a[1]) + a[0] * x) + a[2] * x[0] * x[1]
@@ -115,6 +118,7 @@ def test_a_failed_solve_gives_nan_for_x_and_leaves_the_value(key):
 
 
 @both_families
+@slow_if(is_adaptive)
 def test_rows_follow_their_subproblems_and_the_ideal_point(key, method):
     # With the ideal point (a1, -a1), row i balances sqrt(w0) x0 = sqrt(w1) (a0 - x0).
     def pair(x, a):

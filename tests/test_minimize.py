@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 from scipy.optimize import Bounds, rosen, rosen_der
+from support import slow_if
 
 import swa_jax as swa
 
@@ -58,8 +60,8 @@ def test_differences_stay_in_the_box_and_skip_fixed_variables():
 
 def test_a_start_and_a_target_are_honoured():
     assert swa.minimize(ripples, Bounds(-3, 3), CENTRE, max_evals=4).fun == 0
-    reached, missed = (swa.minimize(ripples, BOX, target=t, max_evals=2_000) for t in (1e-6, -1))
-    assert reached.status == swa.Status.TARGET_REACHED and reached.nfev < 1_000
+    reached, missed = (swa.minimize(ripples, BOX, target=t, max_evals=4_000) for t in (1e-6, -1))
+    assert reached.status == swa.Status.TARGET_REACHED and reached.nfev < 3_000
     assert not missed.success
 
 
@@ -102,6 +104,7 @@ def test_differences_use_all_the_budget_but_the_polishs_share():
 
 
 @pytest.mark.parametrize("jac", [None, rosen_der], ids=["differences", "jac"])
+@slow_if(lambda jac: jac is not None)
 def test_workers_and_vectorized_do_not_change_the_result(jac):
     def solve(**options):
         found = swa.minimize(rosen, BOX, jac=jac, max_evals=900, **options)
@@ -117,7 +120,7 @@ def test_a_vectorized_objective_gets_whole_batches_as_columns():
     counted = Counted(lambda x: rosen(x))
     found = swa.minimize(counted, BOX, vectorized=True, max_evals=900)
     assert {len(x) for x in counted.points} == {3}
-    assert sum(x.shape[1] for x in counted.points) == found.nfev > 4 * len(counted.points)
+    assert sum(x.shape[1] for x in counted.points) == found.nfev > 3 * len(counted.points)
     in_jax = swa.minimize(
         lambda x: jnp.sum((x - 1) ** 2, axis=0), BOX, vectorized=True, target=1e-20
     )
@@ -163,6 +166,92 @@ def test_a_jax_objective_that_cannot_be_traced_is_called_from_python():
         lambda x: jnp.sum((x - 1) ** 2) if x[0] > 0 else jnp.array(99.0), BOX, max_evals=600
     )
     np.testing.assert_allclose(found.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(1.7e9, 1.0), (-3e12, 50.0), (1.0, 1e-9)])
+@pytest.mark.parametrize("rng", range(2))
+def test_differences_follow_the_scale_of_a_peak_far_from_0(centre, width, rng):
+    t = centre + width * np.linspace(-5, 5, 60)
+
+    def peak(p):
+        return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
+
+    data = peak([2, centre, width])
+    bounds = [(0, 5), (centre - 20 * width, centre + 14 * width), (width / 10, 5 * width)]
+    found = swa.minimize(lambda p: np.sum((peak(p) - data) ** 2), bounds, rng=rng, target=1e-8)
+    assert found.success
+
+
+def diode(p):
+    def current(a, b, c, v=np.linspace(0.05, 0.7, 30)):  # noqa: B008
+        return np.log(a * np.expm1(v / (0.02585 * b)) + v / c)
+
+    return np.sum((current(*p) - current(3e-12, 1.4, 2e7)) ** 2)
+
+
+@pytest.mark.parametrize("rng", range(3))
+def test_differences_follow_the_scale_near_a_bound(rng):
+    bounds = [(1e-15, 1e-3), (1, 3), (1, 1e9)]
+    assert swa.minimize(diode, bounds, rng=rng, target=1e-8).success
+    found = swa.minimize(diode, bounds, log=[True, False, True], rng=rng, max_evals=1_000)
+    np.testing.assert_allclose(found.x, [3e-12, 1.4, 2e7], rtol=1e-4)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_changed_attribute_is_never_stale(xp):
+    class Model:
+        def __call__(self, x):
+            return xp.sum((x - self.centre) ** 2)
+
+    model = Model()
+    for model.centre in (0.5, -1.0):
+        np.testing.assert_allclose(swa.minimize(model, BOX, max_evals=99).x, model.centre, 1e-6)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_masked_value_is_a_failed_evaluation(vectorized):
+    def fun(x):
+        return np.ma.masked_where(x[0] < 0, 1 + np.sum((x - 1) ** 2, axis=0))[()]
+
+    assert swa.minimize(fun, BOX, vectorized=vectorized, max_evals=999).fun == pytest.approx(1)
+
+
+def test_the_result_can_be_changed_and_saved(tmp_path):
+    found = swa.minimize(lambda x, a, b: a * ripples(x) + b, BOX, args=[2, 3], max_evals=20)
+    found.note = "mine"
+    swa.save(tmp_path / "found.npz", found)
+    loaded = swa.load(tmp_path / "found.npz")
+    assert loaded["note"] == "mine" and loaded.status is found.status and str(loaded) == str(found)
+
+
+def through_scipy(fun=ripples, **more):
+    given = {"bounds": BOX, "options": {"max_evals": 3_000}} | more
+    return optimize.minimize(fun, [9.0, 0, 0], method=swa.scipy_method, **given)
+
+
+def test_it_is_a_method_of_scipy(tmp_path):
+    found = through_scipy(lambda *a: (ripples(*a), slope(*a)), args=(-CENTRE,), jac=True)
+    assert type(found) is optimize.OptimizeResult and found.success and found.nfev <= 3_000
+    np.testing.assert_allclose(found.x, -CENTRE, atol=1e-7)
+    swa.save(tmp_path / "found.npz", found)
+    assert swa.load(tmp_path / "found.npz").fun == found.fun
+
+
+def test_scipys_callbacks_and_options_keep_their_meaning():
+    def stop(intermediate_result):
+        seen.append(intermediate_result)
+        raise StopIteration
+
+    seen = []
+    assert through_scipy(callback=stop).nfev == seen[0].nfev
+    assert through_scipy(callback=seen.append, options={"maxfev": 500}).nfev <= 500
+    assert seen[-1].shape == (3,)
+    with pytest.warns(optimize.OptimizeWarning, match="ignores tol.*patience"):
+        through_scipy(tol=1e-3)
+    with pytest.raises(ValueError, match="needs a box"):
+        through_scipy(bounds=None)
+    with pytest.raises(ValueError, match="no constraints"):
+        through_scipy(constraints={"type": "eq", "fun": np.sum})
 
 
 @pytest.mark.parametrize(

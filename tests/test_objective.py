@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import both_drivers
+from support import both_drivers, slow_if
 
 import swa_jax as swa
 from swa_jax._problem.objective import flatten
@@ -39,12 +39,24 @@ def in_a_rule(model):
 @both_drivers
 @pytest.mark.parametrize("wrap", [lambda model: model, in_a_jit], ids=["plain", "jit"])
 @pytest.mark.parametrize("kind", [float, functools.partial(np.full, 2)], ids=["number", "array"])
+@slow_if(lambda fused, wrap, kind: fused and (wrap is in_a_jit) == (kind is float))
 def test_a_changed_attribute_is_never_stale(key, wrap, kind, fused):
     model = Model(None)
     task = swa.Problem(wrap(model), 0, 1, shape=2)
     for centre in (0.25, 0.75):
         model.centre = kind(centre)
         np.testing.assert_allclose(swa.run(key, task, METHOD, max_evals=99, fused=fused).x, centre)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("captured", [False, True])
+def test_an_array_that_is_changed_in_place_is_never_stale(key, x64, captured):
+    centre = np.zeros(2)
+    fun, args = (Model(centre), ()) if captured else (lambda x, c: Model(c)(x), (centre,))
+    with jax.enable_x64(x64):
+        task = swa.Problem(fun, 0, 1, args, shape=2)
+        for centre[:] in (0.25, 0.75):
+            np.testing.assert_allclose(swa.run(key, task, METHOD, max_evals=99).x, centre, 1e-5)
 
 
 def test_a_changed_derivative_rule_is_never_stale():

@@ -62,11 +62,6 @@ def test_known_bounds_are_checked_inside_jit():
         jax.jit(lambda: swa.Problem(sphere, [2.0], [1.0]))()
 
 
-def test_args_hold_only_numbers():
-    with pytest.raises(TypeError, match=r"args\[1\] is a str.*partial"):
-        swa.Problem(sphere, 0, 1, (1.0, "mode"))
-
-
 @pytest.mark.parametrize(
     ("fun", "message"),
     [

@@ -1,7 +1,9 @@
 import collections
 import dataclasses
+import fcntl
 import json
 import resource
+import sys
 from pathlib import Path
 
 import chex
@@ -11,7 +13,7 @@ import numpy as np
 import optax
 import pytest
 import released
-from support import METHODS, every_method, one_and_two, options, problem, solve
+from support import METHODS, every_method, one_and_two, options, problem, slow_if, solve
 
 import swa_jax as swa
 from swa_jax._storage import trees as _trees
@@ -43,6 +45,7 @@ def test_a_stored_state_goes_on_to_the_same_result(key, path, method, m):
 
 
 @pytest.mark.parametrize("name", released.cases())
+@slow_if(lambda name: name not in ("Adaptive 2", "Classic 2", "Classic 1", "adam"))
 def test_a_state_is_stored_without_the_names_of_modules(key, path, name):
     task, method, settings, _ = released.cases()[name]
     state = jax.eval_shape(lambda: swa.init(key, task, method, **settings))
@@ -57,6 +60,7 @@ def format_1():
 
 
 @pytest.mark.parametrize("name", released.cases())
+@slow_if(lambda name: name in ("weights", "tree"))
 def test_a_state_of_format_1_keeps_what_it_found_and_steps_to_its_end(format_1, path, name):
     (state, before), (task, method, settings, _) = format_1[name], released.cases()[name]
     assert jax.eval_shape(swa.step, state, task, method) == jax.eval_shape(lambda: state)
@@ -180,3 +184,29 @@ def test_a_failed_save_leaves_the_old_file(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert swa.load(path) == 1 and list(path.parent.iterdir()) == [path]
+
+
+def test_a_file_keeps_its_permissions_and_a_read_only_one_is_spared(path):
+    swa.save(path, 1)
+    path.chmod(0o640)
+    swa.save(path, 2)
+    assert path.stat().st_mode & 0o777 == 0o640
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        swa.save(path, 3)
+    assert swa.load(path) == 2 and list(path.parent.iterdir()) == [path]
+
+
+def test_a_masked_array_keeps_its_mask(path):
+    loaded, lone = again(path, [np.ma.masked_equal([[1, 7], [3, 4]], 7), np.ma.masked])
+    assert loaded.tolist() == [[1, None], [3, 4]] and loaded.fill_value == 7
+    assert np.ma.is_masked(lone)
+
+
+def test_macos_is_told_to_flush_the_drive(path, monkeypatch):
+    calls = []
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: calls.append(command))
+    swa.save(path, 1)
+    assert calls == [51, 51]  # The file, and its folder.

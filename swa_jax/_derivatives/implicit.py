@@ -17,6 +17,7 @@ from jax.lax import stop_gradient
 from swa_jax._derivatives import linear
 from swa_jax._numerics import factors, noise
 from swa_jax._numerics.arrays import contract, finite_or_zero
+from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import Objective
 
 
@@ -81,6 +82,7 @@ def undefined(objective: Objective, fields: Any) -> Any:
 
 
 @undefined.defjvp
+@own_modes()
 def _undefined_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     inexact = [t for t in jax.tree.leaves(tangents[0]) if jnp.issubdtype(t.dtype, jnp.inexact)]
 
@@ -100,6 +102,7 @@ def _solution(one_term: bool, problem: Subproblem, x: Array, fun: Array) -> tupl
 
 
 @_solution.defjvp
+@own_modes()
 def _solution_jvp(one_term: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, change = primals[0], tangents[0]
     # Through its own rule, so that this rule can be differentiated in turn.
@@ -176,7 +179,7 @@ def _size(model: Model, x: Array) -> Array:
 
 def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array, Array]:
     """The face that x lies on, a Newton step to the exact solution, and whether x is near one."""
-    box, near = problem.objective.box, tolerance(problem.objective.eps)
+    box, near = problem.objective.box.around(x), tolerance(problem.objective.eps)
     active = problem.weights > 0
     if not one_term:
         terms = jnp.where(active, problem.terms(x), -jnp.inf)

@@ -97,7 +97,7 @@ class Ledger(NamedTuple):
         """Whether the best point has done better than to add digits to that of the last gain."""
         best, last = self.best, self.patience
         fell = comparable(best.fun) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
-        return fell & ~(box.separation(best.x, last.x) <= eps**0.5)
+        return fell & ~(box.around(best.x).separation(best.x, last.x) <= eps**0.5)
 
     def reviewed(self, gained: Array, reserve: Array) -> "Ledger":
         """After a round. A run whose patience is at an end has only the `reserve` left."""

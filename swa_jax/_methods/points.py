@@ -1,11 +1,13 @@
 """Points, and the box that holds them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._numerics.arrays import along, divide, finite_or_zero, peak
+
+WIDE = 1e5  # In a range this many times wider than its window, a search loses sight of a point.
 
 
 class Point(NamedTuple):
@@ -35,6 +37,31 @@ class Box(NamedTuple):
         """The nearest point of the box. NaN goes to the lower bound, so it is never evaluated."""
         lower, upper = (jnp.broadcast_to(side, x.shape) for side in self)
         return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
+
+    def reach(self, x: Any) -> Any:
+        """16 to 256 times max(|x|, 1) in each range that is far wider than that, and else infinity.
+
+        Such a range, like 1e50 for "no bound", says nothing of the variable's scale. NumPy arrays
+        stay in NumPy.
+        """
+        xp = x.__array_namespace__()
+        size = 16 ** xp.ceil(xp.log2(xp.clip(abs(x), 1, xp.finfo(x.dtype).max / WIDE)) / 4)
+        wide = xp.broadcast_to(self.width, x.shape) / (16 * WIDE) > size
+        return xp.where(wide, 16 * size, xp.inf)
+
+    def within(self, reach: Any) -> "Box":
+        """The window in which no variable is larger than this."""
+        xp = reach.__array_namespace__()
+        lower, upper = (xp.broadcast_to(side, reach.shape) for side in self)
+        return Box(xp.maximum(lower, -reach), xp.minimum(upper, reach))
+
+    def around(self, x: Any) -> "Box":
+        return self.within(self.reach(x))
+
+    @property
+    def least(self) -> Any:
+        """The point with the narrowest window."""
+        return self.lower.__array_namespace__().clip(0 * self.lower, self.lower, self.upper)
 
     def blocks(self, x: Array, direction: Array) -> Array:
         """The variables that a bound stops from moving in this direction."""

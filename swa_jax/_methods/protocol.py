@@ -107,7 +107,7 @@ class Found(NamedTuple):
     def of_one(task: Task, ledger: Ledger, x: Array, fun: Array) -> "Found":
         """The answer for one objective, with an archive chosen from the points `x`."""
         best, box = ledger.best, task.box
-        kept = best_distinct(jnp.vstack([best.x, x]), jnp.append(best.fun, fun), box)
+        kept = best_distinct(jnp.vstack([best.x, x]), jnp.append(best.fun, fun), box.around(best.x))
         return Found(best.x, best.fun, None, box.steepness(best.x, best.grad), kept)
 
 
@@ -126,12 +126,16 @@ class Method(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def footprint(self, n: int, m: int, rows: int) -> int:
-        """About how many numbers a run with so many weight vectors holds."""
+    def footprint(self, task: Task, m: int, rows: int) -> int:
+        """About how many numbers a run with so many objectives and weight vectors holds."""
 
     @abc.abstractmethod
     def num_starts(self, task: Task) -> int:
         """How many starting points `init` needs. It gets more if `x0` holds more."""
+
+    def draw_starts(self, task: Task, u: Array) -> Array:
+        """The starting points for these uniform points of the unit box."""
+        return task.box.from_unit(u)
 
     @abc.abstractmethod
     def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:

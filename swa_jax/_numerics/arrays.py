@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -85,7 +86,8 @@ def small_product(matrix: Array, vector: Array) -> Array:
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """Shapes (A, m) and (B, m) to (A, B). m is small, so no (A, B, m) array is made."""
+    """From each row of a to each row of b. They are short, so no third axis is made."""
+    chex.assert_shape([a, b], (None, a.shape[1]))
     squares = [(a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])]
     return sum(squares[1:], jnp.asarray(squares[0]))
 

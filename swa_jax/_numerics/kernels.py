@@ -269,8 +269,8 @@ class _Arrays(dict[Value, Any]):
     def _part(self, operation: Operation) -> "Part":
         (terms,), combine = operation.inputs, _COMBINERS[operation.primitive.name]
         array = jnp.asarray(self[terms])
-        if combine is lax.max and terms.made_by == "abs":
-            # Magnitudes are ordered as their bits, which compare faster.
+        if combine is lax.max and terms.made_by == "abs" and array.dtype.itemsize <= 4:
+            # Magnitudes are ordered as their bits, which compare faster. A TPU cannot cast 64.
             return Part(array.view(f"i{array.dtype.itemsize}"), combine)
         return Part(array, combine)
 

@@ -1,8 +1,11 @@
 """How much memory there is, and the refusal of sizes that cannot fit in it."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +13,7 @@ import jax
 import numpy as np
 
 ASSUMED = 2**36  # Bytes, where the system does not tell.
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 MAPPINGS_SHARE = 0.7  # Of the usual 65,530, this leaves room for five of the largest solvers.
 _MAPPINGS, _MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
@@ -20,11 +23,32 @@ def host_capacity() -> int:
     """In bytes. This is all of the memory, not what is free, so that it stays the same."""
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
+        limits.append(_physical())
+    for path in _limit_files():
         with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=ASSUMED)
+            limits.append(int(path.read_text()))
+    return min((limit for limit in limits if limit > 0), default=ASSUMED)
+
+
+def _physical() -> int:
+    if sys.platform != "win32":
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    # MEMORYSTATUSEX has 64 bytes. It begins with its size, and its second 8 are the total.
+    status = (ctypes.c_uint64 * 8)(64)
+    ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+    return status[1]
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control group and of each above it, in both versions of cgroups."""
+    own = {"": "/", "memory": "/"}
+    with contextlib.suppress(ValueError, OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller].lstrip("/"))
+        yield from (_GROUPS / controller / each / name for each in (group, *group.parents))
 
 
 @functools.cache

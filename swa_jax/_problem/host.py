@@ -5,21 +5,30 @@ from typing import Any
 import numpy as np
 
 from swa_jax._methods.points import Box
+from swa_jax._problem.objective import Objective
+
+# The most that a finite difference steps, as a share of a distance over which a function may vary.
+NEAR = 1e-2
+ON_BOUND = 1e-4  # Of the usual step. On a bound there is no such distance to go by.
 
 
 class Questions:
-    """The wanted rows of a batch. With `differences`, each is followed by its probes."""
+    """The wanted rows of a batch, in the user's units.
 
-    def __init__(self, x: Any, wanted: Any, box: Box, eps: float, differences: bool) -> None:
-        self._batch, self._wanted = np.asarray(x), np.asarray(wanted)
-        self._differences, self._free = differences, np.flatnonzero(box.lower < box.upper)
-        self.points = x = self._batch[self._wanted]
-        if differences:
-            moved, each = _moved(x, box, eps)[:, self._free], np.arange(len(self._free))
+    Given the `best` points so far, each row is followed by its probes for finite differences.
+    """
+
+    def __init__(self, x: Any, wanted: Any, objective: Objective, eps: float, best: Any) -> None:
+        self._batch, self._wanted, box = np.asarray(x), np.asarray(wanted), objective.box
+        self._differences, self._free = best is not None, np.flatnonzero(box.lower < box.upper)
+        self._logs, x = objective.logs, self._batch[self._wanted]
+        if self._differences:
+            moved, each = _moved(x, best, box, eps)[:, self._free], np.arange(len(self._free))
             self._steps = moved - x[:, self._free]
             points = np.repeat(x[:, None], 1 + len(each), axis=1)
             points[:, 1 + each, self._free] = moved
-            self.points = points.reshape(-1, x.shape[1])
+            x = points.reshape(-1, x.shape[1])
+        self.points = objective.outward(x)
 
     def answers(self, fun: np.ndarray, grad: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Values (k,) or (k, m) and any gradients of the points, as those of the whole batch."""
@@ -31,14 +40,35 @@ class Questions:
                 fun, grad = table[..., 0], np.zeros((len(table), *m, n))
                 steps = self._steps[:, None] if m else self._steps
                 grad[..., self._free] = (table[..., 1:] - table[..., :1]) / steps
+            elif grad is not None and self._logs is not None:
+                grad = grad * self._logs.stretch(self.points[:, None] if m else self.points)
             values[self._wanted] = fun
             if grad is not None:
                 slopes[self._wanted] = grad
         return values, slopes
 
 
-def _moved(x: np.ndarray, box: Box, eps: float) -> np.ndarray:
+def _moved(x: np.ndarray, best: np.ndarray, box: Box, eps: float) -> np.ndarray:
     """Forward, or backward where that has more room, so that no point leaves the box."""
-    step = eps**0.5 * np.maximum(np.abs(x), np.minimum(box.width, 1))
+    step = _steps(x, np.atleast_2d(best), box, eps)
     forward = (x + step <= box.upper) | (box.upper - x >= x - box.lower)
     return np.clip(x + np.where(forward, step, -step), box.lower, box.upper)
+
+
+def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float) -> np.ndarray:
+    """The usual step, shortened wherever there is a sign that the function varies faster.
+
+    One sign is a point near 0 or a bound, where logarithms, roots and ratios are singular. Another
+    is a descent that has closed in on the best point, whose error must fall with its steps.
+    """
+    size, width = np.abs(x), box.around(x).width
+    width = np.where(width > 0, width, 1)
+    usual = np.maximum(eps**0.5 * np.minimum(width, np.maximum(size, 1)), 64 * eps * size)
+    edge = np.minimum(size, np.minimum(x - box.lower, box.upper - x))
+    apart = np.abs(x[:, None] - best[None]).min(axis=1)
+    stride = np.max(apart / width, axis=1, keepdims=True)
+
+    step = np.clip(NEAR * apart, eps**0.5 * edge, NEAR * edge)
+    step = np.fmin(np.where(edge > 0, step, ON_BOUND * usual), usual)
+    step = np.where(stride > 0, np.minimum(step, 10 * NEAR * stride * width), step)
+    return np.maximum(step, np.maximum(2 * eps * size, np.finfo(x.dtype).tiny))

@@ -13,12 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._checks import unmasked
 from swa_jax._methods.points import Box, Point
-from swa_jax._problem import differentiable
+from swa_jax._numerics.arrays import along
+from swa_jax._numerics.modes import own_modes
+from swa_jax._problem import arguments, differentiable, precision
+from swa_jax._problem.bounds import widest
 from swa_jax._problem.external import External
 from swa_jax._problem.fingerprint import fingerprint
 from swa_jax._problem.layout import Layout
-from swa_jax._problem.problem import Identity, Problem, check_problem, widest
+from swa_jax._problem.logs import Logs
+from swa_jax._problem.problem import Identity, Problem, check_problem
 
 MAX_PROGRAMS = 64
 
@@ -79,7 +84,8 @@ class Program:
         def trace(call: Callable[..., Array]) -> Any:
             return jax.make_jaxpr(functools.partial(signature.with_slope, call))(params, x)
 
-        self.sloped, self.call = differentiable.first_that_works(jaxpr, trace)
+        with own_modes():
+            self.sloped, self.call = differentiable.first_that_works(jaxpr, trace)
 
 
 @jax.tree_util.register_dataclass
@@ -89,6 +95,7 @@ class Objective:
 
     box: Box
     params: tuple[Any, Any]  # What `fun` captures, and the leaves of `args`.
+    logs: Logs | None
     signature: Signature = dataclasses.field(metadata={"static": True})
     # A `Program`, an `External`, or under `jax.disable_jit` an `Untraced`.
     program: Any = dataclasses.field(metadata={"static": True})
@@ -112,16 +119,34 @@ class Objective:
             return 1
         return 1 + int(np.sum(self.box.lower < self.box.upper))
 
+    @property
+    def bounds(self) -> Box:
+        """The box in the user's units."""
+        return self.box if self.logs is None else self.logs.bounds
+
+    def outward(self, x: Any) -> Any:
+        """Points of the box, in the user's units."""
+        return x if self.logs is None else self.logs.outward(x)
+
+    def unravel(self, x: Any) -> Any:
+        """Points of the box, as the user's pytree."""
+        return self.signature.layout.unravel(self.outward(x))
+
     def value(self, x: Array) -> Array:
         """It can be differentiated in both modes, and more than once."""
-        return self.signature.value(self.program.call, self.params, x)
+        return self.signature.value(self.program.call, self.params, self.outward(x))
 
     def point(self, x: Array, differentiable: bool = False) -> Point:
         """One evaluation, with the gradient or the Jacobian."""
+        given = self.outward(x)
         if differentiable or not isinstance(self.program, Program):
-            return Point(x, *self.signature.with_slope(self.program.call, self.params, x))
-        sloped, params = self.program.sloped, jax.tree.leaves(self.params)
-        return Point(x, *jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, x))  # pyright: ignore[reportAttributeAccessIssue]
+            fun, grad = self.signature.with_slope(self.program.call, self.params, given)
+        else:
+            sloped, params = self.program.sloped, jax.tree.leaves(self.params)
+            fun, grad = jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, given)  # pyright: ignore[reportAttributeAccessIssue]
+        if self.logs is not None:
+            grad *= along(self.logs.stretch(given), grad)
+        return Point(x, fun, grad)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -148,24 +173,27 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
     elif untraced:
         program, output = Untraced(problem), None
         with contextlib.suppress(*_NEEDS_VALUES):
-            output = _trace(problem).out_avals[0]
+            output = _trace(problem)[0].outvars[0].aval
         if output is None:
             output = program.call(*jax.tree.leaves(problem.lower))
         signature = Signature(layout, output.size, output.dtype)
     else:
         try:
-            closed = _trace(problem)
+            jaxpr, captured, sealed = _trace(problem)
         except _NEEDS_VALUES as error:
             raise TypeError(
                 "fun cannot be traced by JAX: it needs the value of x or of args in Python or "
-                "NumPy. Write it with jax.numpy and jnp.where, and bind sizes with "
-                "functools.partial. " + _USE_MINIMIZE
+                "NumPy. Write it with jax.numpy and jnp.where, and give sizes as Python ints. "
+                + _USE_MINIMIZE
             ) from error
-        signature = Signature(layout, closed.out_avals[0].size, closed.out_avals[0].dtype)
-        program = _program(closed.jaxpr, signature, Identity(program))
-        params = list(closed.consts), jax.tree.leaves(problem.args)
+        precision.check_captured(captured, lambda: _trace(problem)[1])
+        output = jaxpr.outvars[0].aval
+        signature = Signature(layout, output.size, output.dtype)
+        program = _program(jaxpr, signature, Identity(program))
+        params = captured, jax.tree.leaves(sealed)
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))
-    return Objective(box, params, signature, program)
+    logs = Logs.of(problem._log, box) if problem._log else None
+    return Objective(box if logs is None else logs.box, params, logs, signature, program)
 
 
 def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
@@ -176,7 +204,8 @@ def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
         marks.append(fingerprint(new.sloped))
     # Closures that look alike may write to different variables.
     owner = fun if any(mark.has_callbacks for mark in marks) else None
-    key = signature, np.dtype(jnp.result_type(float)), owner, *marks
+    modes = np.dtype(jnp.result_type(float)), jax.sharding.get_abstract_mesh()
+    key = signature, modes, owner, *marks
     program = _programs.get(key) or new or Program(jaxpr, signature)
     with _lock:
         _programs[key] = program
@@ -186,12 +215,18 @@ def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
     return program
 
 
-def _trace(problem: Problem) -> Any:
-    def fun(x: Any, args: Any) -> Array:
-        return _values(problem, x, args)
+def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...]]:
+    """The jaxpr, what it captures, and `args` with the leaves that it takes."""
+
+    def trace(sealed: tuple[Any, ...]) -> Any:
+        # A new function each time, since JAX would remember its trace of an old one.
+        return jax.make_jaxpr(lambda x, a: _values(problem, x, arguments.opened(a)))(x, sealed)
 
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.lower)
-    return jax.make_jaxpr(fun)(x, problem.args)
+    closed, sealed = arguments.traced_by(trace, arguments.check(problem.args))
+    # While JAX's conversion of a NumPy array lives, it stands for that array, even if that changes.
+    captured = [each.copy() if isinstance(each, np.ndarray) else each for each in closed.consts]
+    return closed.jaxpr, captured, sealed
 
 
 def _values(problem: Problem, x: Any, args: Any) -> Array:
@@ -200,7 +235,8 @@ def _values(problem: Problem, x: Any, args: Any) -> Array:
     except (TypeError, AttributeError) as error:
         error.add_note("This was raised while JAX traced fun. " + _USE_MINIMIZE)
         raise
-    return _as_values(output, widest([leaf.dtype for leaf in jax.tree.leaves(x)]))
+    with own_modes():
+        return _as_values(unmasked(output), widest([leaf.dtype for leaf in jax.tree.leaves(x)]))
 
 
 def _as_values(output: Any, dtype: Any) -> Array:

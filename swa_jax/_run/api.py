@@ -1,5 +1,6 @@
 """The ways to solve one problem: `run`, or `init`, `step` and `finish`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ from jax import Array
 
 from swa_jax._checks import names_its_options
 from swa_jax._methods.protocol import Method
+from swa_jax._numerics import modes
+from swa_jax._numerics.meshes import under_shard_map
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.problem import Problem
@@ -15,12 +18,21 @@ from swa_jax._run import fused as fusing
 from swa_jax._run.evaluators import evaluator
 from swa_jax._run.options import check_key, check_method, check_options, refuse_external
 from swa_jax._run.result import Result
-from swa_jax._run.solve import begin_stepwise, call, device_of, must_fuse, solve, under_trace
+from swa_jax._run.solve import (
+    begin_stepwise,
+    call,
+    device_of,
+    must_fuse,
+    solve,
+    unchecked,
+    under_trace,
+)
 from swa_jax._run.state import State, describe
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
 
 
+@under_shard_map
 @names_its_options
 def run(
     key: Array,
@@ -76,6 +88,7 @@ def run(
     return solve(key, objective, method, options, watch, fused)
 
 
+@under_shard_map
 @names_its_options
 def init(
     key: Array,
@@ -110,43 +123,42 @@ def init(
     limits = {"max_evals": max_evals, "target": target, "patience": patience}
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
     if isinstance(objective.program, External):
-        return Stepper.begin(
-            words,
-            objective,
-            method,
-            options,
-            host_device("init", (words, options), objective, method),
-        ).state
+        device = host_device("init", (words, options), objective, method)
+        return Stepper.begin(words, objective, method, options, device).state
     if must_fuse((words, options), objective, method):
-        return call(fusing.init, words, objective, method, options)
+        return _veiled(call(fusing.init, words, objective, method, options), modes.checks_values())
     device = device_of((words, objective, options))
     stepper, evaluate = begin_stepwise(words, objective, method, options, device)
     stepper.round(evaluate)
-    return stepper.state
+    return _veiled(stepper.state, modes.checks_values())
 
 
+@under_shard_map
 def step(state: State, problem: Problem, method: Method | None = None) -> State:
     """Advance a run by one round. A state that is `done` comes back unchanged."""
-    objective, method = resume(state, problem, method)
+    plain, objective, method = resume(state, problem, method)
     refuse_external("step", objective)
-    if must_fuse(state, objective, method):
-        return call(fusing.step, state, objective, method)
-    device = device_of((state, objective))
-    stepper = Stepper.resume(state, objective, method, device)
+    if must_fuse(plain, objective, method):
+        return _veiled(call(fusing.step, plain, objective, method), state._veiled)
+    device = device_of((plain, objective))
+    stepper = Stepper.resume(plain, objective, method, device)
     stepper.round(evaluator(objective, device, stepper.width))
-    return stepper.state
+    return _veiled(stepper.state, state._veiled)
 
 
+@under_shard_map
 def finish(state: State, problem: Problem, method: Method | None = None) -> Result:
     """Report the result so far. It costs no evaluation, and the run can still go on."""
-    objective, method = resume(state, problem, method)
+    state, objective, method = resume(state, problem, method)
     if not isinstance(objective.program, External) and must_fuse(state, objective, method):
-        return call(fusing.finish, state, objective, method)
+        return unchecked(call(fusing.finish, state, objective, method))
     device = host_device("finish", state, objective, method)
-    return Stepper.resume(state, objective, method, device).result(objective.signature)
+    return Stepper.resume(state, objective, method, device).result(objective)
 
 
-def resume(state: State, problem: Problem, method: Method | None) -> tuple[Objective, Method]:
+def resume(
+    state: State, problem: Problem, method: Method | None
+) -> tuple[State, Objective, Method]:
     if not isinstance(state, State):
         raise TypeError(f"state must come from swa_jax.init, not be a {type(state).__name__}.")
     objective, method = flatten_for_run(problem), check_method(method)
@@ -157,7 +169,13 @@ def resume(state: State, problem: Problem, method: Method | None) -> tuple[Objec
         )
     if state.done.ndim:
         raise ValueError(f"This is a batch of states, of shape {state.done.shape}. Use jax.vmap.")
-    return objective, method
+    if state._veiled:
+        state = dataclasses.replace(call(modes.unveiled, state), _veiled=False)
+    return state, objective, method
+
+
+def _veiled(state: State, now: bool) -> State:
+    return dataclasses.replace(call(modes.veiled, state), _veiled=True) if now else state
 
 
 def host_device(name: str, given: Any, objective: Objective, method: Method) -> Any:

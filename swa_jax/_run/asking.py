@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from swa_jax._checks import names_its_options
+from swa_jax._checks import names_its_options, unmasked
 from swa_jax._methods.protocol import DONE, Method
 from swa_jax._problem.host import Questions
 from swa_jax._problem.objective import Objective
@@ -74,7 +74,7 @@ class _Run:
 
     @staticmethod
     def resume(name: str, state: State, problem: Problem, method: Any) -> tuple[Objective, "_Run"]:
-        objective, method = resume(state, problem, method)
+        state, objective, method = resume(state, problem, method)
         device = host_device(name, state, objective, method)
         differences = not getattr(objective.program, "gradients", True)
         if int(state._ledger.price) != objective.price:
@@ -95,7 +95,8 @@ class _Run:
                 self.state = stepper.state
             differences = stepper.gradients and not getattr(objective.program, "gradients", True)
             x, wanted = stepper.ask()
-            self._questions = Questions(x, wanted, objective.box, objective.eps, differences)
+            best = stepper.best_x if differences else None
+            self._questions = Questions(x, wanted, objective, objective.eps, best)
             if len(self._questions.points):
                 return self._questions.points
             self.answer(np.zeros((0, *objective.signature.values)), None)
@@ -134,7 +135,7 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...], asked: str) -> np.nd
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        array = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        array = np.asarray(unmasked(value), float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not an array of real numbers: {error}. {expected}.") from None
     if array.shape not in (shape, (*shape, 1)):

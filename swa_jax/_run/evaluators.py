@@ -13,6 +13,7 @@ from jax import Array
 
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import put_row, take_row
+from swa_jax._numerics.modes import checks_values, own_modes
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._problem.objective import Objective, Program
 from swa_jax._run import code, disk
@@ -28,13 +29,13 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
     """For batches that are all padded to one `width`, or else that have their own sizes."""
     if not isinstance(objective.program, Program):
         return functools.partial(_untraced, objective)
-    with jax.default_device(device):
-        params = jax.device_put(objective.params)
+    with plainly_on(device):
+        params = jax.device_put((objective.params, objective.logs))
     forms = objective.program, code.form(params), device, disk.settings()
 
     def begin(size: int, gradients: bool) -> Future[Any]:
         def evaluate(params: Any, x: Array, wanted: Array) -> tuple[Array, Any]:
-            own = dataclasses.replace(objective, params=params)
+            own = dataclasses.replace(objective, params=params[0], logs=params[1])
             if width:
                 return _in_turn(own, x, wanted)
             return jax.vmap(own.point)(x)[1:] if gradients else _values_alone(own, x)
@@ -54,11 +55,21 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
         with code.compiling():
             return begin(size, gradients).result()
 
+    def evaluate(x: Any, wanted: Any, gradients: bool) -> tuple[Any, Any]:
+        return compiled(len(x), gradients or bool(width))(params, x, wanted)
+
     if width:
         begin(width, True)  # It compiles while the solver's own code is fetched.
-    return lambda x, wanted, gradients: compiled(len(x), gradients or bool(width))(
-        params, x, wanted
-    )
+    return functools.partial(_checked, objective, evaluate) if checks_values() else evaluate
+
+
+def _checked(objective: Objective, evaluate: Evaluate, *batch: Any) -> tuple[Any, Any]:
+    """A batch that fails JAX's check for NaN is computed again, so that it names the operation."""
+    with own_modes():
+        answers = evaluate(*batch)
+    if not all(np.isfinite(each).all() for each in answers):
+        _untraced(objective, *batch)
+    return answers
 
 
 def _in_turn(objective: Objective, x: Array, wanted: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from swa_jax._methods.protocol import INIT, STARTS, Batch, Loop, Method, Shared
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import choose
 from swa_jax._numerics.control import batched_alike, in_any_run, until_all_rest, when
+from swa_jax._numerics.meshes import put_rows
 from swa_jax._problem.objective import Objective
 from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of
@@ -67,13 +68,14 @@ def step(state: State, objective: Objective, method: Method) -> State:
 
 def finish(state: State, objective: Objective, method: Method) -> Result:
     task = task_of(objective, method, state._weights, state._spread)
-    return report(objective.signature, state, task, method, objective, method.has_user_code)
+    dtype = objective.signature.fun_dtype
+    return report(dtype, state, task, method, objective, method.has_user_code)
 
 
 def conclude(state: State, objective: Objective, method: Method) -> Result:
     """The result of a whole run, whose derivatives are always implicit."""
     task = task_of(objective, method, state._weights, state._spread)
-    return report(objective.signature, state, task, method, objective)
+    return report(objective.signature.fun_dtype, state, task, method, objective)
 
 
 class _Driver:
@@ -175,8 +177,7 @@ class _Driver:
         def chunk(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             start, answers = loop
             new = self.evaluate(jax.lax.dynamic_slice_in_dim(batch.x, start, width), True)
-            put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-            return start + width, jax.tree.map(put, answers, new)
+            return start + width, jax.tree.map(lambda a, b: put_rows(a, start, b), answers, new)
 
         def left(loop: tuple[Array, Any]) -> Array:
             return jnp.any(batch.wanted & (index >= loop[0]))

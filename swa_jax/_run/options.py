@@ -15,9 +15,10 @@ from swa_jax._methods.fronts.weights import even_weights
 from swa_jax._methods.ledger import NEVER
 from swa_jax._methods.protocol import Method, Task, static
 from swa_jax._numerics import memory
+from swa_jax._numerics.modes import own_modes
+from swa_jax._problem.bounds import as_numbers, is_number_list
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective
-from swa_jax._problem.problem import as_numbers, is_number_list
 from swa_jax._run.result import Status
 
 DEFAULT_WEIGHTS = 100
@@ -79,6 +80,7 @@ def refuse_external(name: str, objective: Objective) -> Objective:
     return objective
 
 
+@own_modes()
 def check_options(
     objective: Objective,
     method: Method,
@@ -112,7 +114,8 @@ def task_of(objective: Objective, method: Method, weights: Any, spread: bool) ->
 
 def footprint(objective: Objective, method: Method, rows: int) -> int:
     """About the bytes that a run with so many weight vectors needs, the objective's apart."""
-    numbers = method.footprint(objective.size, objective.num_objectives, rows)
+    task = task_of(objective, method, None, False)
+    numbers = method.footprint(task, objective.num_objectives, rows)
     return numbers * objective.signature.dtype.itemsize
 
 
@@ -210,7 +213,8 @@ def _check_target(objective: Objective, target: Any) -> Array:
     target = as_numbers("target", -np.inf if target is None else target)
     if target.ndim or (not is_traced(target) and np.isnan(target)):
         raise ValueError(f"target must be one number, not {target}. Leave it out to have none.")
-    return target.astype(objective.signature.dtype)
+    with np.errstate(over="ignore"):
+        return target.astype(objective.signature.dtype)
 
 
 def _check_x0(objective: Objective, x0: Any) -> Any:
@@ -226,7 +230,7 @@ def _check_x0(objective: Objective, x0: Any) -> Any:
         ) from None
 
     columns, stacks = [], set()
-    lower, upper = map(layout.unravel, objective.box)
+    lower, upper = map(layout.unravel, objective.bounds)
     bounds = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper)
     for leaf, (path, low), high in zip(given, *bounds, strict=True):
         name = "x0" + jax.tree_util.keystr(path)
@@ -240,7 +244,8 @@ def _check_x0(objective: Objective, x0: Any) -> Any:
         if not is_traced((leaf, low, high)):
             _check_inside(name, *np.broadcast_arrays(leaf, np.asarray(low), np.asarray(high)))
         columns.append(leaf)
-    return layout.ravel(columns, dtype, stacks.pop() or (1,))
+    x0 = layout.ravel(columns, dtype, stacks.pop() or (1,))
+    return x0 if objective.logs is None else objective.logs.inward(x0)
 
 
 def _check_inside(name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:

@@ -9,21 +9,25 @@ from swa_jax._derivatives import implicit
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.protocol import Found, Method, Task
 from swa_jax._numerics.arrays import choose
-from swa_jax._problem.objective import Objective, Signature
+from swa_jax._problem.objective import Objective
 from swa_jax._run.result import Archive, History, Result, Status
 from swa_jax._run.state import State
 
 
 def report(
-    signature: Signature,
+    dtype: Any,
     state: State,
     task: Task,
     method: Method,
     objective: Objective | None = None,
     unrolled: bool = False,
 ) -> Result:
-    """With the `objective` it has derivatives: implicit, unless it is `unrolled` and unpolished."""
-    ledger, dtype = state._ledger, signature.fun_dtype
+    """Its values have this `dtype`, and its points are the method's own flat ones.
+
+    Given the `objective`, they are the user's, and they have derivatives: implicit, unless the run
+    is `unrolled` and unpolished.
+    """
+    ledger = state._ledger
     found = method.finish(state._search, task, ledger, state.done)
     begun, weights = ledger.num_evals > 0, found.weights
     if weights is not None:
@@ -34,13 +38,14 @@ def report(
     if ledger.trail is not None:
         trail = ledgers.read_trail(ledger.trail)
         history = History(trail.num_evals, trail.fun.astype(dtype))
-    archive = Archive(signature.layout.unravel(kept.x), kept.fun.astype(dtype), kept.valid)
+    archive = Archive(kept.x, kept.fun.astype(dtype), kept.valid)
     others = stationarity.astype(dtype), archive, history
 
     if objective is not None:
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
-        others = implicit.undefined(objective, stop_gradient(others))
+        x, archive = objective.unravel(x), archive._replace(x=objective.unravel(archive.x))
+        others = implicit.undefined(objective, stop_gradient((others[0], archive, history)))
     finite = jnp.isfinite(ledger.best.fun).all()
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
@@ -49,7 +54,7 @@ def report(
         Status.BUDGET_SPENT: state.done & begun,
     }
     return Result(
-        x=signature.layout.unravel(x),
+        x=x,
         fun=fun.astype(dtype),
         num_evals=ledger.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),

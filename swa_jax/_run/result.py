@@ -32,7 +32,8 @@ _MESSAGES = {
         "box, and pass a point where it is finite as x0."
     ),
     Status.INVALID_BOUNDS: (
-        "The bounds are invalid, so nothing was searched. They must be finite, with lower <= upper."
+        "The bounds are invalid, so nothing was searched. They must be finite, with lower <= "
+        "upper, and positive where log is set."
     ),
     Status.INVALID_OPTION: (
         "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
@@ -79,7 +80,8 @@ class Result:
         status: A `Status`, as an integer array.
         success: False after invalid input, if no value was finite, or if a target was missed.
         stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
-            exact minimum. For a row, the same measure of its subproblem. NaN if it is unknown.
+            exact minimum. A NaN component counts as 0, and a `log` variable's is per unit of its
+            logarithm. For a row, the same measure of its subproblem. NaN if it is unknown.
         archive: Further good points.
         weights: With several objectives, the weight vector of each row, of shape `(W, m)`.
         history: The course of the run, if `history=True` was given.

@@ -6,10 +6,9 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax.sharding import Mesh
 
 from swa_jax._numerics import kernels
+from swa_jax._numerics.modes import checks_values, own_modes, without_mesh
 from swa_jax._run import code, disk
 
 
@@ -54,8 +53,9 @@ class Routines:
             with code.compiling():
                 self.ready[name] = self._pending[name].result(), self._wirings[name]
         compiled, wiring = self.ready[name]
-        # Only the objective is meant to run without jit, and compiled code refuses to.
-        return jax.disable_jit(False)(compiled) if jax.config.jax_disable_jit else compiled, wiring  # pyright: ignore[reportAttributeAccessIssue]
+        if jax.config.jax_disable_jit or checks_values():  # pyright: ignore[reportAttributeAccessIssue]
+            compiled = plainly_on(self._device)(compiled)
+        return compiled, wiring
 
     def _path(self, name: str) -> Any:
         return self._description and disk.path_for(f"{name} {self._description}", self._device)
@@ -82,8 +82,7 @@ class Routines:
 @contextlib.contextmanager
 def plainly_on(device: Any) -> Any:
     """Set aside the user's modes, which are meant for the objective."""
-    no_mesh = Mesh(np.empty((), object), ())
-    with jax.default_device(device), jax.disable_jit(False), jax.set_mesh(no_mesh):
+    with jax.default_device(device), jax.disable_jit(False), without_mesh(), own_modes():
         yield
 
 

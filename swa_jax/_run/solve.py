@@ -15,7 +15,9 @@ from jax.lax import stop_gradient
 from swa_jax._checks import check_flag, is_traced
 from swa_jax._methods.ledger import NEVER
 from swa_jax._methods.protocol import DONE, Method
-from swa_jax._problem.objective import Objective, Program, Signature
+from swa_jax._numerics import modes
+from swa_jax._numerics.meshes import with_whole_batch
+from swa_jax._problem.objective import Objective, Program
 from swa_jax._run import code, fused
 from swa_jax._run.evaluators import Evaluate, evaluator
 from swa_jax._run.options import Options, task_of
@@ -62,14 +64,14 @@ def solve(
         raise ValueError(f"fused=False is not possible {reason}. Leave it out.")
     if under_trace((words, objective, method, options)):
         watch.refuse_trace()
-        return traced(words, objective, method, options, watch.progress)
+        return unchecked(traced(words, objective, method, options, watch.progress))
     compiled = isinstance(objective.program, Program)
     if reason or fuse or (compiled and not chosen and options.max_evals > FUSED_BUDGET):
         return _in_chunks(words, objective, method, options, watch)
 
     waited, device = code.compiling.seconds(), device_of((words, objective, options))
     stepper, evaluate = begin_stepwise(words, objective, method, options, device)
-    result = in_steps(stepper, evaluate, objective.signature, watch)
+    result = in_steps(stepper, evaluate, objective, watch)
     if compiled and not chosen:
         seconds = time.perf_counter() - watch.start - (code.compiling.seconds() - waited)
         _hint(objective.program, min(seconds, 3 * SAVED_SECONDS * result.num_evals.item()))
@@ -91,18 +93,18 @@ def begin_stepwise(
     return stepper, made[0]
 
 
-def in_steps(stepper: Stepper, evaluate: Evaluate, signature: Signature, watch: Watch) -> Result:
+def in_steps(stepper: Stepper, evaluate: Evaluate, objective: Objective, watch: Watch) -> Result:
     def state() -> State:
         return stepper.state
 
     with contextlib.closing(watch):
         while stepper.phase != DONE:
             stepper.round(evaluate, lambda: watch.out_of_time(state))
-            if stepper.phase != DONE and watch.stops(state, lambda: stepper.result(signature)):
+            if stepper.phase != DONE and watch.stops(state, lambda: stepper.result(objective)):
                 stepper.load(_stopped(state()))
                 break
         watch.show(state())
-    return stepper.result(signature)
+    return stepper.result(objective)
 
 
 def traced(
@@ -117,8 +119,17 @@ def traced(
     return call(fused.conclude, state, objective, method)
 
 
+def unchecked(result: Result) -> Result:
+    """Under a trace, JAX would take the NaN that marks what is empty or unknown for an error."""
+    if not (modes.checks_values() and is_traced(result)):
+        return result
+    fields = {name: getattr(result, name) for name in ("stationarity", "archive", "history")}
+    return dataclasses.replace(result, **modes.padded(fields))
+
+
+@modes.own_modes()
 def call(function: Callable[..., Any], *args: Any) -> Any:
-    return code.jitted(function, *args)(*args)
+    return with_whole_batch(code.jitted(function, *args), *args)
 
 
 def _in_chunks(
@@ -132,9 +143,11 @@ def _in_chunks(
     def work(evals: int) -> int:
         nonlocal state
         evals = 0 if watch.needs_python else evals
-        before, state = state.num_evals, advance(state, objective, method, np.int32(evals))
+        with modes.own_modes():
+            before, state = state.num_evals, advance(state, objective, method, np.int32(evals))
         return int(state.num_evals) - int(before)
 
+    @modes.own_modes()
     def result() -> Result:
         return code.jitted(fused.conclude, words, objective, method, options)(
             state, objective, method

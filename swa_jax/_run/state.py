@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import zlib
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -40,6 +42,7 @@ class State:
     _weights: Array | None
     _spread: bool = static()
     _origin: str = static()
+    _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
 
     @property
     def num_evals(self) -> Array:
@@ -48,17 +51,20 @@ class State:
 
 def describe(objective: Objective, method: Method) -> str:
     """What a state must agree with."""
-    return (
+    text = (
         f"{method.describe()} on {objective.size} variables and {objective.num_objectives} "
         f"objective(s) in {objective.signature.dtype}"
     )
+    if (logs := objective.logs) is not None:
+        text += f", with log on {logs.mask.sum()} (pattern {zlib.crc32(logs.marks):08x})"
+    return text
 
 
 def begin(origin: str, words: Array, task: Task, method: Method, options: Options) -> State:
     """A run that is about to evaluate its starts. `words` are the data of its key."""
     seed, (given, n), dtype = noise.seed_from(words), options.x0.shape, options.x0.dtype
     drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
-    x = jnp.concatenate([options.x0, task.box.from_unit(drawn)])
+    x = jnp.concatenate([options.x0, method.draw_starts(task, drawn)])
     values = (len(x),) if task.weights is None else (len(x), task.num_objectives)
     starts = Point(x, jnp.full(values, jnp.nan, dtype), jnp.full((*values, n), jnp.nan, dtype))
     limits = options.max_evals, options.price, options.target, options.patience
@@ -103,6 +109,7 @@ class Course:
         else:
             search, batch = ask(state._search, state._ledger)
             state = dataclasses.replace(state, _search=_typed_like(state._search, search))
+        chex.assert_shape(batch.x, (self.phases[name].size, self._task.size))
         return state, Batch(batch.x, jnp.broadcast_to(batch.wanted, len(batch.x)))
 
     def tell(self, name: str, state: State, *answers: Any) -> State:
@@ -110,7 +117,12 @@ class Course:
         phase, ledger, points = self.phases[name], state._ledger, ()
         if answers:
             (x, wanted), fun, grad = answers
-            grad = grad if phase.gradients else jnp.full((*fun.shape, x.shape[1]), jnp.nan, x.dtype)
+            if phase.gradients:  # From here on, NaN means that there is no gradient.
+                grad = jnp.where(jnp.isnan(grad), 0, grad)
+            else:
+                grad = jnp.full((*fun.shape, x.shape[1]), jnp.nan, x.dtype)
+            chex.assert_shape(fun, (phase.size, *ledger.best.fun.shape))
+            chex.assert_shape(grad, (*fun.shape, self._task.size))
             points = (Point(x, choose(wanted, fun, jnp.nan), grad),)
             ledger = ledger.charge(count(wanted), phase.gradients)
         if name in FIRST_PHASES:

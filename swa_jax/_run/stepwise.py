@@ -12,8 +12,9 @@ from jax import Array
 
 from swa_jax._methods.protocol import DONE, INIT, STARTS, Batch, Method, Task
 from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.modes import own_modes
 from swa_jax._numerics.packing import Packing
-from swa_jax._problem.objective import Objective, Signature
+from swa_jax._problem.objective import Objective
 from swa_jax._run import code, disk
 from swa_jax._run import state as states
 from swa_jax._run.evaluators import Evaluate
@@ -35,7 +36,9 @@ class Stepper:
 
     def __init__(self, state: Any, task: Task, method: Method, device: Any) -> None:
         """The leaves of `state` may be mere shapes, until `load` is called."""
-        self._device = device
+        # The code is the same for all origins.
+        self._device, self._origin = device, state._origin
+        state = dataclasses.replace(state, _origin="")
         self._course = course = Course(method, task, state._starts.x.shape[0])
         self._position = {
             name: i for i, entry in enumerate(course.order) for name in members(entry)
@@ -65,14 +68,12 @@ class Stepper:
         meanwhile: Callable[["Stepper"], None] = lambda _: None,
     ) -> "Stepper":
         """`meanwhile` is called as soon as the shapes are known."""
-        task, origin = (
-            task_of(objective, method, options.weights, options.spread),
-            states.describe(objective, method),
-        )
+        task = task_of(objective, method, options.weights, options.spread)
         arguments = jax.tree.map(_strong, (words, task, method, options))
         routines = _routines(arguments, task, method, device)
-        recipe = Recipe(functools.partial(states.begin, origin), arguments)
+        recipe = Recipe(functools.partial(states.begin, ""), arguments)
         shapes = routines.prepare("begin", lambda _: recipe, ()).results
+        shapes = dataclasses.replace(shapes, _origin=states.describe(objective, method))
         stepper = Stepper(shapes, task, method, device)
         meanwhile(stepper)
         stepper._prepare("ask " + STARTS)
@@ -88,14 +89,20 @@ class Stepper:
     @property
     def state(self) -> State:
         """Its arrays stay good while the run goes on."""
-        count, self._borrowed = self._packing.count, set(range(len(self._buffers)))
-        leaves = self._packing.unpack(
-            [*map(np.asarray, self._buffers[:count]), *self._buffers[count:]]
-        )
-        return self._put(jax.tree.unflatten(self._structure, leaves)[0])
+        self._borrowed = set(range(len(self._buffers)))
+        return self._put(dataclasses.replace(self._unpacked(), _origin=self._origin))
+
+    @property
+    def best_x(self) -> np.ndarray:
+        return np.array(self._unpacked()._ledger.best.x)
+
+    def _unpacked(self) -> State:
+        count = self._packing.count
+        buffers = [*map(np.asarray, self._buffers[:count]), *self._buffers[count:]]
+        return jax.tree.unflatten(self._structure, self._packing.unpack(buffers))[0]
 
     def _put(self, tree: Any) -> Any:
-        with jax.default_device(self._device):
+        with jax.default_device(self._device), own_modes():
             return jax.device_put(tree)
 
     @property
@@ -138,20 +145,19 @@ class Stepper:
             if self.phase != INIT and interrupted():
                 return
 
-    def result(self, signature: Signature) -> Result:
-        # The program is the same for all pytrees of these leaves, and holds none of their classes.
-        layout = signature.layout
-        plain = jax.tree.structure(list(range(len(layout.shapes))))
-        flat = dataclasses.replace(signature, layout=layout._replace(structure=plain))
+    def result(self, objective: Objective) -> Result:
+        dtype = objective.signature.fun_dtype
 
         def routine(buffers: list[Array]) -> Result:
             state, fixed = jax.tree.unflatten(self._structure, self._packing.unpack(buffers))
-            return report(flat, state, *fixed)
+            return report(dtype, state, *fixed)
 
-        name = f"report {flat}"
+        name = f"report {dtype}"
         self._routines.prepare(name, lambda _: Recipe(routine, (self._buffers,)), ())
         result = _call(self._routines, name, self._buffers)
-        x, kept = (jax.tree.unflatten(layout.structure, x) for x in (result.x, result.archive.x))
+        x, kept = self._put(
+            [objective.unravel(np.asarray(x)) for x in (result.x, result.archive.x)]
+        )
         return dataclasses.replace(result, x=x, archive=result.archive._replace(x=kept))
 
     def _run(self, name: str, *extras: Any) -> list[Array]:

@@ -10,30 +10,20 @@ import numpy as np
 
 from swa_jax._checks import check_flag, is_key, names_its_options, whole_number
 from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._problem import arguments
+from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
 from swa_jax._problem.host import Questions
 from swa_jax._problem.objective import Objective, flatten
-from swa_jax._problem.problem import Problem, as_numbers
+from swa_jax._problem.problem import Problem
 from swa_jax._run.api import flatten_for_run, host_device
+from swa_jax._run.minimum import Minimum
 from swa_jax._run.options import Options, check_key, check_options
 from swa_jax._run.result import Result, Status
 from swa_jax._run.solve import in_steps, solve
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
 from swa_jax._scipy.plain import PlainObjective, shared_among
-
-
-class Minimum(dict[str, Any]):
-    """A dict whose entries are attributes too, like SciPy's `OptimizeResult`."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(f"There is no {name!r}. The fields are {', '.join(self)}.")
-        return self[name]
-
-    def __repr__(self) -> str:
-        with np.printoptions(precision=6, threshold=8):
-            return "\n".join(f"{name:>8}: {value}" for name, value in self.items())
 
 
 @names_its_options
@@ -44,6 +34,7 @@ def minimize(
     args: Any = (),
     *,
     jac: Callable[..., Any] | bool | str | None = None,
+    log: Any = None,
     rng: Any = 0,
     max_evals: int | float = 20_000,
     target: float | None = None,
@@ -66,6 +57,7 @@ def minimize(
         args: Further arguments of `fun` and `jac`, of any type.
         jac: `jac(x, *args)` for the gradient, or True if `fun` returns `(value, gradient)`.
             Without it, a NumPy objective gets forward differences, whose calls count.
+        log: Which variables to search by their logarithm: one boolean, or one for each.
         rng: A seed, a NumPy generator, a JAX key, or None for a new seed each time.
         max_evals: The most points at which to compute `fun`.
         target: Stop once a value is at or below this.
@@ -81,23 +73,27 @@ def minimize(
         `x`, `fun`, `nfev`, `success`, `status` and `message`, as attributes and as items.
     """
     watch, key = Watch(callback, max_seconds, progress), _key(rng)
-    args = args if isinstance(args, tuple) else (args,)
+    args = tuple(args) if isinstance(args, tuple) else arguments.as_tuple(fun, args)
     plain = PlainObjective(fun, jac, args, check_flag("vectorized", vectorized))
     limits = {"target": target, "patience": patience}
     budget = whole_number("max_evals", max_evals, least=1)
     with jax.enable_x64(), shared_among(workers, plain):
         Problem(fun, 0, 1)  # It refuses what is not a function.
-        outside = flatten(Problem(External(gradients=plain.jac is not None), *_sides(bounds, x0)))
+        external = External(gradients=plain.jac is not None)
+        outside = flatten(Problem(external, *sides(bounds, x0), log=log))
         if x0 is None:
             share = np.random.default_rng(np.array(jax.random.key_data(key))).random(outside.size)
-            x0 = np.clip(outside.box.lower + share * outside.box.width, *outside.box)
+            box = outside.box.around(outside.box.least)
+            x0 = outside.outward(np.clip(box.lower + share * box.width, *box))
         x0 = np.atleast_1d(as_numbers("x0", x0)).astype(float)
         # Mistakes in the options are reported before the objective is called.
-        check_options(outside, Adaptive(), max_evals=max(budget, outside.price), x0=x0, **limits)
+        least = max(budget, outside.price)
+        starts = check_options(outside, Adaptive(), max_evals=least, x0=x0, **limits).x0
         if x0.ndim > 1:
             raise ValueError(f"x0 has shape {x0.shape}. Give one point, or use swa_jax.run.")
 
-        first, compiled = _as_jax(plain, outside, x0) if budget > 1 else (None, None)
+        start = outside.outward(starts[0])
+        first, compiled = _as_jax(plain, outside, start, log) if budget > 1 else (None, None)
         before = plain.calls if compiled else 0
         options = check_options(
             compiled or outside, Adaptive(), max_evals=budget - before, x0=x0, **limits
@@ -135,7 +131,7 @@ def _key(rng: Any) -> jax.Array:
     )
 
 
-def _sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
+def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     try:
         if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
             pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)).astype(float)
@@ -155,7 +151,7 @@ def _sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_jax(
-    plain: PlainObjective, outside: Objective, x0: np.ndarray
+    plain: PlainObjective, outside: Objective, x0: np.ndarray, log: Any
 ) -> tuple[np.ndarray | None, Objective | None]:
     """The value at x0 if it was computed, and the traced objective if it is written in JAX.
 
@@ -176,11 +172,13 @@ def _as_jax(
         return plain.fun(x[:, None] if plain.vectorized else x, *args)
 
     if plain.returns_jax or refusal:
-        traced = all(isinstance(a, jax.Array | np.ndarray | float) for a in jax.tree.leaves(args))
-        forms = [(fun, args)] * traced + [(lambda x: fun(x, *args), ())]
-        for function, arguments in forms:
-            with contextlib.suppress(TypeError, IndexError):
-                return first, flatten_for_run(Problem(function, *outside.box, arguments))
+        with contextlib.suppress(TypeError, IndexError):
+            return first, flatten_for_run(Problem(fun, *outside.bounds, args, log=log))
+        # It may need its arrays in NumPy.
+        with contextlib.suppress(TypeError, IndexError):
+            return first, flatten_for_run(
+                Problem(lambda x: fun(x, *args), *outside.bounds, log=log)
+            )
     if refusal:
         raise refusal
     return first, None
@@ -199,7 +197,8 @@ def _from_python(
 
     def evaluate(x: Any, wanted: Any, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
         nonlocal known
-        questions = Questions(x, wanted, outside.box, plain.eps, gradients and plain.jac is None)
+        best = stepper.best_x if gradients and plain.jac is None else None
+        questions = Questions(x, wanted, outside, plain.eps, best)
         fun, grad = plain(questions.points[len(known) :], gradients)
         fun, known = np.concatenate([known, fun]), known[:0]
         return questions.answers(fun, None if plain.jac is None else grad)
@@ -207,4 +206,4 @@ def _from_python(
     words, method = jax.random.key_data(key), Adaptive()
     device = host_device("minimize", words, outside, method)
     stepper = Stepper.begin(words, outside, method, options, device)
-    return in_steps(stepper, evaluate, outside.signature, watch)
+    return in_steps(stepper, evaluate, outside, watch)

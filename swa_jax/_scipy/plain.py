@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._checks import whole_number
+from swa_jax._checks import unmasked, whole_number
 
 
 class Call(NamedTuple):
@@ -81,7 +81,7 @@ class PlainObjective:
 def _values(output: Any, x: np.ndarray) -> np.ndarray:
     """One number for a point, or for each column of several."""
     several = x.ndim == 1 and isinstance(output, tuple | list) and len(output) != 1
-    values = np.asarray(None if several else output)
+    values = np.asarray(None if several else unmasked(output))
     if values.size == x[0].size and values.dtype.kind in "biufV":
         return values.ravel()
     if x.ndim > 1:
@@ -96,7 +96,7 @@ def _values(output: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _gradients(gradient: Any, x: np.ndarray) -> np.ndarray:
-    gradient = np.full(x.shape, np.nan) if gradient is None else np.asarray(gradient)
+    gradient = np.full(x.shape, np.nan) if gradient is None else np.asarray(unmasked(gradient))
     fits = gradient.size == x.size if x.ndim == 1 else gradient.shape == x.shape
     if not fits or gradient.dtype == object:
         raise ValueError(

@@ -1,10 +1,13 @@
 """The file format: a versioned `.npz`, written atomically. docs/storage.md describes it."""
 
 import contextlib
+import errno
 import glob
 import io
 import json
 import os
+import stat
+import sys
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -23,7 +26,8 @@ PathLike = str | os.PathLike[str]
 def save(path: PathLike, value: Any) -> None:
     """Store a `Result`, a `State`, a batch of either, or any pytree of those and of arrays.
 
-    The file is replaced atomically: after a crash or a full disk it is either old or new.
+    The file is replaced atomically: after a crash or a full disk it is either old or new. It
+    keeps its permissions, and one that is read-only is refused.
     """
     write(check_path(path), value)
 
@@ -55,17 +59,39 @@ def write(path: Path, value: Any, **more: Any) -> None:
     header = json.dumps({"format": FORMAT, "version": VERSION, "tree": tree, **more})
     with _draft(path) as draft:
         with draft.open("wb") as file:
+            _inherit(draft, path)
             np.savez(file, header=np.array(header.encode()), **arrays)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         os.replace(draft, path)
     # The new name must reach the disk before any file that it supersedes is removed.
     with contextlib.suppress(OSError):  # Not every system can open a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
+
+
+def _inherit(draft: Path, path: Path) -> None:
+    """Take on the owner and the permissions of the file, before there is anything to read."""
+    with contextlib.suppress(FileNotFoundError):
+        old = path.stat()
+        for owner in (-1, old.st_uid):  # Only the superuser can set the second.
+            with contextlib.suppress(AttributeError, OSError):
+                os.chown(draft, owner, old.st_gid)
+        with contextlib.suppress(PermissionError):  # Some file systems have no permissions.
+            draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Not every file system can do it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def check_writable(path: Path) -> None:
@@ -81,6 +107,10 @@ def remove_drafts(path: Path) -> None:
 
 @contextlib.contextmanager
 def _draft(path: Path) -> Iterator[Path]:
+    # A rename would replace even a read-only file.
+    if path.is_file() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        advice = "The file is read-only, and was left as it is. Allow writing, or use another path"
+        raise PermissionError(errno.EACCES, advice, str(path))
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.draft")
     try:
         yield draft

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax._methods import ledger as ledgers
-from swa_jax._methods.adaptive import minima
+from swa_jax._methods.adaptive import minima, windows
 from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.adaptive.fronts.anchors import Anchor
@@ -69,7 +69,8 @@ def _ledger(old: Any) -> Ledger:
 
 def _search(seed: Array, old: Any) -> single.Search:
     streams = old.pack.streams
-    new = single.from_landings(seed, streams.descent.x, old.sky.rain.centre)
+    window = windows.first(jnp.full_like(streams.descent.x[0], jnp.inf))
+    new = single.from_landings(seed, streams.descent.x, old.sky.rain.centre, window)
     return new._replace(
         round=new.round._replace(number=old.steps),
         streams=new.streams._replace(home=Home(*streams.home)),

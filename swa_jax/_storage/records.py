@@ -1,7 +1,17 @@
 """The names under which a state's records are stored. They outlive the names of the classes."""
 
 from swa_jax._methods import archive, ledger, points
-from swa_jax._methods.adaptive import cloud, minima, odds, rain, search, shares, solo, streams
+from swa_jax._methods.adaptive import (
+    cloud,
+    minima,
+    odds,
+    rain,
+    search,
+    shares,
+    solo,
+    streams,
+    windows,
+)
 from swa_jax._methods.adaptive.fronts import anchors
 from swa_jax._methods.adaptive.fronts import search as front_search
 from swa_jax._methods.classic import iteration, line_search, population
@@ -40,6 +50,7 @@ CLASSES: dict[str, type] = {
     "minima": minima.Minima,
     "offers": solo.Offers,
     "solo": solo.Solo,
+    "window": windows.Window,
     "front search": front_search.Search,
     "filling": front_search.Filling,
     "anchor": anchors.Anchor,

@@ -12,13 +12,15 @@ import numpy as np
 from jax.tree_util import PyTreeDef, default_registry
 
 from swa_jax._checks import is_key, is_traced
+from swa_jax._run.minimum import Minimum
+from swa_jax._run.result import Status
 from swa_jax._storage import migration, records
 
 Arrays = dict[str, np.ndarray]
 
 _PLAIN = type(None), bool, int, float, str
 _SEQUENCES = {"list": list, "tuple": tuple}
-_MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
+_MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict, "Minimum": Minimum}
 # A class that was defined inside a function cannot be found by its name.
 _seen: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 
@@ -28,6 +30,13 @@ def encode(tree: Any, arrays: Arrays, name: str) -> Any:
     kind = type(tree)
     if kind in _PLAIN:
         return tree
+    if kind is Status:
+        return {"status": int(tree)}
+    if kind.__name__ == "OptimizeResult" and isinstance(tree, dict):  # Loading needs no SciPy.
+        return encode(Minimum(tree), arrays, name)
+    if isinstance(tree, np.ma.MaskedArray):
+        parts = tree.data, np.ma.getmaskarray(tree), np.asarray(_fill_value(tree))
+        return {"masked": encode(parts, arrays, name)}
     if isinstance(tree, jax.Array | np.ndarray | np.generic):
         return _encode_array(tree, arrays, name)
     if kind in _SEQUENCES.values():
@@ -71,6 +80,11 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
         return node
     if "array" in node:
         return _decode_array(node, arrays[node["array"]])
+    if "status" in node:
+        return Status(node["status"])
+    if "masked" in node:
+        data, mask, fill_value = inner(node["masked"])
+        return np.ma.masked_array(data, mask, fill_value=fill_value)
     if "fields" not in node:
         ((kind, items),) = node.items()
         if kind in _SEQUENCES:
@@ -110,6 +124,10 @@ def _instance(full_name: str, static: Any, fields: list[tuple[str, Any]]) -> Any
             pass
     # The class is not defined here, or not as it was. Its fields are still worth having.
     return collections.namedtuple("Fields", labels, rename=True)(*children)  # pyright: ignore[reportArgumentType]
+
+
+def _fill_value(array: np.ma.MaskedArray) -> Any:
+    return np.ma.default_fill_value(array) if array is np.ma.masked else array.fill_value
 
 
 def _encode_array(array: Any, arrays: Arrays, name: str) -> dict[str, Any]:

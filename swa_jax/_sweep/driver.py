@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from swa_jax._checks import check_flag, names_its_options
 from swa_jax._methods.protocol import Method
 from swa_jax._numerics import memory
+from swa_jax._numerics.modes import own_modes, without_mesh
 from swa_jax._problem.problem import Problem
 from swa_jax._run.progress import Bar
 from swa_jax._run.result import Result
@@ -62,7 +63,7 @@ def sweep(
     progress = check_flag("progress", progress)
     refuse_tracing((keys, problem, method, args, max_evals, target, patience, x0, weights))
     # An empty mesh hides any that the user has set, which would clash with the sweep's own.
-    with jax.set_mesh(Mesh(np.empty((), object), ())):
+    with without_mesh(), own_modes():
         options = {"max_evals": max_evals, "target": target, "patience": patience}
         runs = check_runs(
             keys, problem, method, args=args, x0=x0, weights=weights, history=history, **options

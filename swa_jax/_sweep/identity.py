@@ -8,8 +8,9 @@ import numpy as np
 import optax
 
 from swa_jax._checks import is_key
+from swa_jax._methods.classic import optax_step
 from swa_jax._methods.ledger import NEVER
-from swa_jax._problem.jaxprs import text
+from swa_jax._problem.jaxprs import constants, text
 from swa_jax._run.state import describe
 from swa_jax._sweep.runs import Runs
 
@@ -18,10 +19,13 @@ def identify(runs: Runs) -> dict[str, Any]:
     """A digest of each part of the sweep, under the name that an error gives it."""
     keys, objective, method, options = runs.stacked
     (captured, args), layout = objective.params, objective.signature.layout
+    program, update = objective.program, _downstream(method, layout.unravel(objective.box.lower))
+    # The text of a trace leaves out the arrays inside it, and any custom derivative.
+    hidden = [*constants(program.jaxpr), text(program.sloped.jaxpr), *constants(program.sloped)]
     return {
         "parts": {
             "keys": _digest(keys),
-            "bounds": _digest(objective.box, layout.shapes),
+            "bounds": _digest(objective.bounds, layout.shapes),
             "args": _digest(args),
             "method, size or dtype": _digest(describe(objective, method), method),
             "max_evals": _digest(options.max_evals),
@@ -34,8 +38,10 @@ def identify(runs: Runs) -> dict[str, Any]:
         "name": runs.name,
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
         "code": {
-            "objective": _digest(text(objective.program.jaxpr), captured),
-            "downstream": _digest(*_downstream(method, layout.unravel(objective.box.lower))),
+            "objective": _digest(text(program.jaxpr), captured),
+            "objective's constants or derivative": _digest(hidden),
+            "downstream": _digest(update and (text(update.jaxpr), update.consts)),
+            "downstream's constants": _digest(update and list(constants(update))),
         },
     }
 
@@ -49,18 +55,17 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     return parts + [name for name, digest in old["code"].items() if new["code"][name] != digest]
 
 
-def _downstream(method: Any, x: Any) -> tuple[Any, ...]:
+def _downstream(method: Any, x: Any) -> Any:
     """An optax transformation keeps its settings in closures, which only tracing shows."""
     if (downstream := getattr(method, "downstream", None)) is None:
-        return ()
+        return None
 
     def update(x: Any) -> Any:
         value_fn, state = optax.tree_utils.tree_sum, downstream.init(x)
         extras = {"value": value_fn(x), "grad": x, "value_fn": value_fn}
-        return optax.with_extra_args_support(downstream).update(x, state, x, **extras)
+        return optax_step.apply(downstream, state, x, **extras)
 
-    traced = jax.make_jaxpr(update)(x)
-    return text(traced.jaxpr), traced.consts
+    return jax.make_jaxpr(update)(x)
 
 
 def _digest(*trees: Any) -> str:

@@ -12,8 +12,10 @@ from jax import Array
 
 from swa_jax._checks import is_key
 from swa_jax._methods.protocol import Method
+from swa_jax._problem import arguments
+from swa_jax._problem.bounds import as_numbers, is_number_list
 from swa_jax._problem.objective import Objective, flatten
-from swa_jax._problem.problem import as_numbers, check_args, check_problem, is_number_list
+from swa_jax._problem.problem import Problem, check_problem
 from swa_jax._run.options import Options, check_method, check_options, refuse_external, typed_keys
 from swa_jax._run.solve import under_trace
 
@@ -63,15 +65,14 @@ def check_runs(
     count, (keys, problem, method, args) = len(keys), _on_host((keys, problem, method, args))
 
     one = copy.copy(check_problem(problem))
-    all_args = _check_args(args, problem.args, count)
-    one.args = _first_row(all_args, args)
+    one.args, stacks = _first_row(args, problem, count)
     limits = {"max_evals": max_evals, "target": target, "patience": patience}
     limits = {name: _column(name, value, count) for name, value in limits.items()}
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
 
     objective, (x0, weights) = refuse_external("sweep", flatten(one)), _on_host((x0, weights))
-    captured, _ = objective.params
+    captured, leaves = objective.params
     refuse_tracing(captured)
 
     def checked(pick: Callable[[Any], Any]) -> Options:
@@ -85,7 +86,9 @@ def check_runs(
         for name, each in limits.items()
         if np.ndim(each)
     }
-    every = dataclasses.replace(objective, params=(captured, jax.tree.leaves(all_args)))
+    every = dataclasses.replace(
+        objective, params=(captured, [stacks.get(id(a), a) for a in leaves])
+    )
     stacked = Inputs(keys, every, method, dataclasses.replace(options, **columns))
     name = getattr(problem.fun, "__qualname__", type(problem.fun).__qualname__)
     return Runs(count, name, Inputs(keys[0], objective, setting, options), stacked)
@@ -124,35 +127,44 @@ def _head(column: Any) -> Any:
     return column[0] if np.ndim(column) else column
 
 
-def _entries(args: Any) -> tuple[Any, ...]:
-    return args if type(args) is tuple else (args,)
-
-
-def _check_args(args: Any, own: tuple[Any, ...], count: int) -> tuple[Any, ...]:
-    """The stacked args, with the problem's `own` wherever they are None."""
+def _first_row(args: Any, problem: Problem, count: int) -> tuple[tuple[Any, ...], dict[int, Any]]:
+    """The args of run 0, and by the `id` of each leaf that was taken from a stack, that stack."""
     if args is None:
-        return own
-    args = tuple(np.array(a) if is_number_list(a) and len(a) else a for a in _entries(args))
-    args = check_args(args)
-    for path, leaf in jax.tree.leaves_with_path(args):
+        return problem.args, {}
+    args = arguments.as_tuple(problem.fun, args) if isinstance(args, list | tuple) else (args,)
+    args = arguments.check(tuple(np.array(a) if is_number_list(a) and len(a) else a for a in args))
+    own, stacks = problem.args, {}
+
+    def head(path: Any, leaf: Any) -> Any:
+        stacked = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if not stacked and not (len(path) == 1 and isinstance(leaf, float)):
+            return leaf
         if np.shape(leaf)[:1] != (count,):
             raise ValueError(
                 f"args{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs a row for "
                 f"each of the {count} keys. To share an argument among the runs, give it to the "
                 "Problem and put None in its place here."
             )
+        leaf = leaf if is_key(leaf) else np.asarray(leaf)
+        row = leaf[0] if is_key(leaf) else leaf[0, ...]
+        stacks[id(row)] = leaf
+        return row
+
+    for i, entry in enumerate(args):
+        listed = isinstance(entry, list) or getattr(entry, "ndim", 0) > 0
+        if (
+            listed
+            and len(entry) == count
+            and not any(map(arguments.is_data, jax.tree.leaves(entry)))
+        ):
+            raise TypeError(
+                f"args[{i}] has a value for each run that is not a number, but all runs share one "
+                "program. Make a sweep for each value, or choose among them by an index in fun."
+            )
+    rows = jax.tree.map_with_path(head, args)
     if own and len(args) != len(own):
         raise ValueError(
             f"args has {len(args)} entries, but the problem has {len(own)}. Give a tuple with "
             "one entry for each: a stack, or None to keep the problem's own."
         )
-    return tuple(own[i] if entry is None and own else entry for i, entry in enumerate(args))
-
-
-def _first_row(all_args: tuple[Any, ...], given: Any) -> tuple[Any, ...]:
-    if given is None:
-        return all_args
-    return tuple(
-        entry if stack is None else jax.tree.map(lambda leaf: leaf[0], entry)
-        for entry, stack in zip(all_args, _entries(given), strict=True)
-    )
+    return tuple(own[i] if row is None and own else row for i, row in enumerate(rows)), stacks

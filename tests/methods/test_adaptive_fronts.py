@@ -56,6 +56,41 @@ def test_the_whole_front_is_found_evenly(key, name, units):
     np.testing.assert_allclose(kept.fun, values_at(task, kept.x), atol=1e-9)
 
 
+def spoiled(x, penalty, wall):
+    """Two bowls, with a penalty on each beyond a wall that cuts off a fifth of the front."""
+    fun = jnp.stack([x @ x, (x - 1) @ (x - 1)]) / 5
+    return jnp.where((x[0] < wall) & (penalty > 0), penalty, fun)
+
+
+def evenness(fun):
+    gaps = np.linalg.norm(np.diff(fun, axis=0), axis=1)
+    return gaps.max() / gaps.mean()
+
+
+@pytest.mark.parametrize("penalty", [(1e12, 1e12), (0, 1e12), (1e30, 0), (0, 1e6)])
+@pytest.mark.parametrize("wall", [-0.5, 0.2])
+def test_a_penalty_does_not_set_the_scale(key, penalty, wall):
+    task = swa.Problem(spoiled, -2, 1.5, (np.array(penalty, float), wall), shape=5)
+    fun = np.array(swa.run(key, task, weights=40, max_evals=3_000).fun)
+    assert fun.max() < 1.01 and fun[:, 1].min() < 1e-6 and fun[:, 0].min() < 0.01
+    assert evenness(fun) < 2.5
+
+
+@pytest.mark.parametrize(("value", "noise", "place"), [(0, 0, 2), (7, 0, 0), (1e9, 1, 1)])
+def test_an_objective_that_does_not_vary_is_left_out(key, value, noise, place):
+    def fun(x, value, noise, order):
+        level = value * jnp.where(noise, jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2, 1)
+        return jnp.stack([x @ x, (x - 1) @ (x - 1), level])[order]
+
+    args = float(value), noise, np.insert([0, 1], place, 2)
+    result = swa.run(key, swa.Problem(fun, -2, 3, args, shape=2), weights=20, max_evals=3_000)
+    rows, weights = (np.delete(each, place, axis=1) for each in (result.fun, result.weights))
+    np.testing.assert_allclose(np.sqrt(rows / 2).sum(axis=1), 1, atol=2e-3)
+    assert evenness(rows) < 1.6 and rows.min(axis=0).max() < 1e-6
+    np.testing.assert_allclose(weights.sum(axis=1), 1)
+    np.testing.assert_allclose(*(weights * rows).T, atol=1e-5)
+
+
 def test_each_row_is_the_best_for_the_weights_reported_with_it(key):
     _, result = solve(key, 0)
     gaps = result.fun - result.fun.min(axis=0, keepdims=True)
@@ -64,6 +99,7 @@ def test_each_row_is_the_best_for_the_weights_reported_with_it(key):
     assert result.stationarity.max() < 1e-5
 
 
+@pytest.mark.slow
 def test_an_array_of_weights_is_kept(key):
     # On DTLZ2's unit sphere, with the ideal point at 0, the solution is parallel to 1 / w.
     task = swa.problems.get("DTLZ2", 8, shift=True, num_objectives=5)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import Spy, problem
+from support import Spy, problem, slow_if
 
 import swa_jax as swa
 
@@ -47,6 +47,13 @@ def test_an_optax_downstream_converges_and_is_counted(key, downstream):
     assert len(np.unique(spy.seen(), axis=0)) <= result.num_evals <= 1_000
 
 
+def test_multi_steps_works_and_sophia_is_refused_by_name(key):
+    method = swa.Classic(population_size=6, downstream=optax.MultiSteps(optax.sgd(0.4), 2))
+    assert swa.run(key, problem(), method, max_evals=600).fun < 1e-9
+    with pytest.raises(TypeError, match=r"obj_fn.*sophia"):
+        swa.run(key, problem(), swa.Classic(downstream=optax.contrib.sophia(0.1)))
+
+
 def test_optax_sees_the_users_pytree(key):
     downstream = optax.partition({"a": optax.sgd(0.5), "b": optax.sgd(0.05)}, {"p": "a", "q": "b"})
     task = swa.Problem(lambda x: (x["p"] - 0.3) ** 2 + 10 * x["q"] ** 2, {"p": -1, "q": -1}, 1)
@@ -54,6 +61,7 @@ def test_optax_sees_the_users_pytree(key):
 
 
 @pytest.mark.parametrize("downstream", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+@slow_if(lambda downstream: downstream is not None)
 def test_rows_solve_their_own_subproblems(key, downstream):
     # On the front f = (t^2, (1 - t)^2), weights (1, 4) balance at t = 2/3.
     weights = [[1, 4], [1, 1], [4, 1], [1, 0], [0, 1]]
@@ -62,6 +70,7 @@ def test_rows_solve_their_own_subproblems(key, downstream):
     np.testing.assert_allclose(result.x[:, 2] - 0.4, [2 / 3, 1 / 2, 1 / 3, 0, 1], atol=0.03)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_members_times_variables(key):
     task = swa.problems.get("SF1", 5_000)
     solve = jax.jit(lambda key: swa.run(key, task, swa.Classic(population_size=200)).fun)

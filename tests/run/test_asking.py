@@ -81,6 +81,7 @@ def test_a_state_can_be_asked_twice_and_saved_between_any_two_calls(key, tmp_pat
     )
 
 
+@jax.enable_x64(False)  # The manual's code compiles the same.
 def test_a_state_with_large_arrays_can_be_told_twice(key):
     external = swa.Problem(swa.External(), -1, 1, shape=20)
     state, method = swa.init(key, external, max_evals=200), None

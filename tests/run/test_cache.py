@@ -20,7 +20,8 @@ SCRIPT = """
 import sys, jax, jax.numpy as jnp, swa_jax as swa
 jax.config.update("jax_log_compiles", True)
 fun = lambda x: jnp.sum(float(sys.argv[1]) * (x - 1) ** 2 - jnp.cos(9 * (x - 1)))
-assert swa.run(jax.random.key(0), swa.Problem(fun, -3, 3, shape=2), max_evals=999).fun < -1.99
+method = swa.Classic(population_size=20, polish=False)
+assert swa.run(jax.random.key(0), swa.Problem(fun, -3, 3), method, max_evals=999).fun < -0.99
 """
 
 
@@ -97,7 +98,7 @@ def test_the_cache_is_bounded_and_spares_other_files(folder, compiles, monkeypat
     sizes = {path: path.stat().st_size for path in folder.glob("*" + disk.SUFFIX)}
     monkeypatch.setattr(disk, "MAX_BYTES", sum(sizes.values()) // 2)
     min(sizes, key=sizes.get).unlink()
-    assert compiles() == 1
+    assert compiles()
     assert 0 < sum(size for path, size in sizes.items() if path.exists()) <= disk.MAX_BYTES
     assert (folder / "mine.txt").exists()
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import METHODS, Spy, every_method, one_and_two, options, problem, solve
+from support import METHODS, Spy, every_method, one_and_two, options, problem, slow_if, solve
 
 import swa_jax as swa
 from swa_jax._run import solve as solving
@@ -20,6 +20,7 @@ LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())
 
 @every_method
 @one_and_two
+@slow_if(lambda method, m: m == 2 and method is METHODS[2])
 def test_both_drivers_evaluate_the_same_points(key, method, m):
     """A search amplifies rounding, so they are compared early on."""
     task = problem(m, ripple=2.0)
@@ -33,6 +34,7 @@ def test_both_drivers_evaluate_the_same_points(key, method, m):
     "method", [*METHODS, ADAM], ids=["Adaptive", "Classic", "Steepest", "adam"]
 )
 @one_and_two
+@slow_if(lambda method, m: m == 2 and method is not METHODS[0])
 def test_a_fused_run_holds_three_copies_of_the_objective_at_most(key, method, m):
     task = swa.Problem(lambda x: jax.lax.erf(x)[:m] + x.sum(), -1, 1, shape=3)
     x0 = np.zeros((30, 3))

@@ -11,13 +11,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
+    METHODS,
     Spy,
     both_drivers,
     both_families,
     every_method,
+    is_adaptive,
     one_and_two,
     options,
     problem,
+    slow_if,
     solve,
     values_at,
 )
@@ -66,6 +69,7 @@ def test_a_key_repeats_its_result(method, m):
 @both_families
 @one_and_two
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@slow_if(lambda dtype, **_: dtype == "float64")
 def test_a_state_keeps_its_shapes_and_dtypes(key, method, m, dtype):
     task = problem(m, dtype=dtype)
     state = jax.eval_shape(lambda: swa.init(key, task, method, **options(m)))
@@ -76,6 +80,7 @@ def test_a_state_keeps_its_shapes_and_dtypes(key, method, m, dtype):
 
 
 @both_families
+@slow_if(is_adaptive)
 def test_stepping_in_a_scan_equals_run(key, method):
     task = problem(ripple=2.0)
     start = swa.init(key, task, method, max_evals=600, history=True)
@@ -96,6 +101,7 @@ def test_a_state_refuses_another_method(key):
 @every_method
 @one_and_two
 @both_drivers
+@slow_if(lambda m, fused, method: fused and (m == 2 or method is METHODS[2]))
 def test_every_computed_point_is_counted_and_inside_the_box(key, method, m, fused):
     # The minimum is beyond two bounds that rounding could cross, and one variable is fixed.
     lower, upper = np.array([0.8, -1.1, 0.3]), np.array([2.9, -1.1, 0.3 + 1e-2])
@@ -121,6 +127,7 @@ def test_a_target_stops_the_run(key, method):
 
 
 @every_method
+@slow_if(lambda method: method is METHODS[2])
 def test_the_result_is_never_worse_than_a_stack_of_starts(key, method):
     task = problem(ripple=5.0)
     x0 = jax.random.uniform(key, (30, 3)).at[-1].set(task.args[0])
@@ -154,6 +161,13 @@ def test_a_nan_gradient_does_not_stop_the_search(key, method, m):
 
 
 @every_method
+def test_a_nan_gradient_leaves_the_stationarity_known(key, method):
+    cone = swa.Problem(lambda x: jnp.linalg.norm(x - 1), -3, 3, shape=3)
+    assert solve(key, cone, method, x0=np.ones(3)).stationarity == 0
+    assert solve(key, problem(kink=-9.0), method).stationarity < 1e-6
+
+
+@every_method
 @one_and_two
 def test_fixed_variables_stay_fixed(key, method, m):
     result = solve(key, problem(m, [0.1, 0.2, 0.3], [0.1, 0.2, 0.3]), method)
@@ -162,6 +176,7 @@ def test_fixed_variables_stay_fixed(key, method, m):
 
 
 @both_families
+@slow_if(is_adaptive)
 def test_pytrees_in_float32_under_vmap(key, method):
     def fun(x, centre):
         return (jnp.sum((x["w"] - centre) ** 2) + (x["b"] - 1) ** 2).reshape(1)
@@ -193,6 +208,7 @@ def test_new_values_do_not_compile_again(key, method, m, caplog):
 
 @both_families
 @one_and_two
+@slow_if(lambda m, **case: (m == 2) != is_adaptive(**case))
 def test_run_and_its_derivative_lower_for_cuda_without_a_host_callback(key, method, m):
     def loss(key, centre):
         result = solve(key, problem(m, centre=centre, dtype="float32"), method)

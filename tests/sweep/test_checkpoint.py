@@ -8,11 +8,13 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import released
 import sweeping
+from support import slow_if
 from sweeping import CENTRES, keys, problem, sweep, wells
 
 import swa_jax as swa
@@ -154,9 +156,32 @@ def test_closures_are_told_apart_by_what_they_hold():
         return identify(check_runs(keys(), task, method))
 
     assert differences(identity(), identity(loud=True)) == []
-    assert differences(identity(), identity(scale=2.0)) == ["objective"]
+    assert differences(identity(), identity(scale=2.0))[0] == "objective"
     assert differences(identity(), identity(data=(1.0, 3.0))) == ["objective"]
-    assert differences(identity(), identity(rate=0.2)) == ["downstream"]
+    assert differences(identity(), identity(rate=0.2))[0] == "downstream"
+
+
+def in_a_jit(c):
+    return jax.jit(lambda x: jnp.sum((x - np.array([c, 1.0])) ** 2))
+
+
+def in_a_rule(c):
+    fun = jax.custom_jvp(lambda x: x.sum())
+    fun.defjvps(lambda t, _, x: t @ np.array([c, 1.0]))
+    return fun
+
+
+def in_a_loop(c):
+    return lambda x: jax.lax.fori_loop(0, 2, lambda _, total: total + in_a_jit(c)(x), 0.0)
+
+
+@pytest.mark.parametrize("make", [in_a_jit, in_a_rule, in_a_loop])
+def test_a_constant_deep_inside_the_objective_tells_it_apart(make):
+    def identity(c):
+        return identify(check_runs(keys(), swa.Problem(make(c), 0, 1, shape=2), sweeping.METHOD))
+
+    assert differences(identity(0.5), identity(0.5)) == []
+    assert differences(identity(0.5), identity(0.5 + 1e-12))[0].startswith("objective")
 
 
 @pytest.mark.parametrize("fault", ["damaged", "damaged part", "newer", "differs in kind"])
@@ -190,6 +215,7 @@ def test_a_checkpoint_of_version_1_is_resumed(path, solved):
 
 
 @pytest.mark.parametrize("name", released.SWEEPS)
+@slow_if(lambda name: name == "Classic 2")
 def test_an_unfinished_sweep_of_format_1_keeps_its_runs(tmp_path, solved, name):
     path = shutil.copytree(DATA / "format_1", tmp_path / "copy") / f"{name.replace(' ', '_')}.npz"
     before = [_storage.read(file)[1] for file in (path, *Path(f"{path}.parts").iterdir())]

@@ -11,6 +11,7 @@ import pytest
 import support
 import sweeping
 from jax.sharding import AxisType
+from support import slow_if
 from sweeping import CENTRES, COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
@@ -79,6 +80,7 @@ def runs_of(count, task):
 
 
 @support.one_and_two
+@slow_if(lambda m: m == 2)
 def test_a_sharded_batch_lowers_for_cuda_without_communication(m):
     mesh = line_up(jax.make_mesh((2,), ("runs",)))
     batches = Batches(runs_of(4, support.problem(m, dtype="float32")), mesh, 4)

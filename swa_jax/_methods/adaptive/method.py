@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
@@ -40,8 +41,8 @@ class Adaptive(Method):
     def _lanes(self) -> int:
         return self.num_streams or DEFAULT_STREAMS
 
-    def footprint(self, n: int, m: int, rows: int) -> int:
-        lanes = self._lanes
+    def footprint(self, task: Task, m: int, rows: int) -> int:
+        n, lanes = task.size, self._lanes
         # The table of minima and its fit, the streams, and their comparison with each other.
         numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
         if rows:
@@ -51,6 +52,11 @@ class Adaptive(Method):
 
     def num_starts(self, task: Task) -> int:
         return 1 if task.weights is None else several.NUM_STARTS
+
+    def draw_starts(self, task: Task, u: Array) -> Array:
+        """In a very wide box, only the first half are spread over all of it."""
+        box, half = task.box, len(u) // 2
+        return jnp.vstack([box.from_unit(u[:half]), box.around(box.least).from_unit(u[half:])])
 
     def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
         if task.weights is None:

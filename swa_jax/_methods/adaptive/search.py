@@ -3,6 +3,7 @@
 The first round is the leader's descent alone, which is all that a single valley needs.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from jax import Array
 
 from swa_jax._methods import archive
 from swa_jax._methods.adaptive import cloud as clouds
-from swa_jax._methods.adaptive import minima, penetration, sampling, water_table
+from swa_jax._methods.adaptive import minima, penetration, sampling, water_table, windows
 from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive import rain as raining
 from swa_jax._methods.adaptive import shares as sharing
@@ -26,6 +27,7 @@ from swa_jax._methods.adaptive.rain import Rain
 from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
 from swa_jax._methods.adaptive.solo import BOWL, NOBODY, TABLE, Offers, Solo
 from swa_jax._methods.adaptive.streams import Stream
+from swa_jax._methods.adaptive.windows import Window
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import DONE, STARTS, Batch, Loop, Phase, Schedule, Shared, Task
@@ -62,17 +64,24 @@ class Search(NamedTuple):
     found: tuple[Array, Array]  # Each stream's point and value for the next update of the table.
     offers: Offers
     solo: Solo
+    window: Window
 
 
 def start(seed: Array, box: Box, starts: Point, lanes: int) -> Search:
     """The best start leads. The other streams will land on the other starts, or at random."""
-    drawn = noise.dice(noise.fold(seed, 0), (lanes + 1, starts.x.shape[1]), starts.x.dtype)
-    order = jnp.argsort(comparable(starts.fun))[:lanes]
-    landings = box.from_unit(drawn[1:]).at[: len(order)].set(starts.x[order])
-    return from_landings(noise.fold(seed, 1), landings, drawn[0])
+    x = starts.x[jnp.argsort(comparable(starts.fun))[:lanes]]
+    return _in_window(seed, box, windows.first(box.reach(x[0])), x, lanes)
 
 
-def from_landings(seed: Array, landings: Array, centre: Array) -> Search:
+def _in_window(seed: Array, box: Box, window: Window, x: Array, lanes: int) -> Search:
+    """The first streams land on those of the points x that are in it."""
+    drawn = noise.dice(noise.fold(seed, 0), (lanes + 1, x.shape[1]), x.dtype)
+    landings = box.within(window.reach).from_unit(drawn[1:])
+    x = choose(jnp.all(jnp.abs(x) <= window.reach[None], axis=1), x, landings[: len(x)])
+    return from_landings(noise.fold(seed, 1), landings.at[: len(x)].set(x), drawn[0], window)
+
+
+def from_landings(seed: Array, landings: Array, centre: Array, window: Window) -> Search:
     """A search that knows no minimum. Its rain and cloud begin at this point of the unit box."""
     (n,), dtype, streams = centre.shape, centre.dtype, streaming.start(landings)
     no, (solo, offers) = jnp.zeros((), bool), solos.start(streams)
@@ -87,6 +96,7 @@ def from_landings(seed: Array, landings: Array, centre: Array) -> Search:
         (streams.home.x, streams.home.fun),
         offers,
         solo,
+        window,
     )
 
 
@@ -97,6 +107,7 @@ ORDER = (
     Loop(("streams", "record")),
     "water table",
     Loop(("relay", Shared((STARTS, "solo")))),
+    "zoom",
 )
 
 
@@ -123,7 +134,12 @@ class Rounds(NamedTuple):
         sample_on = {"rain": left(RAIN), "cloud": left(CLOUD)}
         sampled = sample_on | {"bowl": lambda search, _: search.offers.waiting[BOWL]} | flow
         descend = {"solo": lambda search, ledger: solos.going(search.solo, ledger), "relay": None}
-        onward = {"solo": lambda search, _: search.solo.source != NOBODY, DONE: over, "plan": None}
+        onward = {
+            "solo": lambda search, _: search.solo.source != NOBODY,
+            "zoom": self._zoom_due,
+            DONE: over,
+            "plan": None,
+        }
         ticks = {"streams": unrecorded, "record": None}
         phases = {
             "plan": Phase(self.plan, sample_on | flow),
@@ -137,6 +153,7 @@ class Rounds(NamedTuple):
             "record": Phase(self.record, {"streams": left(STREAMS)} | fit | flow, stage=1),
             "water table": Phase(self.fit_table, {"relay": None}, stage=1),
             "cloud": Phase(self.drift, sampled, self.sample, sample, False, stage=1),
+            "zoom": Phase(self.zoom, {"plan": None}, stage=2),
         }
         if not fit:
             del phases["water table"]
@@ -169,17 +186,17 @@ class Rounds(NamedTuple):
         return _offer_homes(search._replace(round=now, shares=shares)), ledger
 
     def pour(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
-        drops = raining.drops(search.rain, _seed(search, RAIN), self.sizes[RAIN], self.task.box)
+        drops = raining.drops(search.rain, _seed(search, RAIN), self.sizes[RAIN], self._box(search))
         return search, Batch(drops)
 
     def collect(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        ledger, rain = ledger.enter(points), raining.collect(search.rain, points, self.task.box)
+        ledger, rain = ledger.enter(points), raining.collect(search.rain, points, self._box(search))
         offers = search.offers._replace(waiting=search.offers.waiting.at[BOWL].set(True))
         return self._turn_taken(search._replace(rain=rain, offers=offers), RAIN, ledger), ledger
 
     def fit_rain(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         rain, sound = sampling.close_in(search.rain)
-        offers = search.offers.add(BOWL, self.task.box.from_unit(rain.centre), sound)
+        offers = search.offers.add(BOWL, self._box(search).from_unit(rain.centre), sound)
         shares = search.shares._replace(funnel=sound)
         return search._replace(rain=rain, offers=offers, shares=shares), ledger
 
@@ -188,42 +205,42 @@ class Rounds(NamedTuple):
 
     def sample(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         u = clouds.sample(search.cloud, self._draws(search))
-        return search, Batch(self.task.box.from_unit(u))
+        return search, Batch(self._box(search).from_unit(u))
 
     def drift(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         ledger, seed = ledger.enter(points), noise.fold(_seed(search, CLOUD), 0)
         cloud = clouds.drift(search.cloud, self._draws(search), points.fun)
-        cloud = sampling.renewed(seed, cloud, points.fun, ledger.best, self.task)
+        cloud = sampling.renewed(seed, cloud, points.fun, ledger.best, self._within(search))
         shares = search.shares._replace(rivalry=sampling.rivalry(points.fun, search.table))
         return self._turn_taken(search._replace(cloud=cloud, shares=shares), CLOUD, ledger), ledger
 
     def penetrate(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         table, surveying, seed = search.table, search.round.surveying, _seed(search, STREAMS)
         streams, odds, new = penetration.judge(
-            search.streams, search.odds, table, ledger.best.fun, self.task
+            search.streams, search.odds, table, ledger.best.fun, self._within(search)
         )
         # One far deeper minimum would bend the first bowl, so it waits in its stream's home.
         new &= ~surveying | (streams.move != streaming.SENT)
         found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
-        streams = penetration.penetrate(seed, streams, odds, table, surveying, self.task.box)
+        streams = penetration.penetrate(seed, streams, odds, table, surveying, self._box(search))
         return search._replace(streams=streams, odds=odds, found=found), Batch(
             streams.descent.trial
         )
 
     def flow(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         ledger = ledger.enter(points)
-        known = ledger.best.fun, search.table, self.task
+        known = ledger.best.fun, search.table, self._within(search)
         streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
         return _counted(search._replace(streams=streams), STREAMS), ledger
 
     def record(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        table = minima.record(search.table, *search.found, self.task.box)
+        table = minima.record(search.table, *search.found, self._box(search))
         now = search.round._replace(news=search.round.news | jnp.any(table.fun != search.table.fun))
         shares = sharing.reward(search.shares, STREAMS, ledger.best.fun, self.task.eps)
         return _offer_homes(search._replace(round=now, shares=shares, table=table)), ledger
 
     def fit_table(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        bottom = water_table.bottom(search.table, self.task.box, search.round.number - 1)
+        bottom = water_table.bottom(search.table, self._box(search), search.round.number - 1)
         return search._replace(offers=search.offers.add(TABLE, *bottom)), ledger
 
     def relay(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
@@ -237,6 +254,8 @@ class Rounds(NamedTuple):
 
         ticks = jnp.where(opening, OPENING_TICKS, jnp.int32(LEADER_TICKS))
         ticks = jnp.where(search.round.last, ledger.remaining, ticks)
+        # The best point may lie in an earlier window.
+        ticks *= jnp.all(jnp.abs(ledger.best.x) <= search.window.reach)
         solo = solo._replace(polished=jnp.minimum(solo.polished, search.table.fun[0]))
         solo, offers = solos.launch(solo, search.offers, streams, ledger, ticks, eps)
         return search._replace(shares=shares, streams=streams, offers=offers, solo=solo), ledger
@@ -246,8 +265,23 @@ class Rounds(NamedTuple):
 
     def tell_solo(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         ledger = ledger.enter(points)
-        solo = solos.tell(search.solo, ledger, points, search.table, self.task)
+        solo = solos.tell(search.solo, ledger, points, search.table, self._within(search))
         return search._replace(solo=solo), ledger
+
+    def zoom(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        """Begin anew in the next window."""
+        seed = noise.fold(search.round.seed, 0)
+        window = windows.following(noise.fold(seed, 2), search.window, self.task.box, ledger)
+        return _in_window(seed, self.task.box, window, ledger.best.x[None], self.lanes), ledger
+
+    def _zoom_due(self, search: Search, ledger: Ledger) -> Array:
+        return windows.is_due(search.window, self.task.box, ledger, search.odds.flatness)
+
+    def _box(self, search: Search) -> Box:
+        return self.task.box.within(search.window.reach)
+
+    def _within(self, search: Search) -> Task:
+        return dataclasses.replace(self.task, box=self._box(search))
 
     def _turn_taken(self, search: Search, arm: int, ledger: Ledger) -> Search:
         shares = sharing.reward(search.shares, arm, ledger.best.fun, self.task.eps)

@@ -41,7 +41,7 @@ class Classic(PopulationMethod):
     population_size: int = static(50)
     num_neighbors: int = static(5)
     perturbation: float | Array = 0.1
-    downstream: optax.GradientTransformation | None = static(None)
+    downstream: Any = static(None)
     polish: bool = static(True)
 
     def __post_init__(self) -> None:
@@ -59,7 +59,7 @@ class Classic(PopulationMethod):
             chance = np.asarray(chance)
             if not np.all((chance >= 0) & (chance <= 1)):
                 raise ValueError(f"perturbation is a probability: give 0 to 1, not {chance}.")
-        if not isinstance(self.downstream, optax.GradientTransformation | None):
+        if not isinstance(self.downstream, optax.GradientTransformation | optax.MultiSteps | None):
             raise TypeError(
                 "downstream must be an optax transformation such as optax.adam(0.01), "
                 f"not {self.downstream!r}."
@@ -71,6 +71,10 @@ class Classic(PopulationMethod):
 
     def calls_objective(self, task: Task) -> bool:
         return self.downstream is not None and optax_step.calls_objective(self.downstream, task)
+
+    def flow_footprint(self, task: Task) -> int:
+        # An update holds the old state and the new.
+        return 0 if self.downstream is None else 2 * optax_step.state_size(self.downstream, task)
 
     def first_flow(self, task: Task, members: Point, ledger: Ledger) -> Any:
         if (downstream := self.downstream) is None:

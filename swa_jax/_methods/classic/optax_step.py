@@ -3,6 +3,7 @@
 optax sees the user's pytree, not the flat vector, so that masks and labels work.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,34 @@ def init(transformation: optax.GradientTransformation, task: Task, x: Array) -> 
     state = transformation.init(task.layout.unravel(x))
     # Weak types would change at the first update, and a state must keep its types.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+
+
+def state_size(transformation: optax.GradientTransformation, task: Task) -> int:
+    state = jax.eval_shape(lambda x: init(transformation, task, x), task.box.lower)
+    return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+
+def apply(
+    transformation: optax.GradientTransformation, state: Any, params: Any, **extras: Any
+) -> tuple[Any, Any]:
+    """The updates and the next state, given `value`, `grad` and `value_fn`."""
+    try:
+        update = optax.with_extra_args_support(_plain(transformation)).update
+        return update(extras["grad"], state, params, **extras)
+    except (TypeError, ValueError) as error:
+        if not (missing := re.search(r"obj_fn|missing .* argument.*", str(error))):
+            raise
+        raise TypeError(
+            f"downstream needs an argument that Classic does not give ({missing[0]}), as "
+            "optax.contrib.sophia does for its Hessian. Use a transformation that takes only "
+            "params, value, grad and value_fn, such as optax.adam or optax.lbfgs."
+        ) from error
+
+
+def _plain(transformation: Any) -> optax.GradientTransformation:
+    if isinstance(transformation, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(transformation.init, transformation.update)  # pyright: ignore[reportArgumentType]
+    return transformation
 
 
 def calls_objective(transformation: optax.GradientTransformation, task: Task) -> bool:
@@ -60,9 +89,7 @@ def update(
     # Adam and its kin take a root of the squared slope, whose derivative at 0 is not finite.
     grad = layout.unravel(jnp.where(slope == 0, 0, slope))
     extras = {"value": goal.value(member.fun).astype(dtype), "grad": grad, "value_fn": value_fn}
-    updates, new_state = optax.with_extra_args_support(transformation).update(
-        grad, state, params, **extras
-    )
+    updates, new_state = apply(transformation, state, params, **extras)
     # optax's line searches report their trials. Any other use of value_fn is one evaluation.
     reports = optax.tree_utils.tree_get_all_with_path(new_state, "num_linesearch_steps")
     trials = sum(count for _, count in reports) if reports else len(calls)

@@ -50,8 +50,13 @@ def gather(seed: Array, members: Point, flow: Any, kept: Kept | None, weights: A
 class PopulationMethod(Method):
     population_size: int
 
-    def footprint(self, n: int, m: int, rows: int) -> int:
-        return (rows or self.population_size) * n * (5 + 4 * m) + front.numbers(rows, n)
+    def footprint(self, task: Task, m: int, rows: int) -> int:
+        each = task.size * (5 + 4 * m) + self.flow_footprint(task)
+        return (rows or self.population_size) * each + front.numbers(rows, task.size)
+
+    def flow_footprint(self, task: Task) -> int:
+        """What the downstream operator adds for each member."""
+        return 0
 
     def num_starts(self, task: Task) -> int:
         """With several objectives there is one member per weight vector."""

@@ -1,17 +1,27 @@
 """An archive of non-dominated points, of fixed size."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.archive import Kept
-from swa_jax._numerics.arrays import choose, divide, finite_or_zero, rows, squared_distances
+from swa_jax._numerics.arrays import (
+    choose,
+    divide,
+    finite_or_zero,
+    rounding,
+    rows,
+    squared_distances,
+)
 
 SLOTS_PER_ROW = 6  # Enough to choose even rows from. Thinning costs the square of the size.
 MIN_SLOTS = 600
 MIN_FOR_SCALE = 8  # Fewer points than this say little about the extent of a front.
+TRADE_OFF = 1e-4  # Steeper trade-offs than this are not worth a place in the archive.
+PENALTY = 1e3  # A value this many times beyond the others is no trade-off, but marks a failure.
 MAX_NUMBERS = 2**24  # With many variables the archive shrinks, down to two slots per row.
 
 
@@ -35,7 +45,7 @@ def start(x: Array, fun: Array, num_rows: int) -> Kept:
 def no_worse(a: Array, b: Array) -> Array:
     """Entry (i, k) says whether a[i] is at or below b[k] in every objective."""
     each = (a[:, j, None] <= b[None, :, j] for j in range(a.shape[1]))
-    return functools.reduce(jnp.logical_and, each)
+    return functools.reduce(operator.and_, each)
 
 
 def extent(fun: Array, valid: Array) -> tuple[Array, Array]:
@@ -43,21 +53,55 @@ def extent(fun: Array, valid: Array) -> tuple[Array, Array]:
     return choose(valid, fun, jnp.inf).min(axis=0), choose(valid, fun, -jnp.inf).max(axis=0)
 
 
+def noise(fun: Array) -> Array:
+    """What the rounding in an objective's own sums can add to a value."""
+    return 4 * rounding(fun, float(jnp.finfo(fun.dtype).eps))
+
+
+def spans(fun: Array, valid: Array) -> Array:
+    """How far each objective varies, or 0 if it does so by rounding alone."""
+    low, high = extent(fun, valid)
+    return jnp.where(high - low > noise(low), high - low, 0)
+
+
 def scale(kept: Kept, units: Array) -> Array:
     """The front's extent in each objective, or `units` while it has none."""
-    low, high = extent(kept.fun, kept.valid)
-    return jnp.where(high - low > 1e-9 * units, high - low, units)
+    span = spans(kept.fun, kept.valid)
+    return jnp.where(span > 1e-9 * units, span, units)
+
+
+def level(kept: Kept, scale: Array) -> Array:
+    """A mask of the objectives that stay the same along a front on which others vary."""
+    still = spans(kept.fun, kept.valid) <= 1e-9 * scale
+    return still & ~still.all()
+
+
+def without(level: Array, weights: Array) -> Array:
+    """A level objective's term would be a floor under the others, so it goes if any are left."""
+    rest = jnp.where(level[None], 0, weights)
+    return choose(rest.any(axis=1), rest, weights)
+
+
+def ordinary(sizes: Array, valid: Array, base: Array) -> Array:
+    """A mask of the valid points with no penalty among their `sizes`, given a usual one."""
+    usual = jnp.maximum(base, 1)[None]
+    within = valid[:, None] & (sizes / PENALTY <= usual)
+    usual = jnp.maximum(usual, jnp.where(within, sizes, 0).max(axis=0, keepdims=True))
+    plain = valid & jnp.all(sizes / PENALTY <= usual, axis=1)
+    return jnp.where(plain.any(), plain, valid)
 
 
 def normalised(fun: Array, valid: Array) -> Array:
     """Objectives scaled to [0, 1] over the valid points, so that their units do not matter."""
-    low, high = extent(fun, valid)
-    return choose(valid, divide(fun - low[None], (high - low)[None]), 0)
+    return choose(valid, divide(fun - extent(fun, valid)[0][None], spans(fun, valid)[None]), 0)
 
 
-def depth(kept: Kept, fun: Array, scale: Array) -> Array:
+def depth(kept: Kept, fun: Array, scale: Array, level: Array) -> Array:
     """By how much, in every scaled objective, some kept point beats the value `fun`; at least 0."""
-    margins = ((fun[j] - kept.fun[:, j]) / scale[j] for j in range(len(fun)))
+    margins = (
+        (fun[j] - kept.fun[:, j]) / scale[j] + jnp.where(level[j], jnp.inf, 0)
+        for j in range(len(fun))
+    )
     return finite_or_zero(
         jnp.max(functools.reduce(jnp.minimum, margins), where=kept.valid, initial=0)
     )
@@ -70,35 +114,40 @@ def gains(kept: Kept, fun: Array, scale: Array, num_rows: int) -> Array:
     return jnp.any(jnp.isfinite(fun).all(axis=1) & ~covered)
 
 
-def offer(kept: Kept, x: Array, fun: Array, trade_off: float = 0) -> Kept:
+def offer(kept: Kept, x: Array, fun: Array, units: Array | None = None) -> Kept:
     """Add the points that nothing dominates or equals, and drop those that they dominate.
 
     If too many remain, the most crowded go. Valid entries come first.
 
-    With a `trade_off`, a point also loses if it gains less than that share of what it gives
-    up. Such a point is often far from the front, and would distort its scale for good.
+    Given the objectives' `units`, a point also loses if it holds a penalty, or if it gains very
+    little for what it gives up. Such a point would distort the front's scale for good.
     """
-    low, high = extent(kept.fun, kept.valid)
-    known = (kept.valid.sum() >= MIN_FOR_SCALE) & jnp.all(high > low)
+    size, values = len(kept.valid), jnp.concatenate([kept.fun, fun])
+    valid = jnp.concatenate([kept.valid, jnp.isfinite(fun).all(axis=1)])
+    if units is not None:
+        valid = ordinary(values - extent(values, valid)[0][None], valid, units)
+    # Rounding in an objective that does not vary must not save a dominated point.
+    compared = jnp.where(spans(values, valid)[None] > 0, values, 0)
+    (held, offered), (old, new) = ((a[:size], a[size:]) for a in (compared, valid))
+    low, span = extent(held, old)[0], spans(held, old)
+    known = (old.sum() >= MIN_FOR_SCALE) & jnp.all((span > 0) | ~compared.any(axis=0))
 
     def tilted(fun: Array) -> Array:
         # The clip spares a point that really extends a front which is still tiny.
-        scaled = (fun - low[None]) / (high - low)[None]
-        return scaled + trade_off * jnp.clip(scaled, -10, 10).sum(axis=1, keepdims=True)
+        scaled = divide(fun - low[None], span[None])
+        return scaled + TRADE_OFF * jnp.clip(scaled, -10, 10).sum(axis=1, keepdims=True)
 
     def beats(a: Array, b: Array) -> Array:
         exactly = no_worse(a, b)
-        return exactly | (known & no_worse(tilted(a), tilted(b))) if trade_off else exactly
+        return exactly | (known & no_worse(tilted(a), tilted(b))) if units is not None else exactly
 
-    new = jnp.isfinite(fun).all(axis=1)
-    new &= ~jnp.any(beats(kept.fun, fun) & kept.valid[:, None], axis=0)
-    among = beats(fun, fun)
+    new &= ~jnp.any(beats(held, offered) & old[:, None], axis=0)
+    among = beats(offered, offered)
     earlier = ~jnp.tri(len(fun), dtype=bool)
     new &= ~jnp.any(among & (~among.T | earlier) & new[:, None], axis=0)
-    old = kept.valid & ~jnp.any(beats(fun, kept.fun) & new[:, None], axis=0)
+    old &= ~jnp.any(beats(offered, held) & new[:, None], axis=0)
 
-    size = len(old)
-    both = Kept(*(jnp.concatenate(pair) for pair in ((kept.x, x), (kept.fun, fun), (old, new))))
+    both = Kept(jnp.concatenate([kept.x, x]), values, jnp.concatenate([old, new]))
     order = jax.lax.cond(
         both.valid.sum() > size,
         lambda: jnp.argsort(-_room(jax.lax.stop_gradient(both.fun), both.valid))[:size],

@@ -1,5 +1,6 @@
 """The last evaluations of a run on several objectives: settle the ideal point, then each row."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,12 +38,18 @@ def reserve(ledger: Ledger, count: int, movable: bool) -> Array:
     return jnp.minimum(ledger.budget // (10 if movable else 3), 200 + 30 * count)
 
 
-def weights_through(fun: Array, ideal: Array, scale: Array) -> Array:
+def window(box: Box, ledger: Ledger) -> Box:
+    """The part of a very wide box that holds the front."""
+    return box.around(jnp.abs(ledger.best.x).max(axis=0))
+
+
+def weights_through(fun: Array, ideal: Array, scale: Array, level: Array) -> Array:
     """The weights whose subproblem a point of the front solves: w_j ~ 1 / (f_j - z_j).
 
-    A point that attains the ideal in some objectives is given to those alone.
+    A point that attains the ideal in some objectives is given to those alone. One that is
+    `level` gets no weight.
     """
-    gaps = fun - ideal[None]
+    gaps = jnp.where(level[None], jnp.inf, fun - ideal[None])
     ends = gaps <= jnp.finfo(fun.dtype).eps ** 0.6 * scale[None]
     weights = choose(
         ends.any(axis=1), ends.astype(fun.dtype), divide(gaps.min(axis=1, keepdims=True), gaps)
@@ -82,7 +89,8 @@ class Polish(NamedTuple):
         return search._replace(work=work), batch
 
     def tell(self, search: Any, ledger: Ledger, points: Point) -> tuple[Any, Ledger]:
-        work = jobs.tell(search.work, points, self.task, self.survey(search))
+        task = dataclasses.replace(self.task, box=window(self.task.box, ledger))
+        work = jobs.tell(search.work, points, task, self.survey(search))
         return search._replace(work=work), ledger.enter(points)
 
     def queue_ends(self, search: Any, ledger: Ledger) -> tuple[Any, Ledger]:
@@ -91,9 +99,10 @@ class Polish(NamedTuple):
         return search._replace(work=work, rows=self.choose_rows(search, ledger)), ledger
 
     def queue_rows(self, search: Any, ledger: Ledger) -> tuple[Any, Ledger]:
-        rows, box = search.rows, self.task.box
+        rows, box = search.rows, window(self.task.box, ledger)
         if self.movable:
             queue = jobs.queue(rows.x, 1 / search.scale, rows.fun, near=jnp.inf)
+            queue = queue._replace(weights=front.without(_level(search), queue.weights))
         else:
             inner = Box(box.lower + INSET * box.width, box.upper - INSET * box.width)
             x = choose(box.blocks(rows.x, 0 * rows.x), inner.clip(rows.x), rows.x)
@@ -113,7 +122,7 @@ class Polish(NamedTuple):
             better &= goals.value(fun) <= goals.value(rows.fun) + slack
         rows = choose(better, Rows(x, fun, rows.weights, residual), rows)
         if self.movable:
-            weights = weights_through(rows.fun, ideal, search.scale)
+            weights = weights_through(rows.fun, ideal, search.scale, _level(search))
             weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
             rows = rows._replace(weights=weights)
         rows = rows._replace(stationarity=rows.stationarity * _gauge(rows, search.scale))
@@ -121,6 +130,10 @@ class Polish(NamedTuple):
 
 
 ORDER = "queue ends", Loop(("work", "queue rows")), "accept rows"
+
+
+def _level(search: Any) -> Array:
+    return front.level(search.kept, search.scale)
 
 
 def _gauge(rows: Rows, scale: Array) -> Array:

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,7 +38,8 @@ class Subproblems(NamedTuple):
 
 
 def best_for_each(weights: Array, ideal: Array, fun: Array) -> Array:
-    """For each of W weight vectors, the index of its best point among `fun` of shape (N, m)."""
+    """For each of W weight vectors, the index of its best point among `fun`."""
+    chex.assert_shape([weights, fun], (None, len(ideal)))
     gaps = fun - ideal[None]
     terms = (weights[:, j, None] * gaps[None, :, j] for j in range(fun.shape[1]))
     values = functools.reduce(jnp.maximum, terms)

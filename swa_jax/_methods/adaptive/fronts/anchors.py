@@ -6,15 +6,17 @@ for one objective. Each objective then gets a search of its own, in case its bas
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.fronts import front
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, contract, rows
+from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
 
 # Shares of the budget. The first search gets FIRST and the others SIDE between them. Any goes
 # on while it still improves, up to ALL in total.
@@ -38,19 +40,29 @@ class Anchor(NamedTuple):
     improved: Array  # The count at the last improvement.
 
 
-def cross_section(starts: Point, box: Box) -> tuple[Point, Box]:
+def gauge(points: Point, box: Box) -> tuple[Array, Array]:
+    """A typical change in each objective, or 0, and a mask of the points that hold no penalty."""
+    finite = jnp.isfinite(points.fun).all(axis=1)
+    steepest = peak(jax.vmap(lambda x, grad: box.around(x).slope(grad))(points.x, points.grad))
+    sizes = jnp.maximum(steepest, points.fun - front.extent(points.fun, finite)[0][None])
+    least = choose(finite, jnp.maximum(sizes, jnp.abs(points.fun)), jnp.inf).min(axis=0)
+    sound = front.ordinary(sizes, finite, least)
+    return choose(sound, jnp.where(sizes > 10 * front.noise(points.fun), sizes, 0), 0).max(0), sound
+
+
+def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box]:
     """One start, and the box with the variables that only trade objectives off fixed at it.
 
-    A Pareto set has m - 1 dimensions, so a section that fixes no more than that still crosses it.
-    A weighted sum would drive those variables to an end of the front, where slopes are often
-    singular and tell nothing about the rest.
+    Where m objectives vary, a Pareto set has m - 1 dimensions, so a section that fixes no more
+    than that still crosses it. A weighted sum would drive those variables to an end of the front,
+    where slopes are often singular and tell nothing about the rest.
     """
-    m, n = starts.grad.shape[1:]
-    conflicts = jnp.any(starts.grad > 0, axis=1) & jnp.any(starts.grad < 0, axis=1)
+    n, grad = starts.x.shape[1], jnp.where(varies[None, :, None], starts.grad, 0)
+    conflicts = jnp.any(grad > 0, axis=1) & jnp.any(grad < 0, axis=1)
     often = conflicts.mean(axis=0, dtype=starts.x.dtype)
-    ranked = jnp.argsort(-often)
-    others = often[ranked[m - 1 :]].sum() / max(n - m + 1, 1)
-    fixed = jnp.zeros(n, bool).at[ranked[: min(m, n) - 1]].set(True) & (often > STANDS_OUT * others)
+    top = jnp.argsort(jnp.argsort(-often)) < jnp.minimum(count(varies), n) - 1
+    others = jnp.where(top, 0, often).sum() / (n - count(top))
+    fixed = top & (often > STANDS_OUT * others)
     votes = jnp.where(
         jnp.isfinite(starts.fun).all(axis=1), jnp.sum(conflicts & fixed[None], axis=1), -1
     )

@@ -25,7 +25,6 @@ from swa_jax._numerics.arrays import choose, finite_or_zero, rows
 NUM_STARTS = 8  # Enough to gauge the units of the objectives.
 ROUND_TICKS = 8  # Plans go stale as the front fills, and planning is dear.
 TRIED = 192  # A gap where a blend failed is left alone for this many blends.
-TRADE_OFF = 1e-4  # Steeper trade-offs than this are not worth a place in the archive.
 
 
 class Filling(NamedTuple):
@@ -36,10 +35,11 @@ class Filling(NamedTuple):
 
 class Search(NamedTuple):
     anchor: Anchor
-    units: Array  # A typical change in each objective across the box.
+    units: Array  # A typical change in each objective across the box; 0 while none is known.
     placing: Array  # A mask of the variables that only move a point along the front.
     kept: Kept
     scale: Array  # The extent of the front, or the units while it has none.
+    level: Array  # A mask of the objectives that do not vary along it.
     filling: Filling
     work: Work
     rows: Rows
@@ -47,15 +47,12 @@ class Search(NamedTuple):
 
 def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) -> Search:
     assert task.weights is not None
-    (count, m), sound = task.weights.shape, jnp.isfinite(starts.fun).all(axis=1)
-    low, high = front.extent(starts.fun, sound)
-    steepest = jnp.max(jnp.abs(task.box.slope(starts.grad)), axis=(0, 2))
-    units = jnp.maximum(steepest, finite_or_zero(high - low))
-    units = jnp.where(units > 0, units, 1)
+    (count, m), (units, sound) = task.weights.shape, anchors.gauge(starts, task.box)
+    starts = starts._replace(fun=choose(sound, starts.fun, jnp.nan))
     budget = ledger.share(anchors.ALL) - ledger.spent
-    first, section = anchors.cross_section(starts, task.box)
-    turn = jnp.where(budget > 1, 0, jnp.int32(m + 1))
-    anchor = anchors.start(noise.fold(seed, 0), section, first, units, turn, budget, ledger, lanes)
+    first, section = anchors.cross_section(starts, task.box, units > 0)
+    turn, scale = jnp.where(budget > 1, 0, jnp.int32(m + 1)), _or_size(units, first.fun[0])
+    anchor = anchors.start(noise.fold(seed, 0), section, first, scale, turn, budget, ledger, lanes)
     x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
     answer, placing = settling.unpolished(x, fun, task.weights), section.width < task.box.width
     kept = front.start(starts.x, starts.fun, count)
@@ -70,7 +67,7 @@ def from_parts(
     size, tried = ROUND_TICKS * lanes, jnp.full((TRIED, m), jnp.nan, units.dtype)
     filling = Filling(seed, jnp.zeros(size, bool), tried)
     work = jobs.idle(answer.x[0], m, lanes, max(size, count, m))
-    return Search(anchor, units, placing, kept, front.scale(kept, units), filling, work, answer)
+    return Search(anchor, units, placing, kept, *_measured(kept, units), filling, work, answer)
 
 
 ORDER = (
@@ -80,7 +77,7 @@ ORDER = (
     "queue fill",
     "queue ends",
     Loop((Shared(("streams", "work")), "record", "queue rows")),
-    *single.ORDER[-2:],
+    *single.ORDER[-3:],
     "review anchor",
     "review fill",
     "accept rows",
@@ -143,13 +140,14 @@ class Rounds(NamedTuple):
         return phase._replace(tell=tell, then=then, ask=phase.ask and ask)
 
     def queue_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        (seed, is_blend, tried), box = search.filling, self.task.box
+        (seed, is_blend, tried), box = search.filling, settling.window(self.task.box, ledger)
         seed, size = noise.fold(seed, 1), len(is_blend)
         queue, is_blend = plans.plan(
             seed, search.kept, search.scale, tried, search.placing, box, size
         )
         anywhere = box.from_unit(noise.dice(seed, queue.x.shape, queue.x.dtype))
         queue = queue._replace(x=choose(search.kept.valid.any(), queue.x, anywhere))
+        queue = queue._replace(weights=front.without(search.level, queue.weights))
         budget = jnp.minimum(size, ledger.remaining - self._reserve(ledger))
         work = jobs.assign(search.work, FILL, queue, ledger, budget)
         return search._replace(filling=Filling(seed, is_blend, tried), work=work), ledger
@@ -158,8 +156,14 @@ class Rounds(NamedTuple):
         """Each anchor has its own patience, so the run's begins anew."""
         best = search.anchor.best
         ledger = ledger.enter(best).reviewed(jnp.ones((), bool), self._reserve(ledger))
-        anchor = anchors.reviewed(search.anchor, search.units, self.task.box, ledger, self.lanes)
-        return _offer(search._replace(anchor=anchor), best.x, best.fun), ledger
+        # The starts may have shown a penalty alone, or another window of the box.
+        stale = (search.units == 0) | jnp.isfinite(self.task.box.reach(self.task.box.least)).any()
+        units = jnp.maximum(
+            search.units, jnp.where(stale, anchors.gauge(best, self.task.box)[0], 0)
+        )
+        scale = _or_size(units, best.fun[0])
+        anchor = anchors.reviewed(search.anchor, scale, self.task.box, ledger, self.lanes)
+        return _offer(search._replace(anchor=anchor, units=units), best.x, best.fun), ledger
 
     def review_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         filling, work, size = search.filling, search.work, len(search.filling.is_blend)
@@ -188,17 +192,28 @@ def finish(search: Search, task: Task, ledger: Ledger, done: Array) -> Found:
 
 
 def _offer(search: Search, x: Array, fun: Array) -> Search:
-    kept = front.offer(search.kept, x, fun, TRADE_OFF)
-    return search._replace(kept=kept, scale=front.scale(kept, search.units))
+    kept = front.offer(search.kept, x, fun, search.units)
+    scale, level = _measured(kept, search.units)
+    return search._replace(kept=kept, scale=scale, level=level)
+
+
+def _measured(kept: Kept, units: Array) -> tuple[Array, Array]:
+    scale = front.scale(kept, _or_size(units, front.extent(kept.fun, kept.valid)[0]))
+    return scale, front.level(kept, scale)
+
+
+def _or_size(units: Array, fun: Array) -> Array:
+    return jnp.where(units > 0, units, jnp.maximum(jnp.abs(finite_or_zero(fun)), 1))
 
 
 def _survey(search: Search) -> Survey:
     """Final jobs start on the front, whatever the archive holds."""
     filling = search.work.purpose == FILL
-    return Survey(
-        lambda fun: jnp.where(filling, front.depth(search.kept, fun, search.scale), 0),
-        search.placing,
-    )
+
+    def depth(fun: Array) -> Array:
+        return jnp.where(filling, front.depth(search.kept, fun, search.scale, search.level), 0)
+
+    return Survey(depth, search.placing)
 
 
 def _rows(search: Search, task: Task, ledger: Ledger, evenly: bool) -> Rows:

@@ -10,13 +10,16 @@ RELAXATIONS = 16  # More hardly lower the distance from the front to the nearest
 
 
 def representatives(points: Array, valid: Array, count: int) -> Array:
-    """Indices of `count` evenly spread points, the extremes among them, in the order of f_1.
+    """Indices of `count` evenly spread points, the extremes among them, in the order of the
+    first objective that varies.
 
     They are picked farthest first, and then relaxed by Lloyd's method. Points repeat only if
     there are too few.
     """
     m = points.shape[1]
-    ends = jnp.argmax(choose(valid, points, -jnp.inf), axis=0)
+    ends, varies = jnp.argmax(choose(valid, points, -jnp.inf), axis=0), points.any(axis=0)
+    first = jnp.argmax(varies)
+    ends = jnp.where(varies, ends, ends[first])
 
     def pick(gap: Array, i: Array) -> tuple[Array, Array]:
         end = ends[jnp.minimum(i, m - 1)]
@@ -40,4 +43,4 @@ def representatives(points: Array, valid: Array, count: int) -> Array:
     own = owners(centres)[None] == jnp.arange(count)[:, None]
     nearest = jnp.argmin(jnp.where(own, squared_distances(centres, points), jnp.inf), axis=1)
     chosen = jnp.where(own.any(axis=1), nearest, chosen)
-    return chosen[jnp.argsort(points[chosen, 0])]
+    return chosen[jnp.argsort(points[chosen, first])]

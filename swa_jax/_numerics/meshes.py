@@ -1,0 +1,91 @@
+"""Runs under `shard_map` and on explicit meshes, where JAX's types tell how arrays are laid out."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+
+from swa_jax._checks import is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def under_shard_map(function: F) -> F:
+    """Under `shard_map`, trace it without checks of which values vary among the devices.
+
+    Each loop of the solver would fail them, as it begins with constants.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not (mesh.manual_axes and _varying(jax.lax.axis_index(mesh.manual_axes[0]))):
+            return function(*args, **options)
+        specs = {"in_specs": (), "out_specs": jax.P(), "axis_names": set(mesh.manual_axes)}
+        inner = jax.shard_map(lambda: function(*args, **options), check_vma=False, **specs)
+        closed, shapes = jax.make_jaxpr(inner, return_shape=True)()
+        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)  # pyright: ignore[reportAttributeAccessIssue]
+        axes = tuple(a for a in mesh.manual_axes if any(a in _varying(c) for c in closed.consts))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _vary(axes, leaves))
+
+    return cast(F, wrapped)
+
+
+def with_whole_batch(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, for which `vmap` gathers a batch that lies along an explicit axis.
+
+    JAX's batching rules fail there on the constants inside loops.
+    """
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args) if is_traced(leaf))
+    if (mesh := next((each for each in meshes if each.explicit_axes), None)) is None:
+        return function(*args)
+
+    def place(leaf: Any, *axis: Any) -> Any:
+        spec = jax.P(*axis, *jax.typeof(leaf).sharding.spec[len(axis) :])
+        return jax.sharding.reshard(leaf, jax.NamedSharding(mesh, spec))
+
+    gathering = jax.custom_batching.custom_vmap(function)
+
+    @gathering.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        flags = tuple(batched)
+        pairs = zip(jax.tree.leaves(args), jax.tree.leaves(flags), strict=True)
+        axis = next(jax.typeof(leaf).sharding.spec[0] for leaf, flag in pairs if flag)
+        whole = jax.tree.map(lambda leaf, flag: place(leaf, None) if flag else leaf, args, flags)
+        axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+        output = jax.vmap(function, axes)(*whole)
+        return jax.tree.map(lambda a: place(a, axis), output), jax.tree.map(lambda _: True, output)
+
+    # That has no reverse mode.
+    differentiable = jax.custom_jvp(lambda *args: gathering(*args))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    with jax.sharding.use_abstract_mesh(mesh):  # Arrays with and without it do not mix.
+        return differentiable(*jax.tree.map(place, args))
+
+
+def put_rows(array: Any, start: Any, rows: Any) -> Any:
+    """JAX refuses rows whose type lacks the array's mesh. XLA drops the select that gives it."""
+    rows = jnp.where(True, rows, array[: len(rows)])
+    return jax.lax.dynamic_update_slice_in_dim(array, rows, start, 0)
+
+
+def _varying(value: Any) -> frozenset[Any]:
+    kind: Any = jax.typeof(value)
+    return kind.mat.varying if hasattr(kind, "mat") else kind.vma
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _vary(axes: tuple[Any, ...], leaves: list[Any]) -> list[Any]:
+    true = jax.lax.axis_index(axes) >= 0 if axes else True
+    return [jnp.where(true, leaf, leaf) for leaf in leaves]
+
+
+@_vary.defjvp
+def _refuse(*_: Any) -> Any:
+    """In reverse mode, that cast would add up the cotangents of different devices."""
+    raise TypeError(
+        "A run cannot be differentiated under jax.shard_map while that checks which values vary. "
+        "Pass check_vma=False to shard_map."
+    )
