@@ -34,19 +34,17 @@ def igd(reference: ArrayLike, points: ArrayLike) -> Array:
         >>> float(igd([[0.0, 1.0], [1.0, 0.0]], [[0.0, 1.0], [1.0, 0.5]]))
         0.25
     """
-    reference, points = _table("reference", reference), _table("points", points)
-    if reference.shape[1] != points.shape[1]:
+    front, found = _table("reference", reference), _table("points", points)
+    if front.shape[1] != found.shape[1]:
         raise ValueError(
-            f"reference has {reference.shape[1]} objectives and points has {points.shape[1]}. "
+            f"reference has {front.shape[1]} objectives and points has {found.shape[1]}. "
             "Give both one column per objective."
         )
-    xp, dtype = _library(reference, points), jnp.result_type(reference, points, 1.0)
-    reference, points = (a.astype(float if xp is np else dtype) for a in (reference, points))
+    xp, dtype = _library(front, found), jnp.result_type(front, found, 1.0)
+    front, found = (a.astype(float if xp is np else dtype) for a in (front, found))
     with np.errstate(invalid="ignore", over="ignore"):
-        squares = sum(
-            (a[:, None] - b[None]) ** 2 for a, b in zip(reference.T, points.T, strict=True)
-        )
-    squares = xp.where(xp.isfinite(points).all(axis=1)[None], squares, xp.inf)
+        squares = sum((a[:, None] - b[None]) ** 2 for a, b in zip(front.T, found.T, strict=True))
+    squares = xp.where(xp.isfinite(found).all(axis=1)[None], squares, xp.inf)
     return jnp.asarray(xp.mean(xp.sqrt(squares.min(axis=1, initial=xp.inf))), dtype)
 
 
@@ -60,8 +58,8 @@ def non_dominated(points: ArrayLike) -> Array:
         >>> non_dominated([[0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]).tolist()
         [True, True, False]
     """
-    points = _table("points", points)
-    finite, covers = _library(points).isfinite(points).all(axis=1), no_worse(points, points)
+    table = _table("points", points)
+    finite, covers = _library(table).isfinite(table).all(axis=1), no_worse(table, table)
     return jax.device_put(finite & ~(covers & ~covers.T & finite[:, None]).any(axis=0))
 
 

@@ -32,7 +32,9 @@ def test_a_traced_batch_shares_one_bar(key, capsys):
 
 
 @both_drivers
-def test_ctrl_c_stops_a_run_of_hours(key, fused):
+def test_ctrl_c_stops_a_run_of_hours(key, fused, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     solve(key, problem(), METHODS[0], fused=fused)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):

@@ -158,9 +158,8 @@ class Rounds(NamedTuple):
         ledger = ledger.enter(best).reviewed(jnp.ones((), bool), self._reserve(ledger))
         # The starts may have shown a penalty alone, or another window of the box.
         stale = (search.units == 0) | jnp.isfinite(self.task.box.reach(self.task.box.least)).any()
-        units = jnp.maximum(
-            search.units, jnp.where(stale, anchors.gauge(best, self.task.box)[0], 0)
-        )
+        seen = anchors.gauge(best, self.task.box)[0]
+        units = jnp.maximum(search.units, jnp.where(stale, seen, 0))
         scale = _or_size(units, best.fun[0])
         anchor = anchors.reviewed(search.anchor, scale, self.task.box, ledger, self.lanes)
         return _offer(search._replace(anchor=anchor, units=units), best.x, best.fun), ledger
