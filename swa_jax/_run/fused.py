@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
+from jax.lax import dynamic_slice_in_dim, stop_gradient
 
 from swa_jax._methods.protocol import INIT, STARTS, Batch, Loop, Method, Shared
 from swa_jax._numerics import kernels
@@ -169,23 +169,30 @@ class _Driver:
         return state
 
     def in_chunks(self, batch: Batch, width: int) -> tuple[Array, Array]:
-        """Values and gradients, up to the last point that is wanted."""
+        """Values and gradients, for each chunk that holds a wanted point."""
         size, n = batch.x.shape
-        values, index = (size, *self.objective.signature.values), jnp.arange(size, dtype=jnp.int32)
-        blank = jnp.zeros(values, batch.x.dtype), jnp.zeros((*values, n), batch.x.dtype)
+        index = jnp.arange(size, dtype=jnp.int32)
+
+        def blank(rows: int) -> tuple[Array, Array]:
+            values = rows, *self.objective.signature.values
+            return jnp.zeros(values, batch.x.dtype), jnp.zeros((*values, n), batch.x.dtype)
+
+        def answer(part: Batch) -> tuple[Array, Array]:
+            # The `cond` also keeps the gradient out of `put_rows`, whose kernel has one thread.
+            evaluated = functools.partial(self.evaluate, part.x, True)
+            return jax.lax.cond(in_any_run(jnp.any(part.wanted)), evaluated, lambda: blank(width))
 
         def chunk(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             start, answers = loop
-            new = self.evaluate(jax.lax.dynamic_slice_in_dim(batch.x, start, width), True)
+            new = answer(jax.tree.map(lambda a: dynamic_slice_in_dim(a, start, width), batch))
             return start + width, jax.tree.map(lambda a, b: put_rows(a, start, b), answers, new)
 
         def left(loop: tuple[Array, Any]) -> Array:
             return jnp.any(batch.wanted & (index >= loop[0]))
 
         if width == size:
-            evaluated = functools.partial(self.evaluate, batch.x, True)
-            return jax.lax.cond(in_any_run(jnp.any(batch.wanted)), evaluated, lambda: blank)
-        return until_all_rest(left, chunk, (jnp.int32(0), blank))[1]
+            return answer(batch)
+        return until_all_rest(left, chunk, (jnp.int32(0), blank(size)))[1]
 
     def evaluate(self, x: Array, gradients: bool) -> tuple[Array, Any]:
         if not gradients:
