@@ -5,6 +5,7 @@ from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
 from swa_jax._problem.external import External
+from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
 from swa_jax._run.api import finish, init, run, step
 from swa_jax._run.asking import ask, tell
@@ -21,6 +22,7 @@ __all__ = [
     "Classic",
     "External",
     "History",
+    "Outcome",
     "Problem",
     "Result",
     "State",

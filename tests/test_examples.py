@@ -47,3 +47,11 @@ def test_the_washboards_minimum_is_in_the_well_nearest_to_the_tilt(tmp_path):
     names = example("sweep")
     results = names["main"](tmp_path / "sweep.npz")
     np.testing.assert_array_equal(results.x.round().T, np.tile(names["TILTS"].round(), (5, 1)))
+
+
+@pytest.mark.slow
+def test_the_brackets_multipliers_give_the_slope_of_its_cost():
+    names = example("bracket")
+    _, slope = names["main"]()
+    central = (names["design"](160.01).fun - names["design"](159.99).fun) / 0.02
+    assert slope < 0 and slope == pytest.approx(central, rel=1e-4)

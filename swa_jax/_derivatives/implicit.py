@@ -1,8 +1,9 @@
 """Derivatives of a result, from the optimality conditions at the point found.
 
-Everything is one kind of problem: minimise max_j w_j (f_j - z_j) over the box. One objective is
-the case of one term. Near the solution the same terms stay equal and the same variables stay on
-their bounds, so the others follow from a linear solve. The search is never differentiated.
+Everything is one kind of problem: minimise max_j w_j (f_j - z_j) within the box and the
+constraints. One objective is the case of one term. Near the solution the same terms stay equal,
+the same constraints bind and the same variables stay on their bounds, so the others follow from a
+linear solve. The search is never differentiated.
 """
 
 import functools
@@ -11,12 +12,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._derivatives import linear
+from swa_jax._methods.descent import linearised
+from swa_jax._methods.points import Box
 from swa_jax._numerics import factors, noise
-from swa_jax._numerics.arrays import contract, finite_or_zero
+from swa_jax._numerics.arrays import choose, contract, divide, length, peak
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import Objective
 
@@ -27,13 +31,24 @@ class Subproblem(NamedTuple):
     ideal: Array  # (m,)
 
     def terms(self, x: Array) -> Array:
-        return self.weights * (self.objective.value(x).reshape(-1) - self.ideal)
+        """Followed by the constraints."""
+        return self._weighted(self.objective.value(x).reshape(-1), self.ideal)
+
+    def slopes(self, x: Array) -> Array:
+        """Of the same."""
+        slopes = self.objective.with_slope(x, differentiable=True)[1].reshape(-1, len(x))
+        return jax.vmap(self._weighted, (1, None), 1)(slopes, 0 * self.ideal)
+
+    def _weighted(self, values: Array, ideal: Array) -> Array:
+        fun, limits = jnp.split(values, [len(self.weights)])
+        return jnp.append(self.weights * (fun - ideal), limits)
 
 
 class Face(NamedTuple):
     """What stays the same under a small change of the problem."""
 
     active: Array  # The terms that are equal and largest, (m,).
+    binding: Array  # What brings each binding constraint to the terms' scale, and 0 for the others.
     widths: Array  # Of the free variables, and 0 for the others. It makes steps free of units.
     on_lower: Array
     on_upper: Array
@@ -42,17 +57,14 @@ class Face(NamedTuple):
 class Model(NamedTuple):
     """The optimality conditions, linearised in the free variables."""
 
-    shares: Array  # The multipliers of the terms.
+    shares: Array  # The multipliers of the terms and of the constraints.
     residuals: Callable[[Subproblem, Array], tuple[Array, Array]]  # Both are 0 at a solution.
     hessian: linear.Operator  # Of the Lagrangian.
-    project: linear.Operator  # Onto the steps that keep the active terms equal.
-    rebalance: linear.Operator  # The shortest step that changes their differences as given.
+    project: (
+        linear.Operator
+    )  # Onto the steps that keep the active terms equal and the constraints binding.
+    rebalance: linear.Operator  # The shortest step that changes those as given.
     regular: Array  # Whether such a step always exists.
-
-
-def tolerance(eps: float) -> float:
-    """How near to a solution, as a share of the box, a point must be to get a derivative."""
-    return min(eps ** (1 / 3), 1e-3)
 
 
 def minimum(objective: Objective, x: Array, fun: Array) -> tuple[Array, Array]:
@@ -123,33 +135,36 @@ def _solution_jvp(one_term: bool, primals: Any, tangents: Any) -> tuple[Any, Any
     dx = moved + face.widths * step
 
     if one_term:  # The envelope theorem: the free variables do not matter to first order.
-        _, dfun = jax.jvp(lambda p, x: p.terms(x).sum(), (problem, x), (change, moved))
+        _, changes = jax.jvp(lambda p, x: p.terms(x), (problem, x), (change, moved))
+        dfun = jnp.sum(model.shares * jnp.where(model.shares != 0, changes, 0))
     else:
-        _, dfun = jax.jvp(lambda p, x: p.objective.value(x), (problem, x), (change, dx))
+        _, dfun = jax.jvp(lambda p, x: p.objective.value(x)[: len(fun)], (problem, x), (change, dx))
     return (found, fun), (linear.vouch(sound, dx), linear.vouch(sound, dfun))
 
 
 def _linearise(problem: Subproblem, x: Array, face: Face, one_term: bool) -> Model:
     free, active = face.widths > 0, face.active.astype(x.dtype)
-    shares = active / active.sum()
+    m, shares = len(active), jnp.append(active / active.sum(), 0 * face.binding)
 
     def centred(values: Array) -> Array:
-        """The active terms' differences from their mean."""
-        values = jnp.where(face.active & (active.sum() > 1), values, 0)
-        return active * (values - values.sum() / active.sum())
+        """The active terms' differences from their mean, and the binding constraints."""
+        terms = jnp.where(face.active & (active.sum() > 1), values[:m], 0)
+        limits = face.binding * jnp.where(face.binding > 0, values[m:], 0)
+        return jnp.append(active * (terms - terms.sum() / active.sum()), limits)
 
     def scaled(slope: Array) -> Array:
         return jnp.where(free, slope * face.widths, 0)
 
     rows, inverse = jnp.zeros((0, len(x)), x.dtype), jnp.zeros((len(x), 0), x.dtype)
-    regular = jnp.ones((), bool)
-    if not one_term:
-        slopes = jax.vmap(scaled)(jax.jacrev(problem.terms)(x))
+    regular, vertex = jnp.ones((), bool), jnp.zeros((), bool)
+    if not one_term or len(face.binding):
+        slopes = jax.vmap(scaled)(problem.slopes(x))
         rows = jax.vmap(centred, in_axes=1, out_axes=1)(slopes)
         inverse = factors.pseudo_inverse(rows, problem.objective.eps**0.5)
-        mean = contract("j,jn->n", shares, jnp.where(face.active[:, None], slopes, 0))
+        mean = contract("j,jn->n", shares, choose(shares > 0, slopes, 0))
         shares -= centred(contract("nj,n->j", inverse, mean))
-        regular = contract("jn,nj->", rows, inverse) > active.sum() - 1.5  # The rank.
+        ranks = contract("jn,nj->j", rows, inverse)
+        regular, vertex = ranks[:m].sum() > active.sum() - 1.5, ranks.sum() > free.sum() - 0.5
 
     def residuals(problem: Subproblem, x: Array) -> tuple[Array, Array]:
         terms, pull_back = jax.vjp(problem.terms, x)
@@ -159,7 +174,7 @@ def _linearise(problem: Subproblem, x: Array, face: Face, one_term: bool) -> Mod
         return contract("nj,j->n", inverse, differences)
 
     def project(v: Array) -> Array:
-        return jnp.where(free, v, 0) - rebalance(contract("jn,n->j", rows, v))
+        return jnp.where(free & ~vertex, v - rebalance(contract("jn,n->j", rows, v)), 0)
 
     def hessian(v: Array) -> Array:
         return jax.jvp(lambda x: residuals(problem, x)[0], (x,), (face.widths * v,))[1]
@@ -179,14 +194,24 @@ def _size(model: Model, x: Array) -> Array:
 
 def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array, Array]:
     """The face that x lies on, a Newton step to the exact solution, and whether x is near one."""
-    box, near = problem.objective.box.around(x), tolerance(problem.objective.eps)
-    active = problem.weights > 0
-    if not one_term:
-        terms = jnp.where(active, problem.terms(x), -jnp.inf)
-        steepest = jnp.max(finite_or_zero(jnp.abs(jax.jacrev(problem.terms)(x)) * box.width[None]))
+    objective, active, m = problem.objective, problem.weights > 0, len(problem.weights)
+    box, near = objective.box.around(x), linearised.nearness(objective.eps)
+    real = np.ones(len(x), bool) if objective.whole is None else ~objective.whole
+    box, kinds = Box(*choose(real, box, Box(x, x))), objective.signature.kinds
+    binding, force, feasible = jnp.zeros(0, x.dtype), 0, True
+    if not one_term or kinds.total:
+        (terms, limits), grad = jnp.split(problem.terms(x), [m]), problem.slopes(x)
+        terms, steepest = jnp.where(active, terms, -jnp.inf), peak(box.slope(grad[:m]).ravel())
         active &= terms >= terms.max() - near * steepest
-    on_lower, on_upper = x <= box.lower, x >= box.upper
-    face = Face(active, jnp.where(on_lower | on_upper, 0, box.width), on_lower, on_upper)
+    if kinds.total:
+        level, sizes = jnp.where(active, 0 * steepest, -jnp.inf), length(box.slope(grad[m:]))
+        multipliers = linearised.multipliers(x, level, limits, grad, kinds, box, objective.eps)
+        binds = (multipliers > 0) | (jnp.arange(kinds.total) >= kinds.ineq)
+        binding = jnp.where(binds, divide(jnp.where(steepest > 0, steepest, 1), sizes), 0)
+        force = steepest + jnp.sum(jnp.abs(multipliers) * sizes)
+        feasible = jnp.all((kinds.violations(limits) <= near * sizes) | (sizes == 0))
+    on_lower, on_upper = (x <= box.lower) & real, (x >= box.upper) & real
+    face = Face(active, binding, jnp.where(on_lower | on_upper, 0, box.width), on_lower, on_upper)
     model = _linearise(problem, x, face, one_term)
 
     def gradient(x: Array) -> Array:
@@ -196,13 +221,12 @@ def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array
     # then the minimum is too flat to have a derivative.
     slope, size = gradient(x), _size(model, x)
     idle = (face.widths > 0) & (slope == 0) & (model.hessian(_probe(x)) == 0)
-    idle &= model.project(_probe(x)) == _probe(x)
+    idle &= jnp.abs(model.project(_probe(x)) - _probe(x)) <= near**2
     nudged = box.clip(x + jnp.where(idle, near * box.width, 0))
     flat = jnp.any(idle & (gradient(nudged) != 0))
     # A fixed variable follows the bound that it presses against.
-    face = Face(
-        active, jnp.where(idle, 0, face.widths), on_lower & ~(on_upper & (slope < 0)), on_upper
-    )
+    on_lower &= ~(on_upper & (slope < 0))
+    face = face._replace(widths=jnp.where(idle, 0, face.widths), on_lower=on_lower)
     model = _linearise(problem, x, face, one_term)
 
     free_slope, imbalance = model.residuals(problem, x)
@@ -216,7 +240,8 @@ def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array
         (on_lower | on_upper) & ~box.blocks(x, -slope), jnp.abs(slope) * box.width, 0
     )
     curved = jnp.any(model.hessian(_probe(x)) != 0)
-    sound = (jnp.max(jnp.abs(step)) <= near) & (left <= near**2 * curved)
-    sound &= (jnp.max(inward) <= near**2 * size * curved) & (model.shares.min() >= -near)
-    sound &= model.regular & ~flat & jnp.isfinite(problem.terms(x)).all()
+    slack = near**2 * (curved + force / size)  # Forces that cancel leave their rounding.
+    sound = (jnp.max(jnp.abs(step)) <= near) & (left <= slack) & (jnp.max(inward) <= slack * size)
+    sound &= model.regular & ~flat & feasible & (model.shares[:m].min() >= -near)
+    sound &= jnp.isfinite(problem.terms(x)[:m]).all()
     return face, jnp.where(sound, box.clip(x + face.widths * step) - x, 0), sound

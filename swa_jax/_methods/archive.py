@@ -20,6 +20,7 @@ class Kept(NamedTuple):
     x: Array  # (size, n)
     fun: Array  # (size,) or (size, m)
     valid: Array  # (size,)
+    violation: Array | None = None  # (size,), on a front with constraints.
 
     def blanked(self) -> "Kept":
         """NaN in the empty slots, so that they cannot pass for points."""

@@ -44,6 +44,7 @@ class Ledger(NamedTuple):
     searched: Array  # Points spent before the target was reached.
     patience: Patience
     trail: Trail | None
+    tolerance: Array | None = None  # With constraints.
 
     @property
     def budget(self) -> Array:
@@ -56,7 +57,7 @@ class Ledger(NamedTuple):
 
     @property
     def reached(self) -> Array:
-        return jnp.all(jnp.isfinite(self.best.fun) & (self.best.fun <= self.target))
+        return jnp.all(jnp.isfinite(self.best.fun) & (self.best.value <= self.target))
 
     @property
     def stalled(self) -> Array:
@@ -86,6 +87,8 @@ class Ledger(NamedTuple):
     def enter(self, points: Point) -> "Ledger":
         """Keep the best of a batch of points."""
         new = best_of(points)
+        if new.constraints is not None:
+            return self._enter_judged(new)
         best = choose(comparable(new.fun) < comparable(self.best.fun), new, self.best)
         # A tie goes to the later point, which a descent has made more stationary. The same
         # point again may bring the gradient that it lacked.
@@ -93,16 +96,26 @@ class Ledger(NamedTuple):
         tied = ((new.fun == best.fun) | (same & ~jnp.isnan(new.fun))) & sloped
         return self._replace(best=choose(tied, new._replace(fun=best.fun), best))
 
+    def _enter_judged(self, new: Point) -> "Ledger":
+        """The lesser violation wins, and among feasible points the lower score."""
+        old, sloped = self.best, jnp.any(~jnp.isnan(new.grad), axis=-1)
+        ours, theirs = comparable(new.standing), comparable(old.standing)
+        tied = ((ours == theirs) | jnp.all(new.x == old.x, axis=-1)) & sloped & jnp.isfinite(ours)
+        wins = jnp.where(new.feasible == old.feasible, (ours < theirs) | tied, new.feasible)
+        first = new.feasible & ~old.feasible  # What it has gained so far was of another kind.
+        patience = self.patience._replace(fun=jnp.where(first, jnp.inf, self.patience.fun))
+        return self._replace(best=choose(wins, new, old), patience=patience)
+
     def has_gained(self, box: Box, eps: float) -> Array:
         """Whether the best point has done better than to add digits to that of the last gain."""
         best, last = self.best, self.patience
-        fell = comparable(best.fun) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
+        fell = comparable(best.standing) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
         return fell & ~(box.around(best.x).separation(best.x, last.x) <= eps**0.5)
 
     def reviewed(self, gained: Array, reserve: Array) -> "Ledger":
         """After a round. A run whose patience is at an end has only the `reserve` left."""
         last = self.patience
-        now = last._replace(since=self.num_evals, x=self.best.x, fun=self.best.fun)
+        now = last._replace(since=self.num_evals, x=self.best.x, fun=self.best.standing)
         last = choose(gained, now, last)
         stalls = (self.num_evals - last.since >= last.evals) & (reserve < self.remaining)
         deadline = jnp.where(stalls, self.spent + reserve, last.deadline)
@@ -116,12 +129,18 @@ class Ledger(NamedTuple):
         spent, budget = (jnp.log1p(n.astype(jnp.float32)) for n in (now, self.max_evals))
         slot = jnp.clip((spent / budget * TRAIL_SLOTS).astype(jnp.int32), 1, TRAIL_SLOTS - 1)
         slot = jnp.where(num_evals[0] == 0, 0, slot)
-        trail = Trail(num_evals.at[slot].set(now), fun.at[slot].set(self.best.fun))
+        trail = Trail(num_evals.at[slot].set(now), fun.at[slot].set(self.best.value))
         return self._replace(trail=trail)
 
 
 def blank(
-    starts: Point, max_evals: Array, price: Array, target: Array, patience: Array, history: bool
+    starts: Point,
+    max_evals: Array,
+    price: Array,
+    target: Array,
+    patience: Array,
+    history: bool,
+    tolerance: Array | None = None,
 ) -> Ledger:
     """An account with nothing spent. Its best point is the best of these, evaluated or not."""
     best, zero = best_of(starts), jnp.zeros((), jnp.int32)
@@ -129,8 +148,8 @@ def blank(
     if history:
         values = jnp.broadcast_to(best.fun, (TRAIL_SLOTS, *best.fun.shape))
         trail = Trail(jnp.zeros(TRAIL_SLOTS, jnp.int32), values)
-    waiting = Patience(patience, zero, best.x, best.fun, zero + NEVER)
-    return Ledger(zero, zero, max_evals, price, target, best, zero, waiting, trail)
+    waiting = Patience(patience, zero, best.x, best.standing, zero + NEVER)
+    return Ledger(zero, zero, max_evals, price, target, best, zero, waiting, trail, tolerance)
 
 
 def read_trail(trail: Trail) -> Trail:
@@ -141,8 +160,18 @@ def read_trail(trail: Trail) -> Trail:
 def best_of(points: Point) -> Point:
     if points.fun.ndim == 1:
         lone = len(points.x) == 1
-        return rows(points, 0) if lone else take_row(points, jnp.argmin(comparable(points.fun)))
+        return rows(points, 0) if lone else take_row(points, jnp.argmin(_scores(points)))
     # A point with one undefined objective is no candidate for the others either.
-    fun = choose(jnp.isfinite(points.fun).all(axis=1), points.fun, jnp.nan)
-    best, each = jnp.argmin(comparable(fun), axis=0), jnp.arange(fun.shape[1])
-    return Point(points.x[best], fun[best, each], points.grad[best, each])
+    points = points._replace(fun=choose(jnp.isfinite(points.fun).all(axis=1), points.fun, jnp.nan))
+    best, each = jnp.argmin(_scores(points), axis=0), jnp.arange(points.fun.shape[1])
+    if (limits := points.constraints) is not None:
+        limits = rows(limits, best)._replace(surcharge=limits.surcharge[best, each])
+    return Point(points.x[best], points.fun[best, each], points.grad[best, each], limits)
+
+
+def _scores(points: Point) -> Array:
+    """The least is that of the best point."""
+    if points.constraints is None:
+        return comparable(points.fun)
+    rivals = points.feasible | ~points.feasible.any()
+    return choose(rivals, comparable(points.standing), jnp.inf)

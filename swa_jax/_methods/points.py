@@ -5,9 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import along, divide, finite_or_zero, peak
+from swa_jax._numerics.arrays import along, choose, divide, finite_or_zero, peak
 
 WIDE = 1e5  # In a range this many times wider than its window, a search loses sight of a point.
+
+
+class Constraints(NamedTuple):
+    """What the k constraints of a problem say of a point."""
+
+    values: Array  # (k,)
+    grad: Array  # (k, n)
+    violation: Array  # The largest.
+    excess: Array  # The same, but 0 within the tolerance, and infinite if the point has no value.
+    surcharge: Array  # What a violation within the tolerance adds to each objective.
 
 
 class Point(NamedTuple):
@@ -16,6 +26,29 @@ class Point(NamedTuple):
     x: Array  # (n,)
     fun: Array  # () or (m,)
     grad: Array  # (n,) or (m, n); NaN where it was not computed.
+    constraints: Constraints | None = None
+
+    @property
+    def feasible(self) -> Array:
+        limits = self.constraints
+        return jnp.ones((), bool) if limits is None else limits.excess == 0
+
+    @property
+    def violation(self) -> Array | None:
+        return self.constraints and self.constraints.violation
+
+    @property
+    def value(self) -> Array:
+        """NaN unless it is feasible."""
+        return self.fun if self.constraints is None else choose(self.feasible, self.fun, jnp.nan)
+
+    @property
+    def standing(self) -> Array:
+        """What another point must beat. Until it is feasible, that is its violation."""
+        if (limits := self.constraints) is None:
+            return self.fun
+        excess = limits.excess if limits.excess.ndim == self.fun.ndim else limits.excess[..., None]
+        return jnp.where(excess == 0, self.fun + limits.surcharge, excess)
 
 
 class Box(NamedTuple):

@@ -10,8 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.archive import Kept, best_distinct
+from swa_jax._methods.constraints import Kinds, Limits
+from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
+from swa_jax._numerics.arrays import along, choose, contract, finite_or_zero
 
 # The phases that every run has. The first evaluates the starts, and the second calls `init`. A
 # search that was rebuilt from an older file goes on from the third, as if `init` had made it.
@@ -35,6 +38,8 @@ class Task:
     spread: bool = static(False)
     # `ravel` and `unravel` for the user's pytree, if the method has code of the user's.
     layout: Any = static(None)
+    kinds: Kinds = static(Kinds())
+    whole: Array | None = None  # A mask of the variables that are whole numbers, if any are.
 
     @property
     def size(self) -> int:
@@ -43,6 +48,24 @@ class Task:
     @property
     def num_objectives(self) -> int:
         return 1 if self.weights is None else self.weights.shape[-1]
+
+    @property
+    def values(self) -> tuple[int, ...]:
+        """The shape of a point's objectives, followed by its constraints."""
+        count = self.num_objectives + self.kinds.total
+        return () if count == 1 else (count,)
+
+    def reals(self, x: Array) -> Box:
+        """The box with each whole variable fixed as it is in x."""
+        return self.box if self.whole is None else Box(*choose(self.whole, Box(x, x), self.box))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every point of the box is allowed."""
+        return self.whole is None and not self.kinds.total
+
+    def rounded(self, x: Array) -> Array:
+        return x if self.whole is None else jnp.where(along(self.whole, x), jnp.round(x) + 0, x)
 
 
 class Batch(NamedTuple):
@@ -102,18 +125,30 @@ class Found(NamedTuple):
     weights: Array | None
     stationarity: Array  # () or (W,)
     archive: Kept
+    limits: Limits | None = None
 
     @staticmethod
     def of_one(task: Task, ledger: Ledger, x: Array, fun: Array) -> "Found":
         """The answer for one objective, with an archive chosen from the points `x`."""
-        best, box = ledger.best, task.box
-        kept = best_distinct(jnp.vstack([best.x, x]), jnp.append(best.fun, fun), box.around(best.x))
-        return Found(best.x, best.fun, None, box.steepness(best.x, best.grad), kept)
+        best, box = ledger.best, task.reals(ledger.best.x)
+        x, fun, grad, limits = jnp.vstack([best.x, x]), jnp.append(best.fun, fun), best.grad, None
+        if (own := best.constraints) is not None:
+            # Nothing that is lower than the best point can be feasible.
+            fun = jnp.where(best.feasible & (fun >= best.fun), fun, jnp.inf)
+            grads = finite_or_zero(jnp.vstack([grad, own.grad]))
+            given = jnp.zeros(1, x.dtype), own.values, grads, task.kinds, box.around(best.x)
+            multipliers = linearised.multipliers(best.x, *given, task.eps)
+            multipliers = jnp.where(best.feasible & ~jnp.isnan(grad).all(), multipliers, jnp.nan)
+            grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
+            limits = Limits(own.violation, multipliers)
+        kept = best_distinct(x, fun, task.box.around(best.x))
+        return Found(best.x, best.fun, None, box.steepness(best.x, grad), kept, limits)
 
 
 class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
 
+    takes_constraints = False  # And whole variables.
     polish: bool = True  # Whether a run that is done has made its answer stationary.
 
     @property

@@ -70,6 +70,12 @@ def peak(array: Array) -> Array:
     return jnp.max(jnp.abs(array), axis=-1)
 
 
+def length(array: Array) -> Array:
+    """The Euclidean length along the last axis, even where its square would overflow."""
+    size = peak(array)
+    return size * jnp.sqrt(jnp.sum(divide(array, size[..., None]) ** 2, axis=-1))
+
+
 def contract(subscripts: str, *arrays: Array) -> Array:
     """`einsum` at full precision: a GPU's default float32 product is coarser."""
     return jnp.einsum(subscripts, *arrays, precision="highest")

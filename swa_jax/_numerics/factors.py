@@ -17,18 +17,19 @@ from jax.custom_batching import sequential_vmap
 from swa_jax._numerics.arrays import contract
 
 
-def _unbatched(function: Callable[..., Array], *arrays: Array) -> Array:
+def one_at_a_time(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Under `vmap` on a CPU, a loop over the batch. No member then waits for a longer one."""
     return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle. NaN if the matrix is not positive definite."""
-    return _unbatched(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), matrix)
+    return one_at_a_time(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), matrix)
 
 
 def solve_lower(factor: Array, b: Array, transposed: bool = False) -> Array:
     options = {"left_side": True, "lower": True, "transpose_a": transposed}
-    return _unbatched(lambda a, b: jax.lax.linalg.triangular_solve(a, b, **options), factor, b)
+    return one_at_a_time(lambda a, b: jax.lax.linalg.triangular_solve(a, b, **options), factor, b)
 
 
 @functools.cache
@@ -52,7 +53,7 @@ def solve_small(matrix: Array, sides: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def pseudo_inverse(matrix: Array, rtol: float) -> Array:
     """Of a matrix with few rows. Its derivative holds while the rank stays the same."""
-    return _unbatched(lambda a: jnp.linalg.pinv(a, rtol=rtol), matrix)
+    return one_at_a_time(lambda a: jnp.linalg.pinv(a, rtol=rtol), matrix)
 
 
 @pseudo_inverse.defjvp

@@ -10,6 +10,7 @@ import numpy as np
 
 from swa_jax._checks import first_index, is_traced, unmasked, whole_number
 from swa_jax._numerics import memory
+from swa_jax._problem.layout import Layout
 from swa_jax._problem.precision import REMEDY
 
 BLUR = 0.1  # Rounding to its dtype may move a bound by this share of the range.
@@ -187,3 +188,39 @@ def check_positive(lower: Any, log: Any) -> None:
                 + " If it underflowed, turn on x64."
                 * (low.dtype != float and values[index] >= 0)
             )
+
+
+def check_whole(lower: Any, upper: Any, integer: Any) -> None:
+    sides = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper), jax.tree.leaves(integer)
+    for (path, low), high, mask in zip(*sides, strict=True):
+        if is_traced((low, high)):
+            continue
+        name, dtype = jax.tree_util.keystr(path), np.dtype(low.dtype)
+        low, high = np.asarray(low, float), np.asarray(high, float)
+        if (wrong := mask & (np.maximum(-low, high) >= _exact_below(dtype))).any():
+            index, at = first_index(wrong)
+            raise ValueError(
+                f"integer{name}{at} is set for the range [{low[index]:.0f}, {high[index]:.0f}], "
+                f"which is too large: {dtype.name} holds every whole number only below "
+                f"{_exact_below(dtype):.0f}. Narrow or shift the range"
+                + ("." if dtype == np.float64 else f", or give float64 bounds. {REMEDY}")
+            )
+        if (wrong := mask & (np.ceil(low) > np.floor(high))).any():
+            index, at = first_index(wrong)
+            raise ValueError(
+                f"integer{name}{at} is set, but there is no whole number from lower{name}{at} = "
+                f"{low[index]:g} to upper{name}{at} = {high[index]:g}. Widen that range."
+            )
+
+
+def whole_bounds(lower: Any, upper: Any, mask: np.ndarray, layout: Layout) -> tuple[Any, Any]:
+    """Flat bounds, moved in to whole numbers. NaN where a traced one is too large for its dtype."""
+    xp = jnp if is_traced((lower, upper)) else np
+    limits = np.repeat([*map(_exact_below, layout.dtypes)], [*map(math.prod, layout.shapes)])
+    exact = xp.maximum(-lower, upper) < limits.astype(lower.dtype)
+    whole = xp.where(exact, xp.ceil(lower) + 0, np.nan), xp.floor(upper)
+    return xp.where(mask, whole[0], lower), xp.where(mask, whole[1], upper)
+
+
+def _exact_below(dtype: Any) -> float:
+    return 2 / float(jnp.finfo(dtype).eps)

@@ -11,6 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from swa_jax._problem.jaxprs import has_custom_vjp
 
 Function = Callable[..., Any]
+# Rows per variable. Below this reverse mode is kept, in which an infinite slope spoils one column
+# and not a whole row.
+FORWARD = 2
 _REFUSALS = ValueError, NotImplementedError, TypeError
 
 
@@ -26,8 +29,8 @@ def first_that_works(jaxpr: Any, differentiate: Callable[[Function], Any]) -> tu
     """
     first, errors = len(jaxpr.constvars), []
 
-    def call(*inputs: Any) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, inputs[:first], *inputs[first:])[0]  # pyright: ignore[reportAttributeAccessIssue]
+    def call(*inputs: Any) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, inputs[:first], *inputs[first:])  # pyright: ignore[reportAttributeAccessIssue]
 
     reverse, forward = (
         _by_reverse_mode(call) if has_custom_vjp(jaxpr) else call,
@@ -42,6 +45,25 @@ def first_that_works(jaxpr: Any, differentiate: Callable[[Function], Any]) -> tu
         f"JAX cannot differentiate fun: {errors[0]}\nGive that part a jax.custom_jvp, or use "
         "swa_jax.minimize, which takes a jac or finite differences."
     ) from errors[0]
+
+
+def jacobian(parts: Function, x: Array, forward: bool) -> tuple[Array, Array]:
+    """The joined values of a function that gives a list of arrays, and their Jacobian.
+
+    The function is computed once. Each array has its own passes, which skip what it does not need.
+    """
+    values, linear = jax.linearize(parts, x)
+
+    def block(i: int) -> Array:
+        def change(v: Array) -> Array:
+            return jnp.ravel(linear(v)[i])
+
+        if forward and values[i].size > FORWARD * len(x):
+            return jax.vmap(change, out_axes=1)(jnp.eye(len(x), dtype=x.dtype))
+        pull_back = jax.linear_transpose(change, x)
+        return jax.vmap(pull_back)(jnp.eye(values[i].size, dtype=x.dtype))[0]
+
+    return jnp.hstack(values), jnp.vstack([block(i) for i in range(len(values))])
 
 
 def _by_forward_mode(function: Function) -> Function:

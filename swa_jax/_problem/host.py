@@ -23,7 +23,7 @@ class Questions:
         self._differences, self._free = best is not None, np.flatnonzero(box.lower < box.upper)
         self._logs, x = objective.logs, self._batch[self._wanted]
         if self._differences:
-            moved, each = _moved(x, best, box, eps)[:, self._free], np.arange(len(self._free))
+            moved, each = probes(x, best, objective, eps)[:, self._free], np.arange(len(self._free))
             self._steps = moved - x[:, self._free]
             points = np.repeat(x[:, None], 1 + len(each), axis=1)
             points[:, 1 + each, self._free] = moved
@@ -48,9 +48,11 @@ class Questions:
         return values, slopes
 
 
-def _moved(x: np.ndarray, best: np.ndarray, box: Box, eps: float) -> np.ndarray:
-    """Forward, or backward where that has more room, so that no point leaves the box."""
+def probes(x: np.ndarray, best: np.ndarray, objective: Objective, eps: float) -> np.ndarray:
+    """Where to move each variable: forward, or backward where that has more room in the box."""
+    box, whole = objective.box, objective.whole
     step = _steps(x, np.atleast_2d(best), box, eps)
+    step = step if whole is None else np.where(whole, np.ceil(step), step)
     forward = (x + step <= box.upper) | (box.upper - x >= x - box.lower)
     return np.clip(x + np.where(forward, step, -step), box.lower, box.upper)
 

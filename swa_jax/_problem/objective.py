@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -13,16 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._checks import unmasked
-from swa_jax._methods.points import Box, Point
+from swa_jax._methods.constraints import Kinds
+from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import along
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem import arguments, differentiable, precision
-from swa_jax._problem.bounds import widest
+from swa_jax._problem.bounds import whole_bounds, widest
+from swa_jax._problem.differentiable import Function, jacobian
 from swa_jax._problem.external import External
 from swa_jax._problem.fingerprint import fingerprint
+from swa_jax._problem.jaxprs import has_custom_vjp
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.logs import Logs
+from swa_jax._problem.outcome import Outcome, as_constraints, as_values
 from swa_jax._problem.problem import Identity, Problem, check_problem
 
 MAX_PROGRAMS = 64
@@ -42,6 +45,18 @@ class Signature:
     layout: Layout
     num_objectives: int
     fun_dtype: Any
+    ineq: Layout | None = None
+    eq: Layout | None = None
+
+    @staticmethod
+    def of(layout: Layout, outcome: Outcome) -> "Signature":
+        value, parts = outcome.value, (outcome.ineq, outcome.eq)
+        layouts = (Layout.of(part) if jax.tree.leaves(part) else None for part in parts)
+        return Signature(layout, value.size, value.dtype, *layouts)
+
+    @functools.cached_property
+    def kinds(self) -> Kinds:
+        return Kinds(*(0 if part is None else part.size for part in (self.ineq, self.eq)))
 
     @functools.cached_property
     def dtype(self) -> Any:
@@ -55,15 +70,23 @@ class Signature:
 
     @property
     def values(self) -> tuple[int, ...]:
-        return () if self.num_objectives == 1 else (self.num_objectives,)
+        """The shape of a point's objectives, followed by its constraints."""
+        count = self.num_objectives + self.kinds.total
+        return () if count == 1 else (count,)
 
-    def value(self, call: Callable[..., Array], params: Any, x: Array) -> Array:
+    def value(self, call: Function, params: Any, x: Array) -> Array:
+        fun, *limits = self._parts(call, params, x)
+        return jnp.hstack([fun, *limits]) if self.kinds.total else fun
+
+    def _parts(self, call: Function, params: Any, x: Array) -> list[Array]:
         """`call` takes what `fun` captures, the leaves of x, and the leaves of `args`."""
-        leaves = jax.tree.leaves(self.layout.unravel(x))
-        return jnp.asarray(call(*params[0], *leaves, *params[1]), self.dtype)
+        fun, *limits = call(*params[0], *jax.tree.leaves(self.layout.unravel(x)), *params[1])
+        return [jnp.asarray(each, self.dtype) for each in (fun, *map(jnp.ravel, limits))]
 
-    def with_slope(self, call: Callable[..., Array], params: Any, x: Array) -> tuple[Array, Array]:
-        """The value, and the gradient or the Jacobian."""
+    def with_slope(self, call: Function, params: Any, x: Array, forward: bool) -> tuple[Any, Any]:
+        """The value, and the gradient or the Jacobian. `forward` says that it has that mode."""
+        if self.kinds.total:
+            return jacobian(functools.partial(self._parts, call, params), x, forward)
         value = functools.partial(self.value, call, params)
         if self.num_objectives == 1:
             return jax.value_and_grad(value)(x)
@@ -81,8 +104,11 @@ class Program:
         params = captured, differentiable.shapes(jaxpr.invars[len(signature.layout.shapes) :])
         x = jax.ShapeDtypeStruct((signature.layout.size,), signature.dtype)
 
-        def trace(call: Callable[..., Array]) -> Any:
-            return jax.make_jaxpr(functools.partial(signature.with_slope, call))(params, x)
+        self.forward = not has_custom_vjp(jaxpr)
+
+        def trace(call: Function) -> Any:
+            sloped = functools.partial(signature.with_slope, call, forward=self.forward)
+            return jax.make_jaxpr(sloped)(params, x)
 
         with own_modes():
             self.sloped, self.call = differentiable.first_that_works(jaxpr, trace)
@@ -91,7 +117,7 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A problem over vectors of shape (n,). Values have shape () or (m,)."""
+    """A problem over vectors of shape (n,). Values have the shape `signature.values`."""
 
     box: Box
     params: tuple[Any, Any]  # What `fun` captures, and the leaves of `args`.
@@ -99,6 +125,12 @@ class Objective:
     signature: Signature = dataclasses.field(metadata={"static": True})
     # A `Program`, an `External`, or under `jax.disable_jit` an `Untraced`.
     program: Any = dataclasses.field(metadata={"static": True})
+    integer: bytes | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def whole(self) -> np.ndarray | None:
+        """A mask of the integer variables, if there are any."""
+        return None if self.integer is None else np.frombuffer(self.integer, bool)
 
     @property
     def size(self) -> int:
@@ -136,17 +168,18 @@ class Objective:
         """It can be differentiated in both modes, and more than once."""
         return self.signature.value(self.program.call, self.params, self.outward(x))
 
-    def point(self, x: Array, differentiable: bool = False) -> Point:
-        """One evaluation, with the gradient or the Jacobian."""
+    def with_slope(self, x: Array, differentiable: bool = False) -> tuple[Array, Array]:
+        """One evaluation: the values, and the gradient or the Jacobian."""
         given = self.outward(x)
         if differentiable or not isinstance(self.program, Program):
-            fun, grad = self.signature.with_slope(self.program.call, self.params, given)
+            forward = self.program.forward
+            fun, grad = self.signature.with_slope(self.program.call, self.params, given, forward)
         else:
             sloped, params = self.program.sloped, jax.tree.leaves(self.params)
             fun, grad = jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, given)  # pyright: ignore[reportAttributeAccessIssue]
         if self.logs is not None:
             grad *= along(self.logs.stretch(given), grad)
-        return Point(x, fun, grad)
+        return fun, grad
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -155,9 +188,11 @@ class Untraced:
 
     problem: Problem
 
-    def call(self, *leaves: Array) -> Array:
+    forward = False
+
+    def call(self, *leaves: Array) -> list[Array]:
         x = jax.tree.unflatten(jax.tree.structure(self.problem.lower), leaves)
-        return _values(self.problem, x, self.problem.args)
+        return jax.tree.leaves(_outcome(self.problem, x, self.problem.args))
 
 
 _programs: OrderedDict[Hashable, Program] = OrderedDict()
@@ -169,31 +204,32 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
     problem = check_problem(problem)
     layout, params = Layout.of(problem.lower), ([], [])
     if isinstance(program := problem.fun, External):
-        signature = Signature(layout, program.objectives, widest(layout.dtypes))
+        dtype, counts = widest(layout.dtypes), (program.ineq, program.eq)
+        limits = (Layout.of(np.zeros(count, dtype)) if count else None for count in counts)
+        signature = Signature(layout, program.objectives, dtype, *limits)
     elif untraced:
         program, output = Untraced(problem), None
         with contextlib.suppress(*_NEEDS_VALUES):
-            output = _trace(problem)[0].outvars[0].aval
-        if output is None:
-            output = program.call(*jax.tree.leaves(problem.lower))
-        signature = Signature(layout, output.size, output.dtype)
+            output = _trace(problem)[3]
+        signature = Signature.of(layout, output or _outcome(problem, problem.lower, problem.args))
     else:
         try:
-            jaxpr, captured, sealed = _trace(problem)
+            jaxpr, captured, sealed, output = _trace(problem)
         except _NEEDS_VALUES as error:
             raise TypeError(
-                "fun cannot be traced by JAX: it needs the value of x or of args in Python or "
-                "NumPy. Write it with jax.numpy and jnp.where, and give sizes as Python ints. "
-                + _USE_MINIMIZE
+                f"{_names(problem)} cannot be traced by JAX: it needs the value of x or of args in "
+                "Python or NumPy. Write it with jax.numpy and jnp.where, and give sizes as Python "
+                "ints. " + _USE_MINIMIZE
             ) from error
         precision.check_captured(captured, lambda: _trace(problem)[1])
-        output = jaxpr.outvars[0].aval
-        signature = Signature(layout, output.size, output.dtype)
-        program = _program(jaxpr, signature, Identity(program))
+        signature = Signature.of(layout, output)
+        program = _program(jaxpr, signature, Identity(program, problem.ineq, problem.eq))
         params = captured, jax.tree.leaves(sealed)
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))
+    if integer := problem._integer:
+        box = Box(*whole_bounds(*box, np.frombuffer(integer, bool), layout))
     logs = Logs.of(problem._log, box) if problem._log else None
-    return Objective(box if logs is None else logs.box, params, logs, signature, program)
+    return Objective(box if logs is None else logs.box, params, logs, signature, program, integer)
 
 
 def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
@@ -215,53 +251,34 @@ def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
     return program
 
 
-def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...]]:
-    """The jaxpr, what it captures, and `args` with the leaves that it takes."""
+def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...], Outcome]:
+    """The jaxpr, what it captures, `args` with the leaves that it takes, and its shapes."""
 
     def trace(sealed: tuple[Any, ...]) -> Any:
         # A new function each time, since JAX would remember its trace of an old one.
-        return jax.make_jaxpr(lambda x, a: _values(problem, x, arguments.opened(a)))(x, sealed)
+        def outcome(x: Any, sealed: Any) -> Outcome:
+            return _outcome(problem, x, arguments.opened(sealed))
+
+        return jax.make_jaxpr(outcome, return_shape=True)(x, sealed)
 
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.lower)
-    closed, sealed = arguments.traced_by(trace, arguments.check(problem.args))
+    (closed, shapes), sealed = arguments.traced_by(trace, arguments.check(problem.args))
     # While JAX's conversion of a NumPy array lives, it stands for that array, even if that changes.
     captured = [each.copy() if isinstance(each, np.ndarray) else each for each in closed.consts]
-    return closed.jaxpr, captured, sealed
+    return closed.jaxpr, captured, sealed, shapes
 
 
-def _values(problem: Problem, x: Any, args: Any) -> Array:
+def _names(problem: Problem) -> str:
+    return " or ".join(name for name in ("fun", "ineq", "eq") if getattr(problem, name) is not None)
+
+
+def _outcome(problem: Problem, x: Any, args: Any) -> Outcome:
     try:
-        output = problem.fun(x, *args)
+        output = problem._outcome(x, args)
     except (TypeError, AttributeError) as error:
-        error.add_note("This was raised while JAX traced fun. " + _USE_MINIMIZE)
+        error.add_note(f"This was raised while JAX traced {_names(problem)}. {_USE_MINIMIZE}")
         raise
+    dtype = widest([leaf.dtype for leaf in jax.tree.leaves(x)])
     with own_modes():
-        return _as_values(unmasked(output), widest([leaf.dtype for leaf in jax.tree.leaves(x)]))
-
-
-def _as_values(output: Any, dtype: Any) -> Array:
-    """Bring what `fun` returned to a real array of shape () or (m,) with m > 1."""
-    items = output if isinstance(output, list | tuple) else [output]
-    if not all(hasattr(item, "shape") or isinstance(item, int | float) for item in items):
-        raise TypeError(
-            f"fun returned {output!r}. It must return a scalar, or an array of shape (m,) "
-            "for m objectives."
-        )
-    if items is output:
-        if not items or any(jnp.size(item) != 1 for item in items):
-            raise ValueError(
-                f"fun returned a sequence with shapes {[jnp.shape(item) for item in items]}. "
-                "Return one scalar per objective, and no gradient: JAX computes that."
-            )
-        output = jnp.stack([jnp.reshape(item, ()) for item in items])
-    values = jnp.asarray(output)
-    if values.ndim > 1 or values.size == 0:
-        raise ValueError(
-            f"fun returned shape {values.shape}. It must return a scalar, or shape (m,) for m "
-            "objectives. Is a sum missing?"
-        )
-    if jnp.iscomplexobj(values):
-        raise TypeError("fun returned a complex value. Minimise its real part or its modulus.")
-    if not jnp.issubdtype(values.dtype, jnp.floating):
-        values = values.astype(dtype)
-    return values.reshape(()) if values.size == 1 else values
+        ineq, eq = (as_constraints(name, getattr(output, name), dtype) for name in ("ineq", "eq"))
+        return Outcome(as_values(output.value, dtype), ineq=ineq, eq=eq)

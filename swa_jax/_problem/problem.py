@@ -1,6 +1,7 @@
 """The user's description of a problem."""
 
 import contextlib
+import dataclasses
 import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -10,28 +11,35 @@ import numpy as np
 
 from swa_jax._checks import names_its_options
 from swa_jax._problem import arguments
-from swa_jax._problem.bounds import check_box, check_flags, check_positive
+from swa_jax._problem.bounds import check_box, check_flags, check_positive, check_whole
 from swa_jax._problem.external import External
 from swa_jax._problem.layout import Layout
+from swa_jax._problem.outcome import Outcome
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @names_its_options
 class Problem:
-    """Minimise `fun(x, *args)` over the box `lower <= x <= upper`.
+    """Minimise `fun(x, *args)` over the box `lower <= x <= upper`, within any constraints.
 
-    A `Problem` is a pytree. `fun` is static. The bounds and the arrays in `args` are traced, so
-    they can be vmapped, and new values need no new compilation.
+    A `Problem` is a pytree. Its functions are static. The bounds and the arrays in `args` are
+    traced, so they can be vmapped, and new values need no new compilation.
 
     Args:
         fun: A pure JAX function. It returns a scalar, or shape `(m,)` for m objectives.
-            Or an `External`, if you evaluate the points yourself.
+            It may wrap that in an `Outcome`, along with constraints. Or an `External`, if you
+            evaluate the points yourself.
         lower: Finite lower bounds: an array, a list, a scalar, or a pytree of those.
         upper: Finite upper bounds, which broadcast against `lower`. `x` takes the shape,
             structure and floating-point dtype of the bounds.
         args: A tuple of further arguments of `fun`, of any type. Leaves that are not numbers are
             static, and so are ints and bools if `fun` needs their values.
         shape: A shape to which the bounds are broadcast.
+        ineq: `ineq(x, *args) <= 0` must hold. It returns a scalar, an array of any shape, or a
+            pytree of those.
+        eq: `eq(x, *args) == 0` must hold.
+        integer: Booleans that broadcast like the bounds. These variables are whole numbers at every
+            point that is evaluated, though `x` stays floating-point.
         log: Booleans that broadcast like the bounds. These variables are searched by their
             logarithm, so their bounds must be positive. `fun` and the result see them as they are.
 
@@ -41,6 +49,8 @@ class Problem:
     """
 
     fun: Any
+    ineq: Any
+    eq: Any
     lower: Any
     upper: Any
 
@@ -52,6 +62,9 @@ class Problem:
         args: Any = (),
         *,
         shape: int | Sequence[int] | None = None,
+        ineq: Callable[..., Any] | None = None,
+        eq: Callable[..., Any] | None = None,
+        integer: Any = None,
         log: Any = None,
     ) -> None:
         if fun is External:
@@ -64,14 +77,35 @@ class Problem:
                 "The order is Problem(fun, lower, upper)."
             )
         self.fun = fun
+        self.ineq, self.eq = _check_constraint("ineq", ineq, fun), _check_constraint("eq", eq, fun)
         self.lower, self.upper = check_box(lower, upper, shape)
         self.args = args
         self._log = check_flags("log", log, self.lower)
+        self._integer = check_flags("integer", integer, self.lower)
         if self._log:
-            layout = Layout.of(self.lower)._replace(
-                dtypes=(bool,) * len(jax.tree.leaves(self.lower))
-            )
-            check_positive(self.lower, layout.unravel(np.frombuffer(self._log, bool)))
+            check_positive(self.lower, self._masks(self._log))
+        if self._integer:
+            check_whole(self.lower, self.upper, self._masks(self._integer))
+        if self._log and self._integer and any(map(min, self._log, self._integer)):
+            raise ValueError("log and integer are both set for a variable. Choose one for it.")
+
+    def _masks(self, marks: bytes) -> Any:
+        layout = Layout.of(self.lower)
+        layout = layout._replace(dtypes=(bool,) * len(layout.shapes))
+        return layout.unravel(np.frombuffer(marks, bool))
+
+    def _outcome(self, x: Any, args: tuple[Any, ...]) -> Outcome:
+        output = self.fun(x, *args)
+        outcome = output if isinstance(output, Outcome) else Outcome(output)
+        for name in ("ineq", "eq"):
+            if (function := getattr(self, name)) is None:
+                continue
+            if getattr(outcome, name) is not None:
+                raise ValueError(f"{name} is given to Problem and in fun's Outcome. Keep one.")
+            if (values := function(x, *args)) is None:
+                raise TypeError(f"{name} returned None. Is a return missing?")
+            outcome = dataclasses.replace(outcome, **{name: values})
+        return outcome
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -90,13 +124,14 @@ class Problem:
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = {"lower": self.lower, "upper": self.upper, "args": self._sealed_args()}
         keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
-        return keyed, (Identity(self.fun), self._log)
+        return keyed, (Identity(self.fun, self.ineq, self.eq), self._log, self._integer)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Problem":
         # No checks: JAX rebuilds pytrees from stacked arrays and from placeholders.
         problem = object.__new__(cls)
-        problem.fun, problem._log, problem._sealed = static[0].fun, static[1], True
+        problem.fun, problem.ineq, problem.eq = static[0].functions
+        problem._log, problem._integer, problem._sealed = *static[1:], True
         problem.lower, problem.upper, problem._args = children
         return problem
 
@@ -112,7 +147,21 @@ class Problem:
         return arguments.sealed(self._args, bool(self._needs_whole_numbers))
 
     def _try_out(self, sealed: tuple[Any, ...]) -> None:
-        jax.eval_shape(lambda x, args: self.fun(x, *arguments.opened(args)), self.lower, sealed)
+        jax.eval_shape(lambda x, args: self._outcome(x, arguments.opened(args)), self.lower, sealed)
+
+
+def _check_constraint(name: str, function: Any, fun: Any) -> Any:
+    if function is not None and isinstance(fun, External):
+        raise TypeError(
+            f"With an External objective you evaluate the constraints too. Give their number, as "
+            f"in External({name}=2), and tell their values in an Outcome."
+        )
+    if function is not None and not callable(function):
+        raise TypeError(
+            f"{name} must be a function of x and args, not {type(function).__name__}. For several "
+            "constraints, let one function return them all. For SciPy's, use swa_jax.minimize."
+        )
+    return function
 
 
 def check_problem(problem: Any) -> Problem:
@@ -125,13 +174,15 @@ def check_problem(problem: Any) -> Problem:
 
 
 class Identity:
-    """A function compared by identity, since a callable object may not be hashable."""
+    """Functions compared by identity, since a callable object may not be hashable."""
 
-    def __init__(self, fun: Callable[..., Any]) -> None:
-        self.fun = fun
+    def __init__(self, *functions: Any) -> None:
+        self.functions = functions
         # Each look-up of a method makes a new object, so it is known by its instance.
-        owner = fun.__self__ if inspect.ismethod(fun) else fun
-        self.key: Hashable = id(owner), fun.__func__ if inspect.ismethod(fun) else None
+        self.key: Hashable = tuple(
+            (id(each.__self__), each.__func__) if inspect.ismethod(each) else id(each)
+            for each in functions
+        )
 
     def __hash__(self) -> int:
         return hash(self.key)

@@ -46,6 +46,7 @@ def run(
     x0: Any = None,
     weights: Any = None,
     history: bool = False,
+    tolerance: float | Array | None = None,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     fused: bool | None = None,
@@ -58,13 +59,15 @@ def run(
         method: `Adaptive()` by default.
         max_evals: The most points at which to compute the objective. The default for n
             variables is `5000 * ceil(sqrt(n))`, and at least 20 per weight vector or start.
-        target: Stop once a value is at or below this. For one objective only.
+        target: Stop once a feasible value is at or below this. For one objective only.
         patience: Polish the answer and stop after so many evaluations without a gain.
         max_seconds: Stop after the first batch that ends this long after the call.
         x0: A point in the box, or a stack of them, to start from. The result is never worse.
         weights: For m objectives, the number of rows wanted (100 by default), or an array of
             shape `(W, m)`. Row i then minimises `max_j weights[i, j] * (f_j - ideal_j)`.
         history: Whether to record the best value against the number of evaluations.
+        tolerance: The largest violation of a constraint that counts as feasible. The default is
+            1e-6 in float64 and 1e-4 in float32.
         progress: Whether to show a progress bar with the best value.
         callback: It is given the result so far between rounds. A true return stops the run.
         fused: True compiles the whole run with the objective in it, which takes longer and then
@@ -83,7 +86,12 @@ def run(
         check_method(method),
     )
     objective = refuse_external("run", flatten_for_run(problem))
-    limits = {"max_evals": max_evals, "target": target, "patience": patience}
+    limits = {
+        "max_evals": max_evals,
+        "target": target,
+        "patience": patience,
+        "tolerance": tolerance,
+    }
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
     return solve(key, objective, method, options, watch, fused)
 
@@ -101,6 +109,7 @@ def init(
     x0: Any = None,
     weights: Any = None,
     history: bool = False,
+    tolerance: float | Array | None = None,
 ) -> State:
     """Evaluate the starting points and return a state for `step`. The arguments are `run`'s.
 
@@ -120,7 +129,12 @@ def init(
         check_method(method),
         flatten_for_run(problem),
     )
-    limits = {"max_evals": max_evals, "target": target, "patience": patience}
+    limits = {
+        "max_evals": max_evals,
+        "target": target,
+        "patience": patience,
+        "tolerance": tolerance,
+    }
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
     if isinstance(objective.program, External):
         device = host_device("init", (words, options), objective, method)

@@ -1,5 +1,7 @@
 """`ask` and `tell`: a run whose points the user evaluates."""
 
+import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ from swa_jax._checks import names_its_options, unmasked
 from swa_jax._methods.protocol import DONE, Method
 from swa_jax._problem.host import Questions
 from swa_jax._problem.objective import Objective
+from swa_jax._problem.outcome import Outcome, refuse_booleans
 from swa_jax._problem.problem import Problem
 from swa_jax._run.api import host_device, resume
 from swa_jax._run.state import State
@@ -46,19 +49,23 @@ def tell(
         state: The state that was asked. It stays usable.
         problem: As for `init`.
         method: As for `init`.
-        fun: Shape `(k,)`, or `(k, m)` for m objectives. NaN marks a failed evaluation.
+        fun: Shape `(k,)`, or `(k, m)` for m objectives. NaN marks a failed evaluation. With
+            constraints, an `Outcome` of that and of their values, which have shape `(k, count)`.
         grad: The gradients, shaped like the points. For m objectives, each array has an axis of
-            length m after its first. Leave it out with `External(gradients=False)`.
+            length m after its first. With constraints, an `Outcome` in which theirs have such an
+            axis too. Leave it out with `External(gradients=False)`.
     """
     objective, run = _Run.resume("tell", state, problem, method)
-    count, values = len(run.next_points()), objective.signature.values
+    count = len(run.next_points())
     asked = f"ask gave {count} point(s)" + ", since the run is done" * (not count)
-    fun = _numbers("fun", fun, (count, *values), asked)
+    fun = _joined("fun", fun, objective, count, functools.partial(_numbers, asked=asked))
     if not getattr(objective.program, "gradients", True):
         if grad is not None:
             raise ValueError("This problem is External(gradients=False). Leave grad out.")
     elif count:
-        grad = _gradients(objective, grad, (count, *values), asked)
+        grad = _joined(
+            "grad", grad, objective, count, functools.partial(_gradients, objective, asked=asked)
+        )
     if count:
         run.answer(fun, grad)
         run.next_points(peek=True)
@@ -107,7 +114,40 @@ class _Run:
         self._stepper.tell(*self._questions.answers(fun, grad))
 
 
-def _gradients(objective: Objective, grad: Any, leading: tuple[int, ...], asked: str) -> np.ndarray:
+def _joined(name: str, given: Any, objective: Objective, count: int, read: Any) -> np.ndarray:
+    """The objectives and then the constraints. `read` takes a name, a value and its shape."""
+    kinds, m = objective.signature.kinds, objective.num_objectives
+    outcome = given if isinstance(given, Outcome) else Outcome(given)
+    label = name + ".value" * (outcome is given)
+    parts = [read(label, outcome.value, (count,) if m == 1 else (count, m))]
+    for kind, size in kinds._asdict().items():
+        part = getattr(outcome, kind)
+        if bool(size) != any(np.size(leaf) or not count for leaf in jax.tree.leaves(part)) and (
+            size or count
+        ):
+            raise ValueError(
+                f"This problem has {size} {kind} constraint(s), so {name} must be an Outcome "
+                f"{'with' if size else 'without'} {kind}. External({kind}=...) sets their number."
+            )
+        if size:
+            refuse_booleans(f"{name}.{kind}", jax.tree.leaves(part))
+            parts.append(_with_axis(read, f"{name}.{kind}", part, count, size))
+    if not kinds.total:
+        return parts[0]
+    return np.concatenate([parts[0][:, None] if m == 1 else parts[0], *parts[1:]], axis=1)
+
+
+def _with_axis(read: Any, name: str, part: Any, count: int, size: int) -> np.ndarray:
+    """A lone constraint may come without an axis of its own."""
+    if size == 1:
+        with contextlib.suppress(ValueError):
+            return read(name, part, (count,))[:, None]
+    return read(name, part, (count, size))
+
+
+def _gradients(
+    objective: Objective, name: str, grad: Any, leading: tuple[int, ...], asked: str
+) -> np.ndarray:
     layout = objective.signature.layout
     if grad is None:
         shapes = jax.tree.unflatten(layout.structure, [leading + shape for shape in layout.shapes])
@@ -119,12 +159,12 @@ def _gradients(objective: Objective, grad: Any, leading: tuple[int, ...], asked:
         given = layout.structure.flatten_up_to(grad)
     except (TypeError, ValueError):
         raise ValueError(
-            f"grad must have the structure of the points, {layout.structure}, with a leading "
+            f"{name} must have the structure of the points, {layout.structure}, with a leading "
             "axis on each array."
         ) from None
     paths = jax.tree.leaves_with_path(jax.tree.unflatten(layout.structure, range(len(given))))
     leaves = [
-        _numbers("grad" + jax.tree_util.keystr(path), given[i], leading + layout.shapes[i], asked)
+        _numbers(name + jax.tree_util.keystr(path), given[i], leading + layout.shapes[i], asked)
         for path, i in paths
     ]
     return layout.ravel(leaves, float, leading)

@@ -38,7 +38,7 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
             own = dataclasses.replace(objective, params=params[0], logs=params[1])
             if width:
                 return _in_turn(own, x, wanted)
-            return jax.vmap(own.point)(x)[1:] if gradients else _values_alone(own, x)
+            return jax.vmap(own.with_slope)(x) if gradients else _values_alone(own, x)
 
         def lower() -> Future[Any]:
             x = jax.ShapeDtypeStruct((size, objective.size), objective.signature.dtype)
@@ -81,7 +81,7 @@ def _in_turn(objective: Objective, x: Array, wanted: Array) -> tuple[Array, Arra
 
     def one(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         row, answers = loop
-        return first_from(row + 1), put_row(answers, row, objective.point(take_row(x, row))[1:])
+        return first_from(row + 1), put_row(answers, row, objective.with_slope(take_row(x, row)))
 
     blank = jnp.zeros(values, x.dtype), jnp.zeros((*values, x.shape[1]), x.dtype)
     return jax.lax.while_loop(lambda loop: loop[0] < len(x), one, (first_from(0), blank))[1]
@@ -96,5 +96,5 @@ def _untraced(objective: Objective, x: Any, wanted: Any, gradients: bool) -> tup
     x, values = np.asarray(x), (len(x), *objective.signature.values)
     fun, grad = np.zeros(values, x.dtype), np.zeros((*values, x.shape[1]), x.dtype)
     for row in np.flatnonzero(wanted):
-        _, fun[row], grad[row] = objective.point(jnp.asarray(x[row]))
+        fun[row], grad[row] = objective.with_slope(jnp.asarray(x[row]))
     return fun, grad

@@ -47,7 +47,7 @@ def advance(
 
     def tell(state: State, last: bool) -> None:
         if show is not None:
-            show(state.num_evals, state._ledger.max_evals, state._ledger.best.fun, last)
+            show(state.num_evals, state._ledger.max_evals, state._ledger.best.value, last)
 
     def one(loop: tuple[Array, State]) -> tuple[Array, State]:
         tell(loop[1], last=False)
@@ -197,7 +197,7 @@ class _Driver:
     def evaluate(self, x: Array, gradients: bool) -> tuple[Array, Any]:
         if not gradients:
             return jax.vmap(self.objective.value)(x), None
-        return jax.vmap(lambda x: self.objective.point(x, self.differentiable)[1:])(x)
+        return jax.vmap(lambda x: self.objective.with_slope(x, self.differentiable))(x)
 
     def part(self, half: Callable[..., Any], name: str) -> Callable[..., Any]:
         function = functools.partial(half, name)

@@ -24,5 +24,6 @@ class Minimum(dict[str, Any]):
         return list(self)
 
     def __repr__(self) -> str:
+        width = max(8, *map(len, self), 0)
         with np.printoptions(precision=6, threshold=8):
-            return "\n".join(f"{name:>8}: {value}" for name, value in self.items())
+            return "\n".join(f"{name:>{width}}: {value}" for name, value in self.items())

@@ -35,6 +35,7 @@ class Options:
     patience: Any
     x0: Any  # (count, n); the count may be 0.
     weights: Any  # (W, m), with several objectives.
+    tolerance: Any  # With constraints.
     spread: bool = static()  # Whether the user gave only their number.
     history: bool = static()
 
@@ -91,7 +92,9 @@ def check_options(
     x0: Any = None,
     weights: Any = None,
     history: Any = False,
+    tolerance: Any = None,
 ) -> Options:
+    _check_suits(objective, method)
     weights, spread = _check_weights(objective, method, weights)
     task, starts = task_of(objective, method, weights, spread), _check_x0(objective, x0)
     least, price = max(method.num_starts(task), len(starts)), objective.price
@@ -102,6 +105,7 @@ def check_options(
         _check_count("patience", NEVER if patience is None else patience),
         starts,
         weights,
+        _check_tolerance(objective, tolerance),
         spread,
         check_flag("history", history),
     )
@@ -109,7 +113,8 @@ def check_options(
 
 def task_of(objective: Objective, method: Method, weights: Any, spread: bool) -> Task:
     layout = objective.signature.layout if method.has_user_code else None
-    return Task(objective.box, weights, objective.eps, spread, layout)
+    kinds = objective.signature.kinds
+    return Task(objective.box, weights, objective.eps, spread, layout, kinds, objective.whole)
 
 
 def footprint(objective: Objective, method: Method, rows: int) -> int:
@@ -119,13 +124,23 @@ def footprint(objective: Objective, method: Method, rows: int) -> int:
     return numbers * objective.signature.dtype.itemsize
 
 
+def _check_suits(objective: Objective, method: Method) -> None:
+    given = {"constraints": objective.signature.kinds.total, "integer variables": objective.integer}
+    if not method.takes_constraints and any(given.values()):
+        raise ValueError(
+            f"{type(method).__name__} takes no {' or '.join(filter(given.get, given))}. "
+            "Use Adaptive, the default method."
+        )
+
+
 def _check_size(objective: Objective, method: Method, rows: int) -> None:
     memory.require(
         footprint(objective, method, rows),
         f"{method.describe()} on {objective.size:,} variables"
-        + (f" with {rows:,} weight vectors" if rows else ""),
+        + (f" with {rows:,} weight vectors" if rows else "")
+        + (f" and {count:,} constraints" if (count := objective.signature.kinds.total) else ""),
         "Use fewer streams, members, weight vectors or variables. To fill a large device, sweep "
-        "over keys instead.",
+        "over keys instead." + " Many constraints can be merged by a logsumexp." * bool(count),
     )
 
 
@@ -170,6 +185,8 @@ def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
     box = task.box
     sound = (options.max_evals >= num_starts) & (options.patience > 0) & ~jnp.isnan(options.target)
     sound &= jnp.all(box.clip(options.x0) == options.x0)
+    if options.tolerance is not None:
+        sound &= jnp.isfinite(options.tolerance) & (options.tolerance >= 0)
     if task.weights is not None:
         sound &= jnp.all(jnp.isfinite(task.weights) & (task.weights >= 0))
         sound &= jnp.all(task.weights.max(axis=1) > 0)
@@ -217,6 +234,18 @@ def _check_target(objective: Objective, target: Any) -> Array:
         return target.astype(objective.signature.dtype)
 
 
+def _check_tolerance(objective: Objective, tolerance: Any) -> Any:
+    default = max(1e-6, 10 ** math.floor(math.log10(objective.eps) * 4 / 7))
+    tolerance = as_numbers("tolerance", default if tolerance is None else tolerance)
+    if tolerance.ndim or not (is_traced(tolerance) or 0 <= tolerance < np.inf):
+        raise ValueError(
+            f"tolerance must be one finite number of at least 0, not {tolerance}. To give the "
+            "constraints different ones, scale them."
+        )
+    signature = objective.signature
+    return tolerance.astype(signature.dtype) if signature.kinds.total else None
+
+
 def _check_x0(objective: Objective, x0: Any) -> Any:
     layout, dtype = objective.signature.layout, objective.signature.dtype
     if x0 is None:
@@ -231,8 +260,9 @@ def _check_x0(objective: Objective, x0: Any) -> Any:
 
     columns, stacks = [], set()
     lower, upper = map(layout.unravel, objective.bounds)
-    bounds = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper)
-    for leaf, (path, low), high in zip(given, *bounds, strict=True):
+    whole = layout.unravel(np.zeros(objective.size) if objective.whole is None else objective.whole)
+    bounds = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper), jax.tree.leaves(whole)
+    for leaf, (path, low), high, mask in zip(given, *bounds, strict=True):
         name = "x0" + jax.tree_util.keystr(path)
         leaf = as_numbers(name, leaf).astype(low.dtype)
         stacks.add(leaf.shape[: leaf.ndim - low.ndim])
@@ -241,6 +271,10 @@ def _check_x0(objective: Objective, x0: Any) -> Any:
                 f"{name} has shape {leaf.shape}, but its bounds have shape {low.shape}. Give one "
                 "point of that shape, or a stack of points along one leading axis."
             )
+        if mask.any():  # The bounds that the user gave may lie up to 1 further out.
+            xp = jnp if is_traced((leaf, low, high)) else np
+            near = (mask > 0) & (low - 1 < leaf) & (leaf < high + 1)
+            leaf = xp.where(near, xp.clip(xp.round(leaf), low, high), leaf)
         if not is_traced((leaf, low, high)):
             _check_inside(name, *np.broadcast_arrays(leaf, np.asarray(low), np.asarray(high)))
         columns.append(leaf)

@@ -10,7 +10,7 @@ from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.protocol import Found, Method, Task
 from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
-from swa_jax._run.result import Archive, History, Result, Status
+from swa_jax._run.result import Archive, History, Multipliers, Result, Status
 from swa_jax._run.state import State
 
 
@@ -39,16 +39,24 @@ def report(
         trail = ledgers.read_trail(ledger.trail)
         history = History(trail.num_evals, trail.fun.astype(dtype))
     archive = Archive(kept.x, kept.fun.astype(dtype), kept.valid)
-    others = stationarity.astype(dtype), archive, history
+    violation, multipliers = jnp.zeros_like(stationarity), None
+    if found.limits is not None:
+        violation, multipliers = found.limits
+    violation = jnp.where(begun, violation, jnp.nan)
+    others = stationarity.astype(dtype), archive, history, violation.astype(dtype), multipliers
 
     if objective is not None:
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
         x, archive = objective.unravel(x), archive._replace(x=objective.unravel(archive.x))
-        others = implicit.undefined(objective, stop_gradient((others[0], archive, history)))
+        multipliers = None if multipliers is None else as_multipliers(objective, multipliers)
+        others = others[0], archive, history, others[3], multipliers
+        others = implicit.undefined(objective, stop_gradient(others))
     finite = jnp.isfinite(ledger.best.fun).all()
+    feasible = True if ledger.tolerance is None else jnp.all(violation <= ledger.tolerance)
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
+        Status.INFEASIBLE: state.done & begun & jnp.logical_not(feasible),
         Status.TARGET_REACHED: ledger.reached,
         Status.STALLED: state.done & ledger.stalled,
         Status.BUDGET_SPENT: state.done & begun,
@@ -58,11 +66,21 @@ def report(
         fun=fun.astype(dtype),
         num_evals=ledger.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
-        success=finite & (ledger.reached | jnp.isneginf(ledger.target)),
+        success=finite & feasible & (ledger.reached | jnp.isneginf(ledger.target)),
         stationarity=others[0],
         archive=others[1],
         weights=weights,
         history=others[2],
+        violation=others[3],
+        multipliers=others[4],
+    )
+
+
+def as_multipliers(objective: Objective, flat: Any) -> Multipliers:
+    signature = objective.signature
+    ineq, eq = flat[..., : signature.kinds.ineq], flat[..., signature.kinds.ineq :]
+    return Multipliers(
+        signature.ineq and signature.ineq.unravel(ineq), signature.eq and signature.eq.unravel(eq)
     )
 
 

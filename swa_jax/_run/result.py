@@ -22,27 +22,35 @@ class Status(enum.IntEnum):
     RUNNING = 5
     STALLED = 6
     STOPPED = 7
+    INFEASIBLE = 8
 
 
 _MESSAGES = {
     Status.TARGET_REACHED: "The target was reached.",
     Status.BUDGET_SPENT: "The budget of evaluations was spent.",
     Status.NO_FINITE_VALUE: (
-        "The objective was NaN or infinite at every point tried. Check it at a point in the "
-        "box, and pass a point where it is finite as x0."
+        "The objective or a constraint was NaN or infinite at every point tried. Check it at a "
+        "point in the box, and pass a point where it is finite as x0."
     ),
     Status.INVALID_BOUNDS: (
         "The bounds are invalid, so nothing was searched. They must be finite, with lower <= "
-        "upper, and positive where log is set."
+        "upper, positive where log is set, and round a whole number that the dtype holds where "
+        "integer is set."
     ),
     Status.INVALID_OPTION: (
         "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
-        "is too small to start, patience is below 1, target is NaN, or a weight vector is "
-        "negative or all zero. Call without jit or vmap for an error that names it."
+        "is too small to start, patience is below 1, target is NaN, tolerance is negative, "
+        "or a weight vector is negative or all zero. Call without jit or vmap for an error "
+        "that names it."
     ),
     Status.RUNNING: "The run has budget left. Call step, or ask and tell, to go on.",
     Status.STALLED: "The search stopped gaining, and its patience ran out.",
     Status.STOPPED: "The run was stopped by its callback or by max_seconds.",
+    Status.INFEASIBLE: (
+        "No feasible point was found, so x is the one with the least violation. Check that the "
+        "constraints can all hold (ineq <= 0), raise max_evals, or pass a feasible x0. If the "
+        "violation is only rounding, raise tolerance."
+    ),
 }
 _MISSED_TARGET = " The target was not reached: raise {}, or check that it can be reached."
 _LIMITS = {Status.BUDGET_SPENT: "max_evals", Status.STALLED: "patience"}
@@ -58,6 +66,13 @@ class Archive(NamedTuple):
     x: Any  # (size, ...)
     fun: Array  # (size,) or (size, m)
     valid: Array  # (size,)
+
+
+class Multipliers(NamedTuple):
+    """Of the Lagrangian f + ineq . g + eq . h. Each is shaped like its constraints, or is None."""
+
+    ineq: Any
+    eq: Any
 
 
 class History(NamedTuple):
@@ -78,13 +93,17 @@ class Result:
         fun: The objective at `x`: a scalar, or shape `(W, m)`.
         num_evals: The number of points at which the objective was computed.
         status: A `Status`, as an integer array.
-        success: False after invalid input, if no value was finite, or if a target was missed.
+        success: False after invalid input, if no value was finite, if no point was feasible, or
+            if a target was missed.
         stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
             exact minimum. A NaN component counts as 0, and a `log` variable's is per unit of its
             logarithm. For a row, the same measure of its subproblem. NaN if it is unknown.
-        archive: Further good points.
+            With constraints it is the Lagrangian's, and integer variables do not count.
+        archive: Further good points, all feasible.
         weights: With several objectives, the weight vector of each row, of shape `(W, m)`.
         history: The course of the run, if `history=True` was given.
+        violation: The largest violation of a constraint at `x`, or at each row.
+        multipliers: With constraints, their multipliers `.ineq` and `.eq`. NaN if unknown.
     """
 
     x: Any
@@ -96,6 +115,8 @@ class Result:
     archive: Archive
     weights: Array | None
     history: History | None
+    violation: Any = None
+    multipliers: Multipliers | None = None
 
     @property
     def message(self) -> str:
@@ -137,6 +158,8 @@ class Result:
             }
         else:
             values = {"fun": f"{fun:.8g}", "x": _abridged(self.x)}
+        if self.multipliers is not None:
+            values["violation"] = f"{'at most ' * bool(fun.ndim)}{spread(self.violation)[2]:.3g}"
         median = "median " if kept.ndim else ""
         kind = "distinct minima" if self.weights is None else "non-dominated points"
         return values | {

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods import constraints
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
@@ -57,6 +58,10 @@ def describe(objective: Objective, method: Method) -> str:
     )
     if (logs := objective.logs) is not None:
         text += f", with log on {logs.mask.sum()} (pattern {zlib.crc32(logs.marks):08x})"
+    if (marks := objective.integer) is not None:
+        text += f", with {sum(marks)} integer(s) (pattern {zlib.crc32(marks):08x})"
+    if (kinds := objective.signature.kinds).total:
+        text += f", with {kinds.ineq} ineq and {kinds.eq} eq"
     return text
 
 
@@ -64,11 +69,11 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     """A run that is about to evaluate its starts. `words` are the data of its key."""
     seed, (given, n), dtype = noise.seed_from(words), options.x0.shape, options.x0.dtype
     drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
-    x = jnp.concatenate([options.x0, method.draw_starts(task, drawn)])
-    values = (len(x),) if task.weights is None else (len(x), task.num_objectives)
-    starts = Point(x, jnp.full(values, jnp.nan, dtype), jnp.full((*values, n), jnp.nan, dtype))
+    x = task.rounded(jnp.concatenate([options.x0, method.draw_starts(task, drawn)]))
+    unknown = (jnp.full((len(x), *task.values, *more), jnp.nan, dtype) for more in ((), (n,)))
+    starts = _points(task, options.tolerance, x, *unknown)
     limits = options.max_evals, options.price, options.target, options.patience
-    ledger = ledgers.blank(starts, *map(jnp.asarray, limits), history=options.history)
+    ledger = ledgers.blank(starts, *map(jnp.asarray, limits), options.history, options.tolerance)
 
     def blank(leaf: Any) -> Array:
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == dtype else 0, leaf.dtype)
@@ -110,7 +115,8 @@ class Course:
             search, batch = ask(state._search, state._ledger)
             state = dataclasses.replace(state, _search=_typed_like(state._search, search))
         chex.assert_shape(batch.x, (self.phases[name].size, self._task.size))
-        return state, Batch(batch.x, jnp.broadcast_to(batch.wanted, len(batch.x)))
+        x = self._task.rounded(batch.x)
+        return state, Batch(x, jnp.broadcast_to(batch.wanted, len(x)))
 
     def tell(self, name: str, state: State, *answers: Any) -> State:
         """A phase that evaluates is told its batch, the values, and the gradients if it has any."""
@@ -118,12 +124,12 @@ class Course:
         if answers:
             (x, wanted), fun, grad = answers
             if phase.gradients:  # From here on, NaN means that there is no gradient.
-                grad = jnp.where(jnp.isnan(grad), 0, grad)
+                grad = jnp.where(jnp.isnan(grad), jnp.inf if self._task.kinds.total else 0, grad)
             else:
                 grad = jnp.full((*fun.shape, x.shape[1]), jnp.nan, x.dtype)
-            chex.assert_shape(fun, (phase.size, *ledger.best.fun.shape))
+            chex.assert_shape(fun, (phase.size, *self._task.values))
             chex.assert_shape(grad, (*fun.shape, self._task.size))
-            points = (Point(x, choose(wanted, fun, jnp.nan), grad),)
+            points = (_points(self._task, ledger.tolerance, x, choose(wanted, fun, jnp.nan), grad),)
             ledger = ledger.charge(count(wanted), phase.gradients)
         if name in FIRST_PHASES:
             new, ledger = phase.tell(state, ledger, *points)
@@ -149,6 +155,13 @@ class Course:
     def _init(self, state: State, ledger: Ledger) -> tuple[State, Ledger]:
         search = self._method.init(state._seed, self._task, state._starts, ledger)
         return dataclasses.replace(state, _search=search), ledger
+
+
+def _points(task: Task, tolerance: Any, x: Array, values: Array, grad: Array) -> Point:
+    if not task.kinds.total:
+        return Point(x, values, grad)
+    fixed = task.kinds, tolerance, task.box, task.eps
+    return jax.vmap(lambda *point: constraints.judged(*point, *fixed))(x, values, grad)
 
 
 def members(entry: Any) -> list[str]:

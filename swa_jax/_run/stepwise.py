@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from swa_jax._run import code, disk
 from swa_jax._run import state as states
 from swa_jax._run.evaluators import Evaluate
 from swa_jax._run.options import Options, task_of
-from swa_jax._run.report import report
+from swa_jax._run.report import as_multipliers, report
 from swa_jax._run.result import Result
 from swa_jax._run.routines import Recipe, Routines
 from swa_jax._run.state import Course, State, members
@@ -46,7 +47,8 @@ class Stepper:
         self.width = padded_width(course, task, device)
         self._fixed = jax.tree.map(_strong, (task, method))
         leaves, self._structure = jax.tree.flatten((state, self._fixed))
-        self._packing, self._starts = Packing(leaves), jax.tree.map(_shape, state._starts)
+        self._packing, self._starts = Packing(leaves), _shape(state._starts.x)
+        self._values = task.values
         self._flags = self._put([np.False_, np.True_])
         self._phase_at = self._packing.places[1]  # It is the state's second field.
         self._routines = _routines((state, self._fixed), task, method, device)
@@ -158,6 +160,9 @@ class Stepper:
         x, kept = self._put(
             [objective.unravel(np.asarray(x)) for x in (result.x, result.archive.x)]
         )
+        if result.multipliers is not None:
+            multipliers = as_multipliers(objective, np.asarray(result.multipliers))
+            result = dataclasses.replace(result, multipliers=self._put(multipliers))
         return dataclasses.replace(result, x=x, archive=result.archive._replace(x=kept))
 
     def _run(self, name: str, *extras: Any) -> list[Array]:
@@ -207,11 +212,13 @@ class Stepper:
         def function(buffers: list[Array], *answers: Array) -> tuple[list[Array], Any]:
             old = packing.unpack(buffers)
             state, (task, method) = jax.tree.unflatten(self._structure, old)
-            course = Course(method, task, self._starts.x.shape[0])
+            course = Course(method, task, self._starts.shape[0])
             state, batch = (ask if half == "ask" else tell)(course, state, *answers)
             return packing.repack(buffers, old, jax.tree.leaves((state, (task, method)))), batch
 
-        x, fun, grad = (jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype) for a in self._starts)
+        point, dtype = self._starts.shape[1:], self._starts.dtype
+        shapes = point, self._values, self._values + point
+        x, fun, grad = (jax.ShapeDtypeStruct((width, *shape), dtype) for shape in shapes)
         answers = x, jax.ShapeDtypeStruct((width,), bool), fun, grad, np.True_
         buffers, told = packing.shapes(), half == "tell" and size > 0
         return Recipe(function, (buffers, *answers * told), range(packing.count, len(buffers)))
@@ -219,7 +226,7 @@ class Stepper:
 
 def padded_width(course: Course, task: Task, device: Any) -> int | None:
     width = max(phase.size for phase in course.phases.values())
-    small = width * task.size * task.num_objectives <= MAX_PADDED
+    small = width * task.size * math.prod(task.values) <= MAX_PADDED
     return width if small and device.platform == "cpu" else None
 
 
@@ -227,7 +234,7 @@ def _routines(arguments: Any, task: Task, method: Method, device: Any) -> Routin
     form = code.form(arguments)
 
     def make() -> Routines:
-        quick = task.size * task.num_objectives * 8 <= MAX_QUICK
+        quick = task.size * math.prod(task.values) * 8 <= MAX_QUICK
         return Routines(None if method.has_user_code else repr(form), device, quick)
 
     return code.remembered((form, device, disk.settings()), make)

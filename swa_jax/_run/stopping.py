@@ -60,7 +60,7 @@ class Watch:
 
     def show(self, state: State) -> None:
         if self.progress:
-            self._bar.report(state.num_evals, state._ledger.max_evals, state._ledger.best.fun)
+            self._bar.report(state.num_evals, state._ledger.max_evals, state._ledger.best.value)
 
     def close(self) -> None:
         self._bar.close()

@@ -13,7 +13,7 @@ _RENAMED = {"disp": "progress", "maxfev": "max_evals", "maxfun": "max_evals", "s
 _OPTIONS = [
     name
     for name, parameter in inspect.signature(minimize).parameters.items()
-    if parameter.kind is parameter.KEYWORD_ONLY and name not in ("jac", "callback")
+    if parameter.kind is parameter.KEYWORD_ONLY and name not in ("jac", "callback", "constraints")
 ]
 
 
@@ -45,8 +45,6 @@ def scipy_method(
 
     if bounds is None:
         raise ValueError("A global search needs a box. Pass bounds, with a finite pair for each x.")
-    if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
-        raise ValueError("scipy_method takes bounds, but no constraints. Use method='SLSQP'.")
     options = {_RENAMED.get(name, name): each for name, each in options.items() if each is not None}
     if "progress" in options:
         options["progress"] = bool(options["progress"])
@@ -67,9 +65,8 @@ def scipy_method(
     lower, upper = sides(bounds, x0)
     x0 = np.clip(x0, lower, upper) if np.shape(x0) == lower.shape else x0
     known = {name: each for name, each in options.items() if name in _OPTIONS}
-    return OptimizeResult(
-        minimize(fun, bounds, x0, tuple(args), jac=jac, callback=callback and watch, **known)
-    )
+    known |= {"jac": jac, "constraints": constraints, "callback": callback and watch}
+    return OptimizeResult(minimize(fun, bounds, x0, tuple(args), **known))
 
 
 def _parameters(function: Callable[..., Any]) -> set[str]:

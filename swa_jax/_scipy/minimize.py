@@ -1,6 +1,7 @@
 """`minimize`: the front door with SciPy's habits."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,9 @@ from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._problem import arguments
 from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
-from swa_jax._problem.host import Questions
+from swa_jax._problem.host import Questions, probes
 from swa_jax._problem.objective import Objective, flatten
+from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
 from swa_jax._run.api import flatten_for_run, host_device
 from swa_jax._run.minimum import Minimum
@@ -23,6 +25,7 @@ from swa_jax._run.result import Result, Status
 from swa_jax._run.solve import in_steps, solve
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
+from swa_jax._scipy.constraints import Constraints
 from swa_jax._scipy.plain import PlainObjective, shared_among
 
 
@@ -34,11 +37,14 @@ def minimize(
     args: Any = (),
     *,
     jac: Callable[..., Any] | bool | str | None = None,
+    constraints: Any = (),
+    integrality: Any = None,
     log: Any = None,
     rng: Any = 0,
     max_evals: int | float = 20_000,
     target: float | None = None,
     patience: int | float | None = None,
+    tolerance: float | None = None,
     max_seconds: float | None = None,
     progress: bool = False,
     callback: Callable[[Minimum], Any] | None = None,
@@ -57,11 +63,15 @@ def minimize(
         args: Further arguments of `fun` and `jac`, of any type.
         jac: `jac(x, *args)` for the gradient, or True if `fun` returns `(value, gradient)`.
             Without it, a NumPy objective gets forward differences, whose calls count.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them.
+            In a dict, "ineq" means `fun(x) >= 0`.
+        integrality: Which variables are whole numbers: one boolean, or one for each.
         log: Which variables to search by their logarithm: one boolean, or one for each.
         rng: A seed, a NumPy generator, a JAX key, or None for a new seed each time.
         max_evals: The most points at which to compute `fun`.
         target: Stop once a value is at or below this.
         patience: Polish the answer and stop after so many evaluations without a gain.
+        tolerance: The largest violation of a constraint that counts as feasible; 1e-6 by default.
         max_seconds: Stop after the first batch that ends this long after the call.
         progress: Whether to show a progress bar.
         callback: It is given the result so far between rounds. A true return stops the search.
@@ -71,16 +81,18 @@ def minimize(
 
     Returns:
         `x`, `fun`, `nfev`, `success`, `status` and `message`, as attributes and as items.
+        With constraints also `violation`, and the same as `maxcv`.
     """
     watch, key = Watch(callback, max_seconds, progress), _key(rng)
     args = tuple(args) if isinstance(args, tuple) else arguments.as_tuple(fun, args)
     plain = PlainObjective(fun, jac, args, check_flag("vectorized", vectorized))
-    limits = {"target": target, "patience": patience}
+    limits = {"target": target, "patience": patience, "tolerance": tolerance}
+    flags = {"log": log, "integer": integrality}
     budget = whole_number("max_evals", max_evals, least=1)
-    with jax.enable_x64(), shared_among(workers, plain):
+    with jax.enable_x64(), shared_among(workers, plain, constraints):
         Problem(fun, 0, 1)  # It refuses what is not a function.
         external = External(gradients=plain.jac is not None)
-        outside = flatten(Problem(external, *sides(bounds, x0), log=log))
+        outside = flatten(Problem(external, *sides(bounds, x0), **flags))
         if x0 is None:
             share = np.random.default_rng(np.array(jax.random.key_data(key))).random(outside.size)
             box = outside.box.around(outside.box.least)
@@ -93,7 +105,14 @@ def minimize(
             raise ValueError(f"x0 has shape {x0.shape}. Give one point, or use swa_jax.run.")
 
         start = outside.outward(starts[0])
-        first, compiled = _as_jax(plain, outside, start, log) if budget > 1 else (None, None)
+        given = Constraints(() if constraints is None else constraints, start, plain.vectorized)
+        if given.kinds.total:
+            plain.constraints, external = (
+                given,
+                dataclasses.replace(external, **given.kinds._asdict()),
+            )
+            outside = flatten(Problem(external, *outside.bounds, **flags))
+        first, compiled = _as_jax(plain, outside, start, flags) if budget > 1 else (None, None)
         before = plain.calls if compiled else 0
         options = check_options(
             compiled or outside, Adaptive(), max_evals=budget - before, x0=x0, **limits
@@ -106,6 +125,7 @@ def minimize(
 
 
 def _minimum(result: Result, more_calls: int) -> Minimum:
+    violation = dict.fromkeys(("violation", "maxcv"), float(result.violation))
     return Minimum(
         message=result.message,
         success=bool(result.success),
@@ -113,6 +133,7 @@ def _minimum(result: Result, more_calls: int) -> Minimum:
         fun=float(result.fun),
         x=np.array(result.x),
         nfev=int(result.num_evals) + more_calls,
+        **({} if result.multipliers is None else violation),
     )
 
 
@@ -151,7 +172,7 @@ def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_jax(
-    plain: PlainObjective, outside: Objective, x0: np.ndarray, log: Any
+    plain: PlainObjective, outside: Objective, x0: np.ndarray, flags: dict[str, Any]
 ) -> tuple[np.ndarray | None, Objective | None]:
     """The value at x0 if it was computed, and the traced objective if it is written in JAX.
 
@@ -169,15 +190,19 @@ def _as_jax(
         refusal = error
 
     def fun(x: Any, *args: Any) -> Any:
-        return plain.fun(x[:, None] if plain.vectorized else x, *args)
+        x = x[:, None] if plain.vectorized else x
+        if (constraints := plain.constraints) is None:
+            return plain.fun(x, *args)
+        ineq, eq = jnp.split(constraints.values(x).ravel(), [constraints.kinds.ineq])
+        return Outcome(plain.fun(x, *args), ineq=ineq, eq=eq)
 
     if plain.returns_jax or refusal:
         with contextlib.suppress(TypeError, IndexError):
-            return first, flatten_for_run(Problem(fun, *outside.bounds, args, log=log))
+            return first, flatten_for_run(Problem(fun, *outside.bounds, args, **flags))
         # It may need its arrays in NumPy.
         with contextlib.suppress(TypeError, IndexError):
             return first, flatten_for_run(
-                Problem(lambda x: fun(x, *args), *outside.bounds, log=log)
+                Problem(lambda x: fun(x, *args), *outside.bounds, **flags)
             )
     if refusal:
         raise refusal
@@ -193,13 +218,24 @@ def _from_python(
     watch: Watch,
 ) -> Result:
     """`first` is the value of the first point that the run will ask for, if that is known."""
-    known = np.zeros(0) if first is None else first
+    known = np.zeros((0, *plain.values)) if first is None else first
 
     def evaluate(x: Any, wanted: Any, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
         nonlocal known
         best = stepper.best_x if gradients and plain.jac is None else None
         questions = Questions(x, wanted, outside, plain.eps, best)
         fun, grad = plain(questions.points[len(known) :], gradients)
+        if plain.constraints is not None and plain.jac is not None:
+            x, rows = (
+                np.asarray(x)[np.asarray(wanted)],
+                np.zeros((len(grad), *plain.values, outside.size)),
+            )
+            rows[:, 0] = grad
+            if gradients and len(x):
+                moved = outside.outward(probes(x, stepper.best_x, outside, plain.eps))
+                for row, *pair in zip(rows, questions.points, moved, strict=True):
+                    row[1:] = plain.constraints.jacobian(*pair, plain.vectorized)
+            grad = rows
         fun, known = np.concatenate([known, fun]), known[:0]
         return questions.answers(fun, None if plain.jac is None else grad)
 

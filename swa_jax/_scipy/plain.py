@@ -15,17 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from swa_jax._checks import unmasked, whole_number
+from swa_jax._scipy.constraints import Constraints
 
 
 class Call(NamedTuple):
-    """One call of `fun`, and of `jac` if it is needed. It can be sent to another process."""
+    """One call of `fun`, the constraints and, if it is needed, `jac`. It can be pickled."""
 
     fun: Callable[..., Any]
     jac: Any
     args: tuple[Any, ...]
     sloped: bool
+    constraints: Constraints | None
 
-    def __call__(self, x: np.ndarray) -> tuple[Any, Any]:
+    def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any]:
+        return *self._objective(x), self.constraints and self.constraints.values(x)
+
+    def _objective(self, x: np.ndarray) -> tuple[Any, Any]:
         output = self.fun(x.copy(), *self.args)
         if self.jac is True:
             if not isinstance(output, tuple | list) or len(output) != 2:
@@ -52,27 +57,38 @@ class PlainObjective:
             )
         self.fun, self.jac, self.args, self.vectorized = fun, jac, args, vectorized
         self.map: Callable[..., Any] = map
+        self.constraints: Constraints | None = None
         self.calls = 0
         self.returns_jax = False
         self.eps = float(np.finfo(float).eps)
 
+    @property
+    def values(self) -> tuple[int, ...]:
+        return () if self.constraints is None else (1 + self.constraints.kinds.total,)
+
     def __call__(self, points: np.ndarray, sloped: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The values of a stack of points, and their gradients if `jac` gives them."""
-        call = Call(self.fun, self.jac, self.args, sloped)
+        """The values of a stack of points, and their gradients if `jac` gives them.
+
+        With constraints, a point's values are the objective's and then theirs.
+        """
+        call = Call(self.fun, self.jac, self.args, sloped, self.constraints)
         inputs = [points.T] * bool(len(points)) if self.vectorized else list(points)
-        fun, grad = [np.zeros(0)], [points[:0]]
+        fun, grad = [np.zeros((0, *self.values))], [points[:0]]
         outputs = list(self.map(call, inputs)) if inputs else []
         if len(outputs) != len(inputs):
             raise ValueError(
                 f"workers gave {len(outputs)} results for {len(inputs)} points. It must work as "
                 "map(function, points) does."
             )
-        for x, (output, gradient) in zip(inputs, outputs, strict=True):
+        for x, (output, gradient, limits) in zip(inputs, outputs, strict=True):
             self.returns_jax = isinstance(output, jax.Array)
             values = _values(output, x)
             if jnp.issubdtype(values.dtype, jnp.floating):
                 self.eps = max(self.eps, float(jnp.finfo(values.dtype).eps))
-            fun.append(values.astype(float))
+            values = values.astype(float)
+            fun.append(
+                values if limits is None else np.column_stack([values, np.atleast_2d(limits)])
+            )
             grad.append(_gradients(gradient, x))
         self.calls += len(points)
         return np.concatenate(fun), np.concatenate(grad)
@@ -107,7 +123,7 @@ def _gradients(gradient: Any, x: np.ndarray) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def shared_among(workers: Any, plain: PlainObjective) -> Iterator[None]:
+def shared_among(workers: Any, plain: PlainObjective, constraints: Any) -> Iterator[None]:
     """Have the objective's calls made by a `map`, or by so many processes; -1 for one per core."""
     if not callable(workers) and (workers := whole_number("workers", workers, least=-1)) == 0:
         raise ValueError("workers must be a count of at least 1, -1 for all cores, or a map.")
@@ -119,11 +135,12 @@ def shared_among(workers: Any, plain: PlainObjective) -> Iterator[None]:
         yield
         return
     try:
-        pickle.dumps((plain.fun, plain.jac, plain.args))
+        pickle.dumps((plain.fun, plain.jac, plain.args, constraints))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
-            f"workers={workers} sends fun and args to other processes, but they cannot be pickled: "
-            f"{error}. Define fun at the top of a module, or pass the map of a thread pool."
+            f"workers={workers} sends fun, args and any constraints to other processes, but they "
+            f"cannot be pickled: {error}. Define the functions at the top of a module, or pass "
+            "the map of a thread pool."
         ) from error
     # A fork of a process in which JAX runs threads can hang.
     context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")

@@ -1,4 +1,4 @@
-"""States of format 1, whose records no longer exist.
+"""What older files hold: above all states of format 1, whose records no longer exist.
 
 A search is rebuilt from what it has found: its best point and known minima, its members, or its
 rows and archive. Its count, budget, target and history are kept.
@@ -15,6 +15,7 @@ from jax import Array
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.adaptive import minima, windows
 from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.adaptive import streams as streaming
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.adaptive.fronts.anchors import Anchor
 from swa_jax._methods.adaptive.streams import Home
@@ -40,6 +41,13 @@ def state_of_format_1(fields: dict[str, Any], static: tuple[Any, ...]) -> State:
         return jax.jit(rebuild)(fields)
     with jax.enable_x64():
         return jax.device_get(jax.jit(rebuild)(fields))
+
+
+def fields_of_older_result(fields: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """A result from before there were constraints violates none."""
+    like = dict(fields)["stationarity"]
+    zeros = jax.tree.map(lambda a: (jnp if isinstance(a, Array) else np).zeros_like(a), like)
+    return [*fields, ("violation", zeros), ("multipliers", None)]
 
 
 def _state(spread: bool, origin: str, old: dict[str, Any]) -> State:
@@ -70,7 +78,7 @@ def _ledger(old: Any) -> Ledger:
 def _search(seed: Array, old: Any) -> single.Search:
     streams = old.pack.streams
     window = windows.first(jnp.full_like(streams.descent.x[0], jnp.inf))
-    new = single.from_landings(seed, streams.descent.x, old.sky.rain.centre, window)
+    new = single.from_streams(seed, streaming.start(streams.descent.x), old.sky.rain.centre, window)
     return new._replace(
         round=new.round._replace(number=old.steps),
         streams=new.streams._replace(home=Home(*streams.home)),
@@ -81,7 +89,7 @@ def _search(seed: Array, old: Any) -> single.Search:
 def _front_search(seed: Array, old: Any, ledger: Ledger) -> several.Search:
     anchor, own = old.anchors, _ledger(old.anchors.ledger)
     # The archive holds the values of the best point already.
-    unknown = (jnp.full_like(each, jnp.nan)[None] for each in ledger.best[1:])
+    unknown = (jnp.full_like(each, jnp.nan)[None] for each in ledger.best[1:3])
     anchor = Anchor(
         anchor.turn,
         anchor.weights,

@@ -1,6 +1,6 @@
 """The names under which a state's records are stored. They outlive the names of the classes."""
 
-from swa_jax._methods import archive, ledger, points
+from swa_jax._methods import archive, constraints, ledger, points
 from swa_jax._methods.adaptive import (
     cloud,
     minima,
@@ -15,11 +15,18 @@ from swa_jax._methods.adaptive import (
 from swa_jax._methods.adaptive.fronts import anchors
 from swa_jax._methods.adaptive.fronts import search as front_search
 from swa_jax._methods.classic import iteration, line_search, population
-from swa_jax._methods.descent import curvature, descent, minimax
+from swa_jax._methods.descent import constrained, curvature, descent, leaps, merit, minimax
 from swa_jax._methods.fronts import jobs, rows
+from swa_jax._run import result
 
 CLASSES: dict[str, type] = {
     "point": points.Point,
+    "constraints": points.Constraints,
+    "limits": constraints.Limits,
+    "constrained notes": constrained.Notes,
+    "leaps": leaps.Leaps,
+    "penalty": merit.Penalty,
+    "multipliers": result.Multipliers,
     "box": points.Box,
     "archive": archive.Kept,
     "ledger": ledger.Ledger,

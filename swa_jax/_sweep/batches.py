@@ -71,7 +71,9 @@ def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
     available = memory.capacity(device) // sharers
     if wanted is None:
         phases = method.schedule(task_of(objective, method, options.weights, options.spread)).phases
-        points = max(phase.size for phase in phases.values()) * objective.num_objectives
+        points = max(phase.size for phase in phases.values()) * math.prod(
+            objective.signature.values
+        )
         each = state + points * bytes_computed(objective.program.jaxpr)
         most = MEMORY_SHARE * available // each
         if device.platform == "cpu":

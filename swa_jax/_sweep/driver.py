@@ -16,7 +16,7 @@ from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes, without_mesh
 from swa_jax._problem.problem import Problem
 from swa_jax._run.progress import Bar
-from swa_jax._run.result import Result
+from swa_jax._run.result import Result, Status
 from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
 from swa_jax._sweep.checkpoint import Checkpoint
@@ -41,6 +41,7 @@ def sweep(
     x0: Any = None,
     weights: Any = None,
     history: bool = False,
+    tolerance: Any = None,
 ) -> Result:
     """Do one `run` for each key, in batches. The results come stacked in order, in NumPy arrays.
 
@@ -58,15 +59,21 @@ def sweep(
         max_evals: As for `run`, or one for each run.
         target: The same.
         patience: The same.
+        tolerance: The same.
         x0: As for `run`, and the same for all runs. So are `weights` and `history`.
     """
     progress = check_flag("progress", progress)
-    refuse_tracing((keys, problem, method, args, max_evals, target, patience, x0, weights))
+    limits = {
+        "max_evals": max_evals,
+        "target": target,
+        "patience": patience,
+        "tolerance": tolerance,
+    }
+    refuse_tracing((keys, problem, method, args, limits, x0, weights))
     # An empty mesh hides any that the user has set, which would clash with the sweep's own.
     with without_mesh(), own_modes():
-        options = {"max_evals": max_evals, "target": target, "patience": patience}
         runs = check_runs(
-            keys, problem, method, args=args, x0=x0, weights=weights, history=history, **options
+            keys, problem, method, args=args, x0=x0, weights=weights, history=history, **limits
         )
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)
 
@@ -139,6 +146,7 @@ class _Table:
             jax.tree.leaves(self.results), jax.tree.leaves(results), strict=True
         ):
             whole[start : self.done] = part
-        fun = np.asarray(results.fun, float)
+        fun = np.array(results.fun, float)
+        fun[np.asarray(results.status) == Status.INFEASIBLE] = np.nan
         best = np.fmin.reduce(fun if fun.ndim == 1 else fun.reshape(-1, fun.shape[-1]))
         self.best = best if self.best is None else np.fmin(best, self.best)

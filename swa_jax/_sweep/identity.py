@@ -34,6 +34,7 @@ def identify(runs: Runs) -> dict[str, Any]:
             "x0": _digest(options.x0),
             "weights": _digest(options.weights),
             "history": _digest(options.history),
+            "tolerance": _digest(options.tolerance),
         },
         "name": runs.name,
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
@@ -48,7 +49,8 @@ def identify(runs: Runs) -> dict[str, Any]:
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Other versions of JAX trace the same code differently, so then only its name can tell."""
-    stored = {"patience": _digest(np.int32(NEVER))} | old["parts"]  # Format 1 had none.
+    # Format 1 had neither.
+    stored = {"patience": _digest(np.int32(NEVER)), "tolerance": _digest(None)} | old["parts"]
     parts = [name for name, digest in stored.items() if new["parts"][name] != digest]
     if old["versions"] != new["versions"]:
         return parts + ["objective"] * (old["name"] != new["name"])

@@ -55,6 +55,7 @@ def check_runs(
     x0: Any = None,
     weights: Any = None,
     history: Any = False,
+    tolerance: Any = None,
 ) -> Runs:
     keys, method = typed_keys(keys), check_method(method)
     if keys.ndim != 1 or not len(keys):
@@ -66,7 +67,12 @@ def check_runs(
 
     one = copy.copy(check_problem(problem))
     one.args, stacks = _first_row(args, problem, count)
-    limits = {"max_evals": max_evals, "target": target, "patience": patience}
+    limits = {
+        "max_evals": max_evals,
+        "target": target,
+        "patience": patience,
+        "tolerance": tolerance,
+    }
     limits = {name: _column(name, value, count) for name, value in limits.items()}
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
@@ -84,7 +90,7 @@ def check_runs(
     columns = {
         name: each.astype(getattr(options, name).dtype)
         for name, each in limits.items()
-        if np.ndim(each)
+        if np.ndim(each) and getattr(options, name) is not None
     }
     every = dataclasses.replace(
         objective, params=(captured, [stacks.get(id(a), a) for a in leaves])

@@ -13,10 +13,11 @@ from jax import Array
 
 from swa_jax._methods.points import reflect
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import comparable, contract, peak, ranks
+from swa_jax._numerics.arrays import comparable, contract, divide, length, peak, ranks
 from swa_jax._numerics.factors import cholesky
 
 MAX_FULL = 48  # Above this a full covariance takes too many evaluations to learn.
+MARGIN = 0.22  # In whole steps. About one sample in fifty then rounds to a neighbor.
 
 
 class Cloud(NamedTuple):
@@ -88,6 +89,15 @@ def drift(cloud: Cloud, z: Array, fun: Array) -> Cloud:
         )
     growth = jnp.exp(jnp.minimum(pace_rate / damping * (jnp.sum(pace**2) / n - 1) / 2, 1))
     return Cloud(cloud.centre + cloud.width * move, cloud.width * growth, shape, path, pace)
+
+
+def with_margin(cloud: Cloud, spacing: Array) -> Cloud:
+    """Keep each whole variable wide enough to reach its neighbors, which lie `spacing` away."""
+    spread = cloud.width * (length(cloud.shape) if cloud.shape.ndim == 2 else cloud.shape)
+    factor = jnp.maximum(divide(MARGIN * spacing, spread), 1)
+    return cloud._replace(
+        shape=cloud.shape * (factor[:, None] if cloud.shape.ndim == 2 else factor)
+    )
 
 
 def extent(cloud: Cloud) -> Array:

@@ -5,6 +5,7 @@ from jax import Array
 
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.points import Box, reflect
+from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
 
@@ -15,6 +16,7 @@ LOCAL = 0.55  # The chance that a coordinate is drawn from nearby, not from its 
 SHORTEST = 0.025  # "Nearby" is a window between this share of the range and all of it.
 # The chance to add a whole difference. Where minima form a lattice, that lands on another.
 WHOLE = 0.5
+INSTEAD = 0.5  # The chance that a redraw of real variables gives way to one of a whole variable.
 
 
 def jump(
@@ -49,3 +51,26 @@ def jump(
     picked = jnp.arange(n, dtype=jnp.int32)[None] == one[:, None]
     picked |= (words & 511) < others.astype(jnp.uint32)[:, None]
     return jnp.where(picked, box.from_unit(reflect(u)), home)
+
+
+def whole(seed: Array, move: Array, home: Array, landing: Array, flat: Array, task: Task) -> Array:
+    """The landings with whole variables, of which those that are `flat` have no slope.
+
+    They are rounded at random, so that short hops still get away. One that is redrawn always
+    changes, and if it is flat it may be an index, whose neighbors are no likelier than the rest.
+    """
+    assert task.whole is not None
+    box, is_whole = task.box, task.whole[None] & (task.box.width > 0)[None]
+    dice = noise.dice(seed, (3, *landing.shape), landing.dtype)
+    masked, moved = ((move == REDRAW) | (move == PROBE))[:, None], landing != home
+    instead = (
+        masked & ~jnp.any(moved & is_whole, axis=1, keepdims=True) & (dice[0, :, :1] < INSTEAD)
+    )
+    lots = jnp.where(is_whole, dice[1], 0)
+    drawn = instead & is_whole & (lots == lots.max(axis=1, keepdims=True))
+
+    near = jnp.floor(landing + dice[2])
+    near = jnp.where(masked & (near == home), home + jnp.sign(landing - home), near)
+    other = box.lower[None] + jnp.floor(dice[2] * box.width[None])
+    rounded = jnp.where(drawn | (masked & moved & flat), other + (other >= home), near)
+    return box.clip(jnp.where(instead & ~drawn, home, jnp.where(is_whole, rounded, landing)))

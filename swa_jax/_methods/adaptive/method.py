@@ -11,6 +11,7 @@ from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.adaptive import water_table
 from swa_jax._methods.adaptive.fronts import search as several
+from swa_jax._methods.descent import subproblem
 from swa_jax._methods.fronts import front
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
@@ -31,6 +32,7 @@ class Adaptive(Method):
     """
 
     num_streams: int | None = static(None)
+    takes_constraints = True
 
     def __post_init__(self) -> None:
         if self.num_streams is not None:
@@ -45,6 +47,10 @@ class Adaptive(Method):
         n, lanes = task.size, self._lanes
         # The table of minima and its fit, the streams, and their comparison with each other.
         numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
+        if not task.is_plain:  # Jacobians, of a batch and of the streams, and whole matrices.
+            count = task.kinds.total
+            numbers += (60 + 6 * lanes) * count * n + 5 * min(count, n) * count
+            numbers += (20 + 3 * lanes) * n**2 * subproblem.is_dense(n, count)
         if rows:
             jobs = several.ROUND_TICKS * lanes
             numbers += front.numbers(rows, n) + jobs * (5 * n + 4 * jobs) + 10 * lanes * m * n
@@ -60,7 +66,7 @@ class Adaptive(Method):
 
     def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
         if task.weights is None:
-            return single.start(seed, task.box, starts, self._lanes)
+            return single.start(seed, task, starts, self._lanes)
         return several.start(seed, task, starts, ledger, self._lanes)
 
     def schedule(self, task: Task, value: Any = None) -> Schedule:

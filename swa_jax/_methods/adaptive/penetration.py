@@ -5,13 +5,13 @@ from jax import Array
 
 from swa_jax._methods.adaptive import jumps
 from swa_jax._methods.adaptive import odds as odds_of
-from swa_jax._methods.adaptive.jumps import COOPERATE, FRESH, HOP, PROBE
+from swa_jax._methods.adaptive.jumps import COOPERATE, FRESH, HOP, PROBE, REDRAW
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.adaptive.odds import Odds
 from swa_jax._methods.adaptive.streams import SENT, Home, Stream
 from swa_jax._methods.archive import SAME_MINIMUM
+from swa_jax._methods.descent import constrained
 from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, rounding
@@ -64,7 +64,7 @@ def judge(
 
 
 def penetrate(
-    seed: Array, streams: Stream, odds: Odds, table: Minima, surveying: Array, box: Box
+    seed: Array, streams: Stream, odds: Odds, table: Minima, surveying: Array, task: Task
 ) -> Stream:
     """Send each settled stream to a new landing. One that has long stalled gives up its home."""
     descent, home, settled = streams.descent, streams.home, streams.descent.settled
@@ -80,7 +80,14 @@ def penetrate(
     move, guest = choose(settled, (move, guest), (streams.move, streams.guest))
 
     origin, inset = choose(guest, table.x[:1], home.x), jnp.where(surveying, SURVEY_INSET, 0)
-    landing = jumps.jump(seed, move, origin, home.hop, table, box, inset)
+    landing = jumps.jump(seed, move, origin, home.hop, table, task.box, inset)
+    if task.whole is not None:
+        flat = jnp.all(descent.slope == 0, axis=1)
+        landing = jumps.whole(noise.fold(seed, 2), move, origin, landing, flat, task)
+        pinned = task.whole[None] & (landing != origin)
+        descent = constrained.pin(
+            descent, settled, choose((move == REDRAW) | (move == PROBE), pinned, False)
+        )
     fun, stall = choose(restart, (jnp.inf, 0), (home.fun, home.stall))
     descent = descents.land(descent, settled, landing, nearby=move != FRESH)
     return Stream(descent, home._replace(fun=fun, stall=stall), move, guest)

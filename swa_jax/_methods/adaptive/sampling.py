@@ -29,10 +29,19 @@ def close_in(rain: Rain) -> tuple[Rain, Array]:
     return choose(sound, moved, rain), sound
 
 
+def standings(points: Point, best: Point) -> Array:
+    """What the points are worth beside the best. Once that is feasible, they must be."""
+    if points.constraints is None:
+        return points.fun
+    return jnp.where(best.feasible, points.value, points.constraints.excess)
+
+
 def renewed(seed: Array, cloud: Cloud, fun: Array, best: Point, task: Task) -> Cloud:
     """The cloud whose last sample had these values, or a new one if it has nothing left to gain."""
     low, high = comparable(fun).min(), comparable(fun).max()
-    alive = high - low > rounding(low, task.eps) + CLOUD_HOPELESS * (low - best.fun)
+    alive = high - low > rounding(low, task.eps) + CLOUD_HOPELESS * (low - best.standing)
+    if not task.is_plain:  # One that has yet to find feasible points is on its way there.
+        alive |= jnp.isinf(high)
     alive &= (clouds.extent(cloud) > 10 * task.eps) & (clouds.extent(cloud) < 1)
     dice = noise.dice(seed, (task.size + 2,), fun.dtype)
     near_best = task.box.to_unit(best.x), CLOUD_WIDTH * 0.03 ** dice[1]

@@ -6,7 +6,7 @@ The first round is the leader's descent alone, which is all that a single valley
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,13 @@ from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
 from swa_jax._methods.adaptive.solo import BOWL, NOBODY, TABLE, Offers, Solo
 from swa_jax._methods.adaptive.streams import Stream
 from swa_jax._methods.adaptive.windows import Window
+from swa_jax._methods.constraints import ranked
+from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import DONE, STARTS, Batch, Loop, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable
+from swa_jax._numerics.arrays import choose
 
 # A round has this many evaluations per stream. It grows with the run, so that the fits that end
 # each round react quickly at first and cost little later. It does not follow the run's luck, or
@@ -67,23 +69,24 @@ class Search(NamedTuple):
     window: Window
 
 
-def start(seed: Array, box: Box, starts: Point, lanes: int) -> Search:
+def start(seed: Array, task: Task, starts: Point, lanes: int) -> Search:
     """The best start leads. The other streams will land on the other starts, or at random."""
-    x = starts.x[jnp.argsort(comparable(starts.fun))[:lanes]]
-    return _in_window(seed, box, windows.first(box.reach(x[0])), x, lanes)
+    x = starts.x[jnp.argsort(ranked(starts))[:lanes]]
+    return _in_window(seed, task, windows.first(task.box.reach(x[0])), x, lanes)
 
 
-def _in_window(seed: Array, box: Box, window: Window, x: Array, lanes: int) -> Search:
+def _in_window(seed: Array, task: Task, window: Window, x: Array, lanes: int) -> Search:
     """The first streams land on those of the points x that are in it."""
     drawn = noise.dice(noise.fold(seed, 0), (lanes + 1, x.shape[1]), x.dtype)
-    landings = box.within(window.reach).from_unit(drawn[1:])
+    landings = task.box.within(window.reach).from_unit(drawn[1:])
     x = choose(jnp.all(jnp.abs(x) <= window.reach[None], axis=1), x, landings[: len(x)])
-    return from_landings(noise.fold(seed, 1), landings.at[: len(x)].set(x), drawn[0], window)
+    streams = streaming.start(landings.at[: len(x)].set(x), task)
+    return from_streams(noise.fold(seed, 1), streams, drawn[0], window)
 
 
-def from_landings(seed: Array, landings: Array, centre: Array, window: Window) -> Search:
+def from_streams(seed: Array, streams: Stream, centre: Array, window: Window) -> Search:
     """A search that knows no minimum. Its rain and cloud begin at this point of the unit box."""
-    (n,), dtype, streams = centre.shape, centre.dtype, streaming.start(landings)
+    (n,), dtype = centre.shape, centre.dtype
     no, (solo, offers) = jnp.zeros((), bool), solos.start(streams)
     return Search(
         Round(jnp.int32(0), seed, jnp.zeros(3, jnp.int32), no, no, no),
@@ -173,9 +176,12 @@ class Rounds(NamedTuple):
         evals = ledger.spent // math.ceil(16 / max(lanes / 8, 1) ** 0.5)
         evals = jnp.clip(evals, SHORTEST_ROUND * lanes, LONGEST_ROUND * lanes)
         evals = jnp.where(number > 1, evals, 0)
-        shares = sharing.deal(search.shares, evals, search.rain, search.odds.flatness, ledger.spent)
+        known = search.rain, search.odds.flatness, ledger.spent
+        shares = sharing.deal(search.shares, evals, *known, plain=not task.kinds.total)
         allowance = ledger.remaining - reserve
-        shares, turns = sharing.spend(shares._replace(best=ledger.best.fun), self.sizes, allowance)
+        shares, turns = sharing.spend(
+            shares._replace(best=ledger.best.standing), self.sizes, allowance
+        )
         last = allowance - jnp.sum(turns * jnp.asarray(self.sizes, jnp.int32)) < max(self.sizes)
 
         surveying = search.table.filled < water_table.first_fit(task.size)
@@ -190,13 +196,18 @@ class Rounds(NamedTuple):
         return search, Batch(drops)
 
     def collect(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        ledger, rain = ledger.enter(points), raining.collect(search.rain, points, self._box(search))
+        search, ledger = _entered(search, ledger, points)
+        rain = raining.collect(search.rain, points, self._box(search))
         offers = search.offers._replace(waiting=search.offers.waiting.at[BOWL].set(True))
         return self._turn_taken(search._replace(rain=rain, offers=offers), RAIN, ledger), ledger
 
     def fit_rain(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         rain, sound = sampling.close_in(search.rain)
-        offers = search.offers.add(BOWL, self._box(search).from_unit(rain.centre), sound)
+        box, best = self._box(search), ledger.best
+        bottom = box.from_unit(rain.centre)
+        if (limits := best.constraints) is not None:
+            bottom = linearised.project(bottom, best.x, *limits[:2], self.task.kinds, box)
+        offers = search.offers.add(BOWL, bottom, sound)
         shares = search.shares._replace(funnel=sound)
         return search._replace(rain=rain, offers=offers, shares=shares), ledger
 
@@ -208,35 +219,38 @@ class Rounds(NamedTuple):
         return search, Batch(self._box(search).from_unit(u))
 
     def drift(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        ledger, seed = ledger.enter(points), noise.fold(_seed(search, CLOUD), 0)
-        cloud = clouds.drift(search.cloud, self._draws(search), points.fun)
-        cloud = sampling.renewed(seed, cloud, points.fun, ledger.best, self._within(search))
-        shares = search.shares._replace(rivalry=sampling.rivalry(points.fun, search.table))
+        (search, ledger), seed = _entered(search, ledger, points), _seed(search, CLOUD)
+        task, fun = self._within(search), sampling.standings(points, ledger.best)
+        cloud = clouds.drift(search.cloud, self._draws(search), ranked(points))
+        if task.whole is not None:
+            cloud = clouds.with_margin(cloud, jnp.where(task.whole, task.box.per_width, 0))
+        cloud = sampling.renewed(noise.fold(seed, 0), cloud, fun, ledger.best, task)
+        shares = search.shares._replace(rivalry=sampling.rivalry(fun, search.table))
         return self._turn_taken(search._replace(cloud=cloud, shares=shares), CLOUD, ledger), ledger
 
     def penetrate(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         table, surveying, seed = search.table, search.round.surveying, _seed(search, STREAMS)
         streams, odds, new = penetration.judge(
-            search.streams, search.odds, table, ledger.best.fun, self._within(search)
+            search.streams, search.odds, table, ledger.best.standing, self._within(search)
         )
         # One far deeper minimum would bend the first bowl, so it waits in its stream's home.
         new &= ~surveying | (streams.move != streaming.SENT)
         found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
-        streams = penetration.penetrate(seed, streams, odds, table, surveying, self._box(search))
+        streams = penetration.penetrate(seed, streams, odds, table, surveying, self._within(search))
         return search._replace(streams=streams, odds=odds, found=found), Batch(
             streams.descent.trial
         )
 
     def flow(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        ledger = ledger.enter(points)
-        known = ledger.best.fun, search.table, self._within(search)
+        search, ledger = _entered(search, ledger, points)
+        known = ledger, search.table, self._within(search)
         streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
         return _counted(search._replace(streams=streams), STREAMS), ledger
 
     def record(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         table = minima.record(search.table, *search.found, self._box(search))
         now = search.round._replace(news=search.round.news | jnp.any(table.fun != search.table.fun))
-        shares = sharing.reward(search.shares, STREAMS, ledger.best.fun, self.task.eps)
+        shares = sharing.reward(search.shares, STREAMS, ledger.best.standing, self.task.eps)
         return _offer_homes(search._replace(round=now, shares=shares, table=table)), ledger
 
     def fit_table(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
@@ -248,7 +262,7 @@ class Rounds(NamedTuple):
         opening, eps = search.round.number == 1, self.task.eps
         # The water table rests on the streams' minima. The other two descents earn nothing.
         arm = jnp.where(search.solo.source == TABLE, STREAMS, RAIN)
-        shares = sharing.reward(search.shares, arm, ledger.best.fun, eps)
+        shares = sharing.reward(search.shares, arm, ledger.best.standing, eps)
         solo, streams = solos.rejoin(search.solo, search.streams)
         streams = streaming.share_axes(streams, opening)
 
@@ -264,7 +278,7 @@ class Rounds(NamedTuple):
         return search, solos.ask(search.solo)
 
     def tell_solo(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        ledger = ledger.enter(points)
+        search, ledger = _entered(search, ledger, points)
         solo = solos.tell(search.solo, ledger, points, search.table, self._within(search))
         return search._replace(solo=solo), ledger
 
@@ -272,7 +286,7 @@ class Rounds(NamedTuple):
         """Begin anew in the next window."""
         seed = noise.fold(search.round.seed, 0)
         window = windows.following(noise.fold(seed, 2), search.window, self.task.box, ledger)
-        return _in_window(seed, self.task.box, window, ledger.best.x[None], self.lanes), ledger
+        return _in_window(seed, self.task, window, ledger.best.x[None], self.lanes), ledger
 
     def _zoom_due(self, search: Search, ledger: Ledger) -> Array:
         return windows.is_due(search.window, self.task.box, ledger, search.odds.flatness)
@@ -284,12 +298,39 @@ class Rounds(NamedTuple):
         return dataclasses.replace(self.task, box=self._box(search))
 
     def _turn_taken(self, search: Search, arm: int, ledger: Ledger) -> Search:
-        shares = sharing.reward(search.shares, arm, ledger.best.fun, self.task.eps)
+        shares = sharing.reward(search.shares, arm, ledger.best.standing, self.task.eps)
         return _counted(search._replace(shares=shares), arm)
 
 
 def over(search: Search, ledger: Ledger) -> Array:
     return search.round.last | ledger.reached
+
+
+def _entered(search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
+    """Until a point is feasible the search is for the least violation. Then it forgets those."""
+    before, ledger = ledger.best, ledger.enter(points)
+    if before.constraints is None:
+        return search, ledger
+
+    def void(record: Any, *names: str) -> Any:
+        return record._replace(**{n: jnp.full_like(getattr(record, n), jnp.inf) for n in names})
+
+    streams, table = search.streams, void(search.table, "fun")
+    anew = search._replace(
+        streams=streams._replace(
+            descent=void(streams.descent, "fun"), home=void(streams.home, "fun")
+        ),
+        odds=odds_of.even(points.x.dtype),
+        table=minima.of(table.x, table.fun, table.marks),
+        found=(search.found[0], jnp.full_like(search.found[1], jnp.inf)),
+        solo=void(search.solo, "polished", "about_best"),
+        window=void(search.window, "best"),
+    )
+    stream = anew.solo.stream
+    anew = anew._replace(
+        solo=anew.solo._replace(stream=stream._replace(home=void(stream.home, "fun")))
+    )
+    return choose(ledger.best.feasible & ~before.feasible, anew, search), ledger
 
 
 def _seed(search: Search, arm: int) -> Array:

@@ -13,6 +13,8 @@ BONUS = 5.0  # An arm that has just improved the best value gets this many more 
 FADE = 3.0  # The bonus falls with this power of the evaluations spent.
 WET, DRY = 3.5, 0.1  # The rain's share while it sees a bowl, and while it does not.
 STORM = 6.0  # Drops per variable by which the rain has usually told what it can.
+# Constraints push minima off the bottoms of their ripples, which blurs the water table.
+LONG_STORM = 50.0
 # The cloud's share grows where there is no slope, and where its raw samples rival the minima.
 FLAT, RIVAL = 2.0, 3.0
 LATE = 150.0  # Evaluations per variable before the cloud gets half of its share.
@@ -33,14 +35,15 @@ def start(dtype: Any) -> Shares:
     return Shares(none, none, none > 0, none[0], none[0], none[0] == 0, none[0])
 
 
-def deal(shares: Shares, evals: Array, rain: Rain, flatness: Array, spent: Array) -> Shares:
+def deal(
+    shares: Shares, evals: Array, rain: Rain, flatness: Array, spent: Array, plain: bool = True
+) -> Shares:
     """Share out `evals` more evaluations, when `spent` have been spent."""
     n, dtype = len(rain.centre), shares.owed.dtype
     spent = spent.astype(dtype)
     credit = jnp.where(shares.won, 1, shares.credit * (shares.dealt_at / (spent + 1)) ** FADE)
-    wet = jnp.where(shares.funnel, WET, DRY) / (
-        1 + (rain.fallen / (STORM * (min(n, 1_000) + 5))) ** 2
-    )
+    storm = (STORM if plain else LONG_STORM) * (min(n, 1_000) + 5)
+    wet = jnp.where(shares.funnel, WET, DRY) / (1 + (rain.fallen / storm) ** 2)
     # The cloud learns more slowly at large n, which matters only if there is a slope to use.
     cloud = min(1, 12 / n) / (1 + LATE * n / spent) + flatness
     cloud *= 1 + FLAT * flatness + RIVAL * shares.rivalry

@@ -57,7 +57,7 @@ def launch(
     descent, best, waiting = streams.descent, ledger.best, offers.waiting & ~ledger.reached
     source = jnp.where(waiting[BOWL], BOWL, jnp.where(waiting[TABLE], TABLE, jnp.int32(LEADER)))
     leads, leader, sloped = source == LEADER, jnp.argmin(descent.fun), ~jnp.isnan(best.grad).all()
-    about_best = best.fun + 4 * rounding(best.fun, eps)
+    about_best = best.standing + 4 * rounding(best.standing, eps)
     resume = (
         leads & sloped & (descent.fun.min() <= about_best) & (take_row(descent.age, leader) > 0)
     )
@@ -90,7 +90,7 @@ def ask(solo: Solo) -> Batch:
 def tell(solo: Solo, ledger: Ledger, points: Point, table: Minima, task: Task) -> Solo:
     """For points that the ledger has seen."""
     point = choose(solo.known, ledger.best, rows(points, 0))
-    stream = streaming.flow(solo.stream, point, ledger.best.fun, table, task)
+    stream = streaming.flow(solo.stream, point, ledger, table, task)
     # An offer that comes back to the best minimum has nothing more to tell.
     back = task.box.separation(stream.descent.x, solo.best_x) < SAME_MINIMUM
     back &= (solo.source != LEADER) & (stream.descent.fun > solo.about_best)

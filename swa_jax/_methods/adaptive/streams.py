@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive import jumps
+from swa_jax._methods.adaptive import jumps, standing
 from swa_jax._methods.adaptive.minima import Minima
+from swa_jax._methods.descent import constrained
 from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.descent.descent import Descent
+from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import along, choose, finite_or_zero, rounding, take_row
@@ -42,9 +44,10 @@ class Stream(NamedTuple):
     guest: Array  # It jumped from the best minimum, not from its home.
 
 
-def start(landings: Array) -> Stream:
-    """Streams that are about to land."""
-    descent = jax.vmap(descents.begin)(landings)
+def start(landings: Array, task: Task | None = None) -> Stream:
+    """Streams that are about to land. The `task` matters only if it is not plain."""
+    plain = task is None or task.is_plain
+    descent = jax.vmap(descents.begin if plain else lambda x: constrained.begin(x, task))(landings)
     zeros, inf = descent.age, descent.fun
     home = Home(landings, inf, zeros, jnp.full_like(inf, FIRST_HOP))
     return Stream(descent, home, zeros + SENT, zeros > 0)
@@ -52,7 +55,7 @@ def start(landings: Array) -> Stream:
 
 def send(stream: Stream, now: Array, x: Array) -> Stream:
     """Make one stream land at x, if `now`."""
-    descent = descents.land(stream.descent, now, x)
+    descent = constrained.pin(descents.land(stream.descent, now, x), now, False)
     return Stream(descent, stream.home, jnp.where(now, SENT, stream.move), stream.guest & ~now)
 
 
@@ -64,11 +67,15 @@ def share_axes(streams: Stream, now: Array) -> Stream:
     return streams._replace(descent=descent._replace(curvature=curvature))
 
 
-def flow(stream: Stream, point: Point, best: Array, table: Minima, task: Task) -> Stream:
+def flow(stream: Stream, point: Point, ledger: Ledger, table: Minima, task: Task) -> Stream:
     """One tick of one stream. It settles once more precision would tell the search nothing."""
-    descent = descents.advance(stream.descent, point, task.box, task.eps)
+    best = ledger.best.standing
+    if task.is_plain:
+        descent = descents.advance(stream.descent, point, task.box, task.eps)
+    else:
+        descent = standing.advance(stream.descent, point, ledger, task)
     gap = descent.fun - jnp.where(stream.guest, best, stream.home.fun)
-    enough = HOPELESS * jnp.maximum(gap, 0) + HOPEFUL * (descent.fun - best)
+    enough = HOPELESS * jnp.maximum(gap, 0) + HOPEFUL * jnp.maximum(descent.fun - best, 0)
     low, middle, high = table.quartiles
     spacing = jnp.minimum(high - middle, middle - low)
     precise = HOPELESS * jnp.maximum(descent.fun - high, 0) + FINE * spacing
@@ -76,6 +83,7 @@ def flow(stream: Stream, point: Point, best: Array, table: Minima, task: Task) -
     descent = descents.count_calm(descent, finite_or_zero(enough) + rounding(descent.fun, task.eps))
 
     hopeless = (stream.move == jumps.PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
+    descent = standing.settle(descent, ledger) if task.kinds.total else descent
     return drop(stream._replace(descent=descent), hopeless)
 
 

@@ -45,12 +45,12 @@ def following(seed: Array, window: Window, box: Box, ledger: Ledger) -> Window:
     reach = jnp.where(away, jnp.where(turn % 4 == 1, jnp.inf, random), box.reach(ledger.best.x))
     length = jnp.maximum(ledger.spent // 2, SHORTEST) * jnp.where(away, 1, 2)
     end = ledger.spent + jnp.minimum(length, ledger.remaining)
-    return Window(reach, turn, comparable(ledger.best.fun), end)
+    return Window(reach, turn, comparable(ledger.best.standing), end)
 
 
 def _misfits(window: Window, box: Box, ledger: Ledger) -> Array:
     """Whether it has found a best point that is near its edge, or far too small for it."""
-    x, found = ledger.best.x, comparable(ledger.best.fun) < window.best
+    x, found = ledger.best.x, comparable(ledger.best.standing) < window.best
     cramped = jnp.any(jnp.abs(x) > window.reach / 2)
     return found & (cramped | ~_is_whole(box.within(window.reach).reach(x)))
 

@@ -78,7 +78,7 @@ class PopulationMethod(Method):
         if search.kept is None:
             return Found.of_one(task, ledger, search.members.x, search.members.fun)
         answer = choose(~(done & self.polish), _best_rows(search, ledger), search.rows)
-        return Found(*answer, search.kept)
+        return Found(*answer[:4], search.kept)
 
 
 def subproblems(task: Task, ledger: Ledger) -> Subproblems:

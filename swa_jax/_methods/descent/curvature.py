@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import contract, divide, finite_or_zero, peak, small_product
+from swa_jax._numerics.arrays import choose, contract, divide, finite_or_zero, peak, small_product
 
 MAX_DENSE = 48  # Above this, n^2 work per tick outweighs the evaluations that it saves.
 # Powell's damping: a pair may cut the curvature along its step to this share, and no further.
@@ -20,6 +20,8 @@ MAX_GROWTH = 2.0  # BFGS is slow to enlarge an H that is too small, so each pair
 SOFT = 6.0
 SOFTEST = 1e5  # For an axis whose slope never changes.
 AXES_MEMORY = 0.95  # Per pair: about one descent.
+# The factors by which an update of rank one may change H. Beyond them it rests on rounding.
+SHARPEST = 1e-6, 1e3
 
 
 class Stride(NamedTuple):
@@ -70,6 +72,17 @@ class Dense(NamedTuple):
         factor = jnp.where(rescale & (yhy > 0), factor, 1)
         v = jnp.where(now, divide((1 + divide(factor * yhy, sy)) / 2 * s - factor * hy, sy), 0)
         return Dense(factor * self.matrix + (s[:, None] * v[None] + v[:, None] * s[None]))
+
+    def sharpened(self, secant: Secant, before: Array) -> tuple["Dense", Array]:
+        """The symmetric rank-one update, and whether it is safe. `before` is H^-1 s.
+
+        It forgets no earlier pair, so it learns a quadratic in n steps, whatever they are.
+        """
+        v = secant.s - small_product(self.matrix, secant.y)
+        vy = jnp.sum(v * secant.y)
+        factor = 1 + divide(jnp.sum(v * (before - secant.y)), vy)  # By which H changes along v.
+        safe = (vy != 0) & (factor > SHARPEST[0]) & (factor < SHARPEST[1])
+        return Dense(self.matrix + v[:, None] * divide(v, vy)[None]), safe
 
 
 class Ring(NamedTuple):
@@ -134,6 +147,10 @@ class Curvature(NamedTuple):
     axes: Axes
     pairs: Array  # How many it has learned since it was reset.
 
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.memory, Dense)
+
     def times(self, g: Array) -> Array:
         return self.memory.times(g, self.axes.scale * self.axes.softness)
 
@@ -144,10 +161,13 @@ class Curvature(NamedTuple):
         axes, pairs = self.axes._replace(scale=scale), jnp.where(now, 0, self.pairs)
         return Curvature(self.memory.reset(now, scale * axes.softness), axes, pairs)
 
-    def learn(self, now: Array, stride: Stride, shortened: Array) -> "Curvature":
+    def learn(
+        self, now: Array, stride: Stride, shortened: Array, sharp: bool = False
+    ) -> "Curvature":
         """If `now`, make H y = s, for a step that was `shortened` to this share of -H g.
 
         Where the function is flat or concave along s, H grows along s alone, by a limited factor.
+        A `sharp` update is of rank one where that is safe, and never rescales H.
         """
         s, y = stride.step, stride.change
         bend, sy = -shortened * stride.before, stride.after - stride.before
@@ -157,7 +177,12 @@ class Curvature(NamedTuple):
         weight = jnp.where(convex, divide(1, stride.turn), 0)
         sy = jnp.where(convex, sy, DAMPING * bend)
         damped = jnp.where((s == 0) & (y == 0), 0, mix * y - (1 - mix) * shortened * stride.old)
-        memory = self.memory.learn(now, Secant(s, damped, sy), self.pairs, convex)
+        rescale = jnp.zeros((), bool) if sharp else convex
+        memory = self.memory.learn(now, Secant(s, damped, sy), self.pairs, rescale)
+        if sharp and isinstance(self.memory, Dense):
+            exact = Secant(s, y, stride.after - stride.before)
+            other, safe = self.memory.sharpened(exact, -shortened * stride.old)
+            memory = choose(now & safe, other, memory)
 
         scale, moves, turns = self.axes
         fade = jnp.where(convex, AXES_MEMORY, 1)
@@ -168,12 +193,11 @@ class Curvature(NamedTuple):
         )
 
 
-def unknown(n: int, dtype: Any) -> Curvature:
-    """The estimate that suits n variables, before anything is learned."""
+def unknown(n: int, dtype: Any, dense: bool = False) -> Curvature:
+    """The estimate that suits n variables, or a `dense` one, before anything is learned."""
     axes = Axes(jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(n, dtype))
     size = 6 if n <= 2_000 else 5  # Larger rings fall out of the cache.
     ring, square = jnp.zeros((size, n), dtype), jnp.zeros((size, size), dtype)
-    memory = (
-        Dense(jnp.zeros((n, n), dtype)) if n <= MAX_DENSE else Ring(ring, ring, square, square[0])
-    )
+    dense = dense or n <= MAX_DENSE
+    memory = Dense(jnp.zeros((n, n), dtype)) if dense else Ring(ring, ring, square, square[0])
     return Curvature(memory, axes, jnp.zeros((), jnp.int32))

@@ -58,16 +58,23 @@ class Tried(NamedTuple):
 
 
 class Goal:
-    """What a descent minimises. This one is a smooth function, and `Minimax` is the other."""
+    """What a descent minimises. This one is a smooth function; see `Minimax` and `Constrained`."""
 
     frozen: Array | bool = False  # Variables that must stay where they are.
 
     def value(self, fun: Array) -> Array:
         return fun
 
+    def rise(self, new: Array, old: Array) -> Array:
+        return self.value(new) - self.value(old)
+
     def noise(self, fun: Array, eps: float) -> Array:
         """A difference in that value too small to mean anything."""
         return rounding(fun, eps)
+
+    def holds(self, step: Array, x: Array, box: Box) -> Array:
+        """The variables whose change of slope is to teach nothing."""
+        return (step == 0) & (box.blocks(x, step) | self.frozen)
 
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
         """The slope whose changes show the curvature."""
@@ -77,12 +84,20 @@ class Goal:
         """The fall that a step should have brought, to first order."""
         return -stride.before
 
+    def is_nearer(self, descent: Descent, fun: Array, stride: Stride) -> Array:
+        """Where the values differ by rounding alone, a flatter slope shows progress."""
+        return jnp.abs(stride.after) < -stride.before / 2
+
     def trusts(self, descent: Descent) -> Array:
         """Whether a descent that lands has curvature to trust."""
         return descent.curvature.axes.scale > 0
 
     def teaches(self, descent: Descent, stride: Stride) -> Array | bool:
         return True
+
+    def is_sharp(self) -> bool:
+        """Whether H must be right in every direction, and not just along the way down."""
+        return False
 
     def backtrack(self, rise: Array, stride: Stride) -> Array:
         """Where along a failed step the cubic through both ends' values and slopes is least."""
@@ -137,18 +152,16 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
     """Judge the evaluated trial, learn from it, and propose the next."""
     landing, fun, slope = descent.age == 0, comparable(point.fun), box.slope(point.grad)
     step = (point.x - descent.x) * box.per_width
-    held = (step == 0) & (box.blocks(point.x, step) | goal.frozen)
     old, new = (goal.lagrangian_slope(descent, each) for each in (descent.slope, slope))
-    stride = curvatures.measure(step, old, new, held)
-    rise, promise = goal.value(fun) - goal.value(descent.fun), goal.promise(descent, stride)
+    stride = curvatures.measure(step, old, new, goal.holds(step, point.x, box))
+    rise, promise = goal.rise(fun, descent.fun), goal.promise(descent, stride)
 
-    # Where the values differ by rounding alone, a flatter slope is the evidence of progress.
-    level = (rise <= goal.noise(descent.fun, eps)) & (jnp.abs(stride.after) < -stride.before / 2)
+    level = (rise <= goal.noise(descent.fun, eps)) & goal.is_nearer(descent, fun, stride)
     accepted = landing | level | ((rise < 0) & (rise <= -SUFFICIENT_DECREASE * promise))
     trusting = accepted & descent.trusting & (descent.age <= TRUSTED_STEPS)
     trusting = jnp.where(landing, goal.trusts(descent), trusting)
     learn = ~landing & ~trusting & goal.teaches(descent, stride)
-    learn &= accepted | ((rise < WALL * promise) & (stride.after > 0))
+    learn &= accepted | ((rise < WALL * promise) & ((stride.after > 0) | goal.is_sharp()))
     grown = jnp.maximum(RADIUS_GROWTH * stride.length, descent.radius / 2)
     radius = jnp.where(accepted, grown, stride.length * goal.backtrack(rise, stride))
 
@@ -161,7 +174,7 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
         radius=jnp.where(landing, descent.radius, radius),
         age=descent.age + 1,
         trusting=trusting,
-        curvature=descent.curvature.learn(learn, stride, descent.shortened),
+        curvature=descent.curvature.learn(learn, stride, descent.shortened, goal.is_sharp()),
     )
     return goal.aim(descent, tried, box, eps)
 

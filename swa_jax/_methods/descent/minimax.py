@@ -32,6 +32,11 @@ def begin(x: Array, m: int) -> Descent:
     return descents.begin(x, (m,), Kink(jnp.zeros(m, x.dtype), jnp.zeros((), bool)))
 
 
+def is_instructive(descent: Descent, stride: Stride) -> Array:
+    """Where terms or constraints set the step, a flat or concave one must not inflate H."""
+    return (stride.after > stride.before / 2) | (-stride.before > 1e-2 * descent.gain)
+
+
 @dataclasses.dataclass(frozen=True)
 class Minimax(Goal):
     weights: Array  # A zero drops its term, which would otherwise be a floor.
@@ -58,8 +63,7 @@ class Minimax(Goal):
         return jnp.zeros((), bool)
 
     def teaches(self, descent: Descent, stride: Stride) -> Array:
-        """Along the front the terms set the step, and a flat or concave one must not inflate H."""
-        return (stride.after > stride.before / 2) | (-stride.before > 1e-2 * descent.gain)
+        return is_instructive(descent, stride)
 
     def backtrack(self, rise: Array, stride: Stride) -> Array:
         return jnp.full_like(rise, BACKTRACK)
@@ -106,8 +110,10 @@ class Minimax(Goal):
         return shares, direction
 
     def stationarity(self, descent: Descent, box: Box) -> Array:
+        return self.residual(descent, self.lagrangian_slope(descent, descent.slope), box)
+
+    def residual(self, descent: Descent, slope: Array, box: Box) -> Array:
         """The largest violation of the optimality conditions, in units of the weighted terms."""
-        shares, terms = descent.notes.shares, self.terms(descent.fun)
-        grad = self.lagrangian_slope(descent, descent.slope) * box.per_width
+        shares, terms, grad = descent.notes.shares, self.terms(descent.fun), slope * box.per_width
         slack = jnp.where(shares * self.weights > 0, terms.max() - terms, 0)
         return jnp.maximum(box.steepness(descent.x, grad), jnp.sum(shares * slack))

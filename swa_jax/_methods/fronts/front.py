@@ -35,11 +35,12 @@ def numbers(num_rows: int, n: int) -> int:
     return size * (3 * n + size)
 
 
-def start(x: Array, fun: Array, num_rows: int) -> Kept:
+def start(x: Array, fun: Array, num_rows: int, violation: Array | None = None) -> Kept:
     """An archive for a run with `num_rows` weight vectors, holding the best of these points."""
     size = _slots(num_rows, x.shape[1])
     no_x, no_fun = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
-    return offer(Kept(no_x, no_fun, jnp.zeros(size, bool)), x, fun)
+    empty = Kept(no_x, no_fun, jnp.zeros(size, bool), None if violation is None else no_x[:, 0])
+    return offer(empty, x, fun, violation=violation)
 
 
 def no_worse(a: Array, b: Array) -> Array:
@@ -114,7 +115,9 @@ def gains(kept: Kept, fun: Array, scale: Array, num_rows: int) -> Array:
     return jnp.any(jnp.isfinite(fun).all(axis=1) & ~covered)
 
 
-def offer(kept: Kept, x: Array, fun: Array, units: Array | None = None) -> Kept:
+def offer(
+    kept: Kept, x: Array, fun: Array, units: Array | None = None, violation: Array | None = None
+) -> Kept:
     """Add the points that nothing dominates or equals, and drop those that they dominate.
 
     If too many remain, the most crowded go. Valid entries come first.
@@ -147,7 +150,11 @@ def offer(kept: Kept, x: Array, fun: Array, units: Array | None = None) -> Kept:
     new &= ~jnp.any(among & (~among.T | earlier) & new[:, None], axis=0)
     old &= ~jnp.any(beats(offered, held) & new[:, None], axis=0)
 
-    both = Kept(jnp.concatenate([kept.x, x]), values, jnp.concatenate([old, new]))
+    both = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts),
+        kept._replace(valid=old),
+        Kept(x, fun, new, violation),
+    )
     order = jax.lax.cond(
         both.valid.sum() > size,
         lambda: jnp.argsort(-_room(jax.lax.stop_gradient(both.fun), both.valid))[:size],

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.constraints import Limits
+from swa_jax._methods.descent import constrained, minimax
 from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent import minimax
+from swa_jax._methods.descent.constrained import Constrained
 from swa_jax._methods.descent.descent import Descent
 from swa_jax._methods.descent.minimax import Minimax
 from swa_jax._methods.ledger import Ledger
@@ -47,9 +49,10 @@ class Outcomes(NamedTuple):
     """One slot for each lane that was busy already, then one for each job of the queue."""
 
     x: Array
-    fun: Array  # Not finite if the job was not begun.
+    fun: Array  # Not finite if the job was not begun, or if its point is not feasible.
     stationarity: Array
     ended: Array
+    limits: Limits | None = None  # Its multipliers begin with those of the objectives.
 
 
 class Work(NamedTuple):
@@ -84,13 +87,23 @@ def queue(x: Array, weights: Array, reference: Array, **settings: Array | float)
     return Job(x, jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape), **each)
 
 
-def idle(x: Array, m: int, lanes: int, capacity: int) -> Work:
+def idle(x: Array, m: int, lanes: int, capacity: int, task: Task | None = None) -> Work:
     """Lanes that know no curvature, and room for so many jobs. x is any evaluated point."""
     ones, zero, slots = jnp.ones(m, x.dtype), jnp.zeros((), jnp.int32), lanes + capacity
     held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (lanes, capacity))
-    descent = jax.vmap(lambda x: descents.halt(minimax.begin(x, m), zero == 0))(held.x)
+
+    def begin(x: Array) -> Descent:
+        plain = task is None or task.is_plain
+        return descents.halt(
+            minimax.begin(x, m) if plain else constrained.begin(x, task), zero == 0
+        )
+
+    descent = jax.vmap(begin)(held.x)
     blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), ()))
     outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool))
+    if task is not None and task.kinds.total:
+        multipliers = jnp.zeros((slots, *task.values), x.dtype)
+        outcomes = outcomes._replace(limits=Limits(multipliers[:, 0], multipliers))
     return Work(Lane(descent, held, descent.age), waiting, outcomes, zero, zero, zero, zero)
 
 
@@ -128,15 +141,18 @@ def ask(work: Work, ledger: Ledger) -> tuple[Work, Batch]:
     return work._replace(lanes=lanes, begun=work.begun + count(takes)), batch
 
 
-def tell(work: Work, points: Point, task: Task, survey: Survey | None = None) -> Work:
-    lanes, stationarity = jax.vmap(lambda a, b: _advance(a, b, task, survey))(work.lanes, points)
+def tell(
+    work: Work, points: Point, task: Task, tolerance: Array | None, survey: Survey | None
+) -> Work:
+    lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, tolerance, survey))(work.lanes, points)
     slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)
-    news = Outcomes(lanes.descent.x, lanes.descent.fun, stationarity, lanes.descent.settled)
     outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
     return work._replace(lanes=lanes, outcomes=outcomes)
 
 
-def _advance(lane: Lane, point: Point, task: Task, survey: Survey | None) -> tuple[Lane, Array]:
+def _advance(
+    lane: Lane, point: Point, task: Task, tolerance: Array | None, survey: Survey | None
+) -> tuple[Lane, Outcomes]:
     job, landing, resting = lane.job, lane.descent.age == 0, lane.descent.settled
     point = point._replace(grad=jnp.where(resting, 0, point.grad))
     near = landing & (jnp.max(job.weights * jnp.abs(point.fun - job.reference)) < job.near)
@@ -148,7 +164,13 @@ def _advance(lane: Lane, point: Point, task: Task, survey: Survey | None) -> tup
         pinned &= ~near & survey.placing.any()
         frozen = pinned & survey.placing
     goal = Minimax(job.weights, job.reference, frozen)
-    descent = descents.advance(lane.descent, point, task.box, task.eps, goal)
+    if task.is_plain:
+        descent = descents.advance(lane.descent, point, task.box, task.eps, goal)
+        stationarity, limits = goal.stationarity(descent, task.box), None
+    else:
+        within = Constrained(task, goal, tolerance, lane.descent.notes)
+        descent = constrained.advance(lane.descent, point, within)
+        stationarity, limits = within.stationarity(descent), within.limits(descent)
 
     enough = job.tolerance + goal.noise(descent.fun, task.eps)
     if survey is not None:
@@ -157,5 +179,10 @@ def _advance(lane: Lane, point: Point, task: Task, survey: Survey | None) -> tup
     calm = descents.count_calm(descent._replace(calm=descent.calm + near), enough).calm
     job = job._replace(pinned=jnp.where(pinned & (calm == 0), job.pinned, 0))
     descent = descent._replace(calm=jnp.where(pinned, 0, calm))
+    fun = descent.fun
+    if limits is not None:
+        outside = limits.violation > tolerance
+        descent, fun = constrained.persist(descent, outside), jnp.where(outside, jnp.nan, fun)
     descent = descents.halt(descent, resting | (descent.age >= job.ticks))
-    return Lane(descent, job, lane.slot), goal.stationarity(descent, task.box)
+    news = Outcomes(descent.x, fun, stationarity, descent.settled, limits)
+    return Lane(descent, job, lane.slot), news

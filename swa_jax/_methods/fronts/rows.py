@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.constraints import Limits
 from swa_jax._methods.fronts import front, jobs
 from swa_jax._methods.fronts.jobs import ENDS, FILL, ROWS, Survey
 from swa_jax._methods.fronts.tchebycheff import Subproblems
@@ -27,6 +29,7 @@ class Rows(NamedTuple):
     fun: Array
     weights: Array
     stationarity: Array
+    limits: Limits | None = None
 
 
 def unpolished(x: Array, fun: Array, weights: Array) -> Rows:
@@ -90,7 +93,7 @@ class Polish(NamedTuple):
 
     def tell(self, search: Any, ledger: Ledger, points: Point) -> tuple[Any, Ledger]:
         task = dataclasses.replace(self.task, box=window(self.task.box, ledger))
-        work = jobs.tell(search.work, points, task, self.survey(search))
+        work = jobs.tell(search.work, points, task, ledger.tolerance, self.survey(search))
         return search._replace(work=work), ledger.enter(points)
 
     def queue_ends(self, search: Any, ledger: Ledger) -> tuple[Any, Ledger]:
@@ -114,22 +117,39 @@ class Polish(NamedTuple):
 
     def accept_rows(self, search: Any, ledger: Ledger) -> tuple[Any, Ledger]:
         rows, ideal = search.rows, ledger.best.fun
-        x, fun, residual = (each[self.lanes :][: len(rows.x)] for each in search.work.outcomes[:3])
-        better = jnp.isfinite(fun).all(axis=1)
+        found = jax.tree.map(lambda each: each[self.lanes :][: len(rows.x)], search.work.outcomes)
+        x, fun, residual, _, limits = found
+        better, weights = jnp.isfinite(fun).all(axis=1), rows.weights
+        if self.movable:
+            weights = weights_through(
+                choose(better, fun, rows.fun), ideal, search.scale, _level(search)
+            )
+            weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
+        limits = limits and _for_weights(limits, weights)
         if not self.movable:
             goals = Subproblems(rows.weights, ideal)
             slack = jnp.max(rows.weights * rounding(rows.fun, self.task.eps), axis=1)
+            if limits is not None:  # The row may owe its value to the tolerance.
+                slack += 2 * jnp.abs(limits.multipliers).sum(axis=1) * rows.limits.violation
             better &= goals.value(fun) <= goals.value(rows.fun) + slack
-        rows = choose(better, Rows(x, fun, rows.weights, residual), rows)
-        if self.movable:
-            weights = weights_through(rows.fun, ideal, search.scale, _level(search))
-            weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
-            rows = rows._replace(weights=weights)
+        rows = choose(
+            better, Rows(x, fun, weights, residual, limits), rows._replace(weights=weights)
+        )
         rows = rows._replace(stationarity=rows.stationarity * _gauge(rows, search.scale))
-        return search._replace(rows=rows, kept=front.offer(search.kept, rows.x, rows.fun)), ledger
+        fun, violation = rows.fun, rows.limits and rows.limits.violation
+        fun = fun if violation is None else choose(violation <= ledger.tolerance, fun, jnp.nan)
+        kept = front.offer(search.kept, rows.x, fun, violation=violation)
+        return search._replace(rows=rows, kept=kept), ledger
 
 
 ORDER = "queue ends", Loop(("work", "queue rows")), "accept rows"
+
+
+def _for_weights(limits: Limits, weights: Array) -> Limits:
+    """From a job's multipliers of objectives and constraints, those of each row's subproblem."""
+    objectives, constraints = jnp.split(limits.multipliers, [weights.shape[1]], axis=1)
+    shares = divide(objectives, weights).sum(axis=1, keepdims=True)
+    return limits._replace(multipliers=jnp.where(shares > 0, constraints / shares, jnp.nan))
 
 
 def _level(search: Any) -> Array:

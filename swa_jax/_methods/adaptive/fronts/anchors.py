@@ -4,6 +4,7 @@ The subproblems of a front share nearly all of the hard part, so it is solved on
 for one objective. Each objective then gets a search of its own, in case its basin is elsewhere.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.fronts import front
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
+from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
 
@@ -57,6 +59,8 @@ def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box]:
     than that still crosses it. A weighted sum would drive those variables to an end of the front,
     where slopes are often singular and tell nothing about the rest.
     """
+    if starts.constraints is not None:  # The section might hold no feasible point.
+        return rows(starts, jnp.argmin(starts.constraints.excess)[None]), box
     n, grad = starts.x.shape[1], jnp.where(varies[None, :, None], starts.grad, 0)
     conflicts = jnp.any(grad > 0, axis=1) & jnp.any(grad < 0, axis=1)
     often = conflicts.mean(axis=0, dtype=starts.x.dtype)
@@ -72,7 +76,7 @@ def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box]:
 
 def start(
     seed: Array,
-    box: Box,
+    task: Task,
     first: Point,
     scale: Array,
     turn: Array,
@@ -85,14 +89,18 @@ def start(
     weights = jnp.where(favoured, 1, SIDE_WEIGHT) / scale
     sums, no_target = weighted(first, weights), jnp.full_like(weights[0], -jnp.inf)
     patience = jnp.maximum(ledger.patience.evals // ledger.price, 1)
-    own = ledgers.blank(sums, budget, jnp.int32(1), no_target, patience, history=False)
-    search = single.start(seed, box, sums, lanes)
-    return Anchor(turn, weights, box, search, own, ledger.spent, first, own.best.fun, own.spent)
+    own = ledgers.blank(sums, budget, jnp.int32(1), no_target, patience, False, ledger.tolerance)
+    search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
+    return Anchor(
+        turn, weights, task.box, search, own, ledger.spent, first, own.best.standing, own.spent
+    )
 
 
 def weighted(points: Point, weights: Array) -> Point:
-    fun = contract("kj,j->k", points.fun, weights)
-    return Point(points.x, fun, contract("kjn,j->kn", points.grad, weights))
+    fun, limits = contract("kj,j->k", points.fun, weights), points.constraints
+    if limits is not None:
+        limits = limits._replace(surcharge=contract("kj,j->k", limits.surcharge, weights))
+    return Point(points.x, fun, contract("kjn,j->kn", points.grad, weights), limits)
 
 
 def follow_best(anchor: Anchor, points: Point) -> Anchor:
@@ -103,11 +111,11 @@ def follow_best(anchor: Anchor, points: Point) -> Anchor:
     return anchor._replace(best=best)
 
 
-def reviewed(anchor: Anchor, scale: Array, box: Box, ledger: Ledger, lanes: int) -> Anchor:
+def reviewed(anchor: Anchor, scale: Array, task: Task, ledger: Ledger, lanes: int) -> Anchor:
     """After a round: the same search, or the next if this one has done what it can."""
     m, own, search = len(scale), anchor.ledger, anchor.search
-    gain = 1e-6 * (1 + jnp.abs(own.best.fun))
-    gained = comparable(own.best.fun) < comparable(anchor.before) - gain
+    gain = 1e-6 * (1 + jnp.abs(own.best.standing))
+    gained = comparable(own.best.standing) < comparable(anchor.before) - gain
     improved = jnp.where(gained, own.spent, anchor.improved)
     stale = jnp.where(
         anchor.turn == 0,
@@ -115,11 +123,12 @@ def reviewed(anchor: Anchor, scale: Array, box: Box, ledger: Ledger, lanes: int)
         (own.spent > ledger.share(SIDE) // m) & (3 * improved < own.spent),
     )
     simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)
+    stale, simple = stale & own.best.feasible, simple & own.best.feasible
 
     budget = (ledger.share(ALL) - ledger.spent) // jnp.maximum(m - anchor.turn, 1)
     budget = jnp.minimum(budget, 2 * own.spent)
     turn = jnp.where(budget < SHORTEST, m + 1, anchor.turn + 1)
     seed = noise.fold(search.round.seed, 0)
-    following = start(seed, box, anchor.best, scale, turn, budget, ledger, lanes)
-    same = anchor._replace(before=own.best.fun, improved=improved)
+    following = start(seed, task, anchor.best, scale, turn, budget, ledger, lanes)
+    same = anchor._replace(before=own.best.standing, improved=improved)
     return choose(single.over(search, own) | stale | simple, following, same)

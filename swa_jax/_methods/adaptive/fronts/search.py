@@ -11,6 +11,7 @@ from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.adaptive.fronts import anchors, plans, spread
 from swa_jax._methods.adaptive.fronts.anchors import Anchor
 from swa_jax._methods.archive import Kept
+from swa_jax._methods.constraints import Limits
 from swa_jax._methods.fronts import front, jobs
 from swa_jax._methods.fronts import rows as settling
 from swa_jax._methods.fronts.jobs import FILL, Survey, Work
@@ -52,21 +53,31 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
     budget = ledger.share(anchors.ALL) - ledger.spent
     first, section = anchors.cross_section(starts, task.box, units > 0)
     turn, scale = jnp.where(budget > 1, 0, jnp.int32(m + 1)), _or_size(units, first.fun[0])
-    anchor = anchors.start(noise.fold(seed, 0), section, first, scale, turn, budget, ledger, lanes)
+    within = dataclasses.replace(task, box=section)
+    anchor = anchors.start(noise.fold(seed, 0), within, first, scale, turn, budget, ledger, lanes)
     x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
     answer, placing = settling.unpolished(x, fun, task.weights), section.width < task.box.width
-    kept = front.start(starts.x, starts.fun, count)
-    return from_parts(noise.fold(seed, 1), anchor, units, placing, kept, answer)
+    if task.kinds.total:
+        unknown = jnp.full((count, task.kinds.total), jnp.nan, x.dtype)
+        answer = answer._replace(limits=Limits(unknown[:, 0], unknown))
+    kept = front.start(starts.x, starts.value, count, starts.violation)
+    return from_parts(noise.fold(seed, 1), anchor, units, placing, kept, answer, task)
 
 
 def from_parts(
-    seed: Array, anchor: Anchor, units: Array, placing: Array, kept: Kept, answer: Rows
+    seed: Array,
+    anchor: Anchor,
+    units: Array,
+    placing: Array,
+    kept: Kept,
+    answer: Rows,
+    task: Task | None = None,
 ) -> Search:
     """A search whose lanes are idle."""
     (count, m), lanes = answer.fun.shape, len(anchor.search.streams.move)
     size, tried = ROUND_TICKS * lanes, jnp.full((TRIED, m), jnp.nan, units.dtype)
     filling = Filling(seed, jnp.zeros(size, bool), tried)
-    work = jobs.idle(answer.x[0], m, lanes, max(size, count, m))
+    work = jobs.idle(answer.x[0], m, lanes, max(size, count, m), task)
     return Search(anchor, units, placing, kept, *_measured(kept, units), filling, work, answer)
 
 
@@ -161,8 +172,9 @@ class Rounds(NamedTuple):
         seen = anchors.gauge(best, self.task.box)[0]
         units = jnp.maximum(search.units, jnp.where(stale, seen, 0))
         scale = _or_size(units, best.fun[0])
-        anchor = anchors.reviewed(search.anchor, scale, self.task.box, ledger, self.lanes)
-        return _offer(search._replace(anchor=anchor, units=units), best.x, best.fun), ledger
+        anchor = anchors.reviewed(search.anchor, scale, self.task, ledger, self.lanes)
+        search = search._replace(anchor=anchor, units=units)
+        return _offer(search, best.x, best.value, best.violation), ledger
 
     def review_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         filling, work, size = search.filling, search.work, len(search.filling.is_blend)
@@ -172,7 +184,8 @@ class Rounds(NamedTuple):
         out = rows(work.outcomes, slice(self.lanes + size))
         fun = choose(out.ended, out.fun, jnp.nan)
         gained = front.gains(search.kept, fun, search.scale, len(search.rows.x))
-        search = _offer(search._replace(filling=filling._replace(tried=tried)), out.x, fun)
+        search = search._replace(filling=filling._replace(tried=tried))
+        search = _offer(search, out.x, fun, out.limits and out.limits.violation)
         return search, ledger.reviewed(gained, self._reserve(ledger))
 
     def _anchoring(self, search: Search, _: Ledger) -> Array:
@@ -187,11 +200,12 @@ class Rounds(NamedTuple):
 
 
 def finish(search: Search, task: Task, ledger: Ledger, done: Array) -> Found:
-    return Found(*choose(done, search.rows, _rows(search, task, ledger, evenly=False)), search.kept)
+    answer = choose(done, search.rows, _rows(search, task, ledger, evenly=False))
+    return Found(*answer[:4], search.kept, answer.limits)
 
 
-def _offer(search: Search, x: Array, fun: Array) -> Search:
-    kept = front.offer(search.kept, x, fun, search.units)
+def _offer(search: Search, x: Array, fun: Array, violation: Array | None) -> Search:
+    kept = front.offer(search.kept, x, fun, search.units, violation)
     scale, level = _measured(kept, search.units)
     return search._replace(kept=kept, scale=scale, level=level)
 
@@ -226,4 +240,10 @@ def _rows(search: Search, task: Task, ledger: Ledger, evenly: bool) -> Rows:
             answer = answer._replace(weights=answer.weights / search.scale[None])
         chosen = best_for_each(answer.weights, ledger.best.fun, kept.blanked().fun)
     held = answer._replace(x=kept.x[chosen], fun=kept.fun[chosen])
+    if (limits := answer.limits) is not None:
+        assert kept.violation is not None
+        held = held._replace(limits=limits._replace(violation=kept.violation[chosen]))
+        least = search.anchor.best
+        limits = limits._replace(violation=least.violation)
+        answer = answer._replace(x=least.x, fun=least.fun, limits=limits)
     return choose(kept.valid.any(), held, answer)

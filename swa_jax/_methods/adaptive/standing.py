@@ -1,0 +1,37 @@
+"""A stream's descent under constraints, with a value and a gain that the search can compare.
+
+They are of the kind of the best point's standing: the merit, or until a feasible point is known,
+the violation.
+"""
+
+import jax.numpy as jnp
+
+from swa_jax._methods.descent import constrained
+from swa_jax._methods.descent.constrained import Constrained
+from swa_jax._methods.descent.descent import Descent
+from swa_jax._methods.descent.minimax import Minimax
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Task
+from swa_jax._numerics.arrays import choose, divide
+
+
+def advance(descent: Descent, point: Point, ledger: Ledger, task: Task) -> Descent:
+    one, best, notes, frozen = jnp.ones(1, point.x.dtype), ledger.best, descent.notes, False
+    if notes.leaps is not None:  # A descent that leads need not keep to the jump that it came by.
+        frozen = notes.leaps.pinned & ((descent.fun > best.standing) | (descent.age == 0))
+    goal = Constrained(task, Minimax(one, 0 * one, frozen), ledger.tolerance, notes, ~best.feasible)
+    descent = constrained.advance(descent, point, goal)
+    notes, fun = descent.notes, descent.fun
+    share = jnp.minimum(divide(descent.gain, notes.charge), 1)
+    seeking = jnp.where(jnp.isfinite(fun), notes.violation, jnp.inf), share * notes.violation
+    fun, gain = choose(best.feasible, (fun + notes.charge, descent.gain), seeking)
+    return descent._replace(fun=fun, gain=jnp.where(gain == 0, descent.gain, gain))
+
+
+def settle(descent: Descent, ledger: Ledger) -> Descent:
+    """A minimum must be feasible, and has the objective's own value."""
+    outside = descent.notes.violation > ledger.tolerance
+    descent = constrained.persist(descent, outside)
+    own = jnp.where(outside, jnp.inf, descent.notes.values[0])
+    return descent._replace(fun=jnp.where(descent.settled & ledger.best.feasible, own, descent.fun))

@@ -1,0 +1,82 @@
+"""How points are compared when there are constraints."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.points import Box, Constraints, Point
+from swa_jax._numerics.arrays import choose, comparable, divide, finite_or_zero, ranks
+
+# A violation within the tolerance costs this many times what the objective could gain by moving as
+# far. So using up the tolerance does not pay, even at a sharp corner.
+SURCHARGE = 1e3
+
+
+class Kinds(NamedTuple):
+    """How many constraints there are. The inequalities come first."""
+
+    ineq: int = 0
+    eq: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.ineq + self.eq
+
+    def one_sided(self, array: Array, sign: int = -1) -> Array:
+        """Along the first axis, with each equality as two inequalities."""
+        return jnp.concatenate([array, sign * array[self.ineq :]])
+
+    def folded(self, multipliers: Array) -> Array:
+        """From those of the one-sided constraints."""
+        return multipliers[: self.total].at[self.ineq :].add(-multipliers[self.total :])
+
+    def violations(self, values: Array) -> Array:
+        return jnp.maximum(values, -values * (jnp.arange(self.total) >= self.ineq))
+
+
+class Limits(NamedTuple):
+    """What an answer reports of the constraints."""
+
+    violation: Array  # () or (W,)
+    multipliers: Array  # (k,) or (W, k)
+
+
+def blur(x: Array, grad: Array, box: Box, eps: float) -> Array:
+    """The rounding error to be expected in each constraint."""
+    terms = jnp.abs(finite_or_zero(grad))
+    sums = jnp.sum(terms * jnp.abs(x)[None], axis=1)
+    # Near 0 the terms say nothing of the constants that they cancel.
+    return 2 * eps * (sums + jnp.max(terms * jnp.minimum(box.width / 8, 1)[None], axis=1))
+
+
+def judged(
+    x: Array, values: Array, grad: Array, kinds: Kinds, tolerance: Array, box: Box, eps: float
+) -> Point:
+    """One point, from its objectives followed by its constraints."""
+    m, box = len(values) - kinds.total, box.around(x)
+    (fun, limits), (grad, rows) = (jnp.split(each, [m]) for each in (values, grad))
+    limits = jnp.where(jnp.isneginf(limits), -(jnp.finfo(x.dtype).max ** 0.5), limits)
+    violations = jnp.maximum(kinds.violations(limits), 0)
+    violation = violations.max()
+    fun = jnp.where(jnp.isfinite(violation), fun, jnp.nan)
+    excess = jnp.where(violation <= tolerance, 0, violation)
+    excess = jnp.where(jnp.isfinite(fun).all(), excess, jnp.inf)
+
+    # Without gradients, nothing shows whether a small violation is a short way.
+    beyond = jnp.maximum(violations - blur(x, rows, box, eps), 0)
+    lengths, steepness = (jnp.sum(jnp.abs(box.slope(each)), axis=1) for each in (rows, grad))
+    distance = jnp.max(divide(beyond, lengths + beyond))
+    unknown = jnp.isnan(grad).all(axis=1) & (distance > 0)
+    surcharge = choose(unknown, jnp.finfo(x.dtype).max ** 0.5, SURCHARGE * steepness * distance)
+    if m == 1:
+        fun, grad, surcharge = fun[0], grad[0], surcharge[0]
+    return Point(x, fun, grad, Constraints(limits, rows, violation, excess, surcharge))
+
+
+def ranked(points: Point) -> Array:
+    """Numbers in the order of merit: the feasible points by value, then the others by violation."""
+    if points.constraints is None:
+        return comparable(points.fun)
+    places = ranks(comparable(points.standing)).astype(points.x.dtype)
+    return jnp.where(points.feasible, places, places + len(places))
