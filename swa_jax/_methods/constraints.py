@@ -58,7 +58,7 @@ def judged(
     (fun, limits), (grad, rows) = (jnp.split(each, [m]) for each in (values, grad))
     limits = jnp.where(jnp.isneginf(limits), -(jnp.finfo(x.dtype).max ** 0.5), limits)
     violations = jnp.maximum(kinds.violations(limits), 0)
-    violation = violations.max()
+    violation = jnp.where(jnp.isnan(limits).any(), jnp.nan, violations.max())
     fun = jnp.where(jnp.isfinite(violation), fun, jnp.nan)
     excess = jnp.where(violation <= tolerance, 0, violation)
     excess = jnp.where(jnp.isfinite(fun).all(), excess, jnp.inf)

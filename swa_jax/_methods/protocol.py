@@ -132,17 +132,19 @@ class Found(NamedTuple):
         """The answer for one objective, with an archive chosen from the points `x`."""
         best, box = ledger.best, task.reals(ledger.best.x)
         x, fun, grad, limits = jnp.vstack([best.x, x]), jnp.append(best.fun, fun), best.grad, None
+        known = True
         if (own := best.constraints) is not None:
             # Nothing that is lower than the best point can be feasible.
             fun = jnp.where(best.feasible & (fun >= best.fun), fun, jnp.inf)
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
             given = jnp.zeros(1, x.dtype), own.values, grads, task.kinds, box.around(best.x)
             multipliers = linearised.multipliers(best.x, *given, task.eps)
-            multipliers = jnp.where(best.feasible & ~jnp.isnan(grad).all(), multipliers, jnp.nan)
+            known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
-            limits = Limits(own.violation, multipliers)
+            limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))
         kept = best_distinct(x, fun, task.box.around(best.x))
-        return Found(best.x, best.fun, None, box.steepness(best.x, grad), kept, limits)
+        stationarity = jnp.where(known, box.steepness(best.x, grad), jnp.nan)
+        return Found(best.x, best.fun, None, stationarity, kept, limits)
 
 
 class Method(abc.ABC):

@@ -55,7 +55,8 @@ def begin(x: Array, task: Task) -> Descent:
     values, no = jnp.full(m + kinds.total, jnp.inf, x.dtype), zero > 0
     leaps, penalty = None if task.whole is None else Leaps.start(x), Penalty(sides, zero, sides)
     notes = Notes(values, zero, zero, zero, shares, sides, 0 * x, penalty, no, no, leaps)
-    curvature = curvatures.unknown(len(x), x.dtype, subproblem.is_dense(len(x), kinds.total))
+    dense = subproblem.is_dense(len(x), kinds.total)
+    curvature = curvatures.unknown(len(x), x.dtype, dense)
     descent = descents.begin(x, values.shape, notes)
     return descent._replace(fun=values[0] if m == 1 else values[:m], curvature=curvature)
 
@@ -180,7 +181,7 @@ class Constrained(Goal):
         )
         pull = choose(landing, model.slopes.sum(0), self.lagrangian_slope(descent, descent.slope))
         step: Step = one_at_a_time(subproblem.solve, near, curvature, pull, lattice)
-        broken, d = ~jnp.isfinite(peak(step.d)), finite_or_zero(step.d)
+        broken, d = ~jnp.isfinite(step.d).all(), finite_or_zero(step.d)
         trial, shortened = self._trial(descent.x, d, radius, model, box)
 
         elastic = model.excess(d).max(initial=0) > eps**0.75 + 1e-3 * worst

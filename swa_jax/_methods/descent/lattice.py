@@ -75,7 +75,7 @@ def search(
             # The surest goes first, so that the most pliant are left to make up for the others.
             tied = contract("ij,sj->is", rows, dive.foot.duals)
             tied *= contract("ij,sj->is", rows, dive.foot.normals)
-            spread = divide(jnp.sum(rows**2, axis=1) * (1 + noise) - tied.sum(axis=1), spacing**2)
+            spread = divide(jnp.sum(rows**2 * (1 + noise), axis=1) - tied.sum(axis=1), spacing**2)
             surest = jnp.argmin(jnp.where(between, spread, jnp.inf))
             mask = jnp.where(between.any(), index == surest, dive.open)
             other = nearest + jnp.sign(count - nearest)

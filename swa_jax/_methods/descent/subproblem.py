@@ -20,9 +20,10 @@ from swa_jax._numerics.arrays import contract, divide, finite_or_zero
 from swa_jax._numerics.factors import cholesky
 from swa_jax._numerics.polyhedra import Foot, Polyhedron
 
-PASSES = 12  # Guesses at the rows that matter, and at the variables that a bound holds.
+PASSES = 12  # Guesses at the variables that a bound holds.
 RELEASING_PASSES = 5  # After these a held variable stays held, so that the guesses cannot cycle.
-ROWS_PER_VARIABLE = 3  # Of very many rows, a pass takes so many.
+ROWS_PER_VARIABLE, ROW_PASSES = 3, 40  # Of very many rows a pass takes these, and adds any missed.
+MAX_DENSE = 200  # Variables. An exact step costs their cube.
 # The largest term is a variable, which needs a little curvature. Its only effect is to make H up
 # to 1 / 3^2 smaller for this step.
 LOOSE = 3.0
@@ -62,13 +63,13 @@ class Step(NamedTuple):
 
 def is_dense(n: int, count: int) -> bool:
     """Whether to keep the whole of H. Then bounds are rows too, and the step is exact."""
-    return n <= max(200, 3 * count)
+    return n <= max(MAX_DENSE, 3 * count)
 
 
 def solve(model: Model, curvature: Curvature, pull: Array, lattice: Lattice | None) -> Step:
     """`pull` is a guess at the slope of the Lagrangian."""
     if isinstance(curvature.memory, Dense):
-        return _with_rows_that_matter(model, cholesky(curvature.memory.matrix), lattice)
+        return _exactly(model, cholesky(curvature.memory.matrix), lattice)
     step = _with_held_variables(model, curvature, pull)
     if lattice is None:
         return step
@@ -76,93 +77,107 @@ def solve(model: Model, curvature: Curvature, pull: Array, lattice: Lattice | No
     return _with_held_variables(model._replace(lower=lower, upper=upper), curvature, pull)
 
 
-def _with_rows_that_matter(model: Model, factor: Array, lattice: Lattice | None) -> Step:
-    count, n = model.rows.shape
-    if count <= 3 * (most := ROWS_PER_VARIABLE * n + 16):
-        return _exactly(model, factor, lattice)
-
-    def again(loop: tuple[Array, Step, Array]) -> tuple[Array, Step, Array]:
-        passes, step, _ = loop
-        excess = jnp.where(step.multipliers > 0, jnp.inf, model.excess(step.d))
-        chosen = jax.lax.top_k(excess.astype(jnp.float32), most)[1]
-        step = _exactly(model.among(chosen), factor, lattice)
-        excess = model.excess(step.d)
-        missed = excess.max() > jnp.maximum(excess[chosen].max(), 0)
-        multipliers = jnp.zeros_like(excess).at[chosen].set(step.multipliers)
-        return passes + 1, step._replace(multipliers=multipliers), missed
-
-    first = jnp.int32(0), _no_step(model), jnp.ones((), bool)
-    return jax.lax.while_loop(lambda loop: loop[2] & (loop[0] < PASSES), again, first)[1]
-
-
 def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
-    """With d = factor @ y."""
-    slopes, rows = (contract("in,nj->ij", each, factor) for each in (model.slopes, model.rows))
-    own, foot = _polyhedron(model, slopes, rows, len(factor))
-    bounds = jnp.pad(factor, [(0, 0), (0, len(foot.y) - len(factor))])
-    bounds = Polyhedron(bounds, model.lower, model.upper, jnp.zeros_like(model.lower))
-    polyhedron = jax.tree.map(lambda *parts: jnp.concatenate(parts), bounds, own)
-    foot, step = polyhedra.nearest(polyhedron, foot, len(factor) + len(rows)), _no_step(model)
+    """With d = factor @ y. The bounds are the first rows of the polyhedron."""
+    (count, n), step = model.rows.shape, _no_step(model)
+    slopes, most = contract("in,nj->ij", model.slopes, factor), ROWS_PER_VARIABLE * n + 16
+
+    def posed(chosen: Any) -> tuple[Polyhedron, Foot]:
+        part = model.among(chosen)
+        own, foot = _polyhedron(part, slopes, contract("in,nj->ij", part.rows, factor), n)
+        rows = jnp.pad(factor, [(0, 0), (0, len(foot.y) - n)])
+        bounds = Polyhedron(rows, model.lower, model.upper, jnp.zeros_like(model.lower))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), bounds, own), foot
+
+    def move(foot: Foot) -> Array:
+        return contract("nj,j->n", factor, foot.y[:n])
 
     def judge(foot: Foot) -> tuple[Array, Array]:
-        y = foot.y[: len(factor)]
-        d = contract("nj,j->n", factor, y)
-        return model.rise(d) + jnp.sum(y**2) / 2, model.penalty * model.excess(d).max(initial=0)
+        cost = model.rise(move(foot)) + jnp.sum(foot.y[:n] ** 2) / 2
+        return cost, model.penalty * model.among(chosen).excess(move(foot)).max(initial=0)
 
+    def again(loop: tuple[Array, Array, Foot, Array]) -> tuple[Array, Array, Foot, Array]:
+        """The rows that the foot lies on keep their places, so it goes on from where it is."""
+        passes, chosen, foot, excess = loop
+        free = ~jnp.any(foot.index[None] == n + jnp.arange(most)[:, None], axis=1)
+        chosen = jnp.where(free, _worst(excess, most)[jnp.cumsum(free) - 1], chosen)
+        foot = polyhedra.nearest(posed(chosen)[0], foot)
+        return passes + 1, chosen, foot, model.excess(move(foot))
+
+    def missed(loop: tuple[Array, Array, Foot, Array]) -> Array:
+        passes, chosen, _, excess = loop
+        return (excess.max() > excess[chosen].max(initial=0)) & (passes < ROW_PASSES)
+
+    chosen = _worst(model.values, most) if count > 3 * most else slice(None)
+    polyhedron, foot = posed(chosen)
+    foot = polyhedra.nearest(polyhedron, foot, n + len(model.values[chosen]))
+    if not isinstance(chosen, slice):
+        first = jnp.int32(0), chosen, foot, model.excess(move(foot))
+        _, chosen, foot, _ = jax.lax.while_loop(missed, again, first)
+        polyhedron = posed(chosen)[0]
     if lattice is not None:
         present = model.penalty * model.excess(step.d).max(initial=0)
         hope = present - sum(judge(foot))
         foot, ventured = lattices.search(lattice, polyhedron, foot, judge, present)
         step = step._replace(ventured=ventured, hope=hope)
-    holding, others = jnp.split(foot.multipliers(len(polyhedron.rows)), [len(factor)])
-    d, (shares, multipliers) = contract("ij,j->i", bounds.rows, foot.y), _parts(model, others)
-    # A variable that a bound holds must come to lie exactly on it.
-    d = jnp.where(holding > 0, model.upper, jnp.where(holding < 0, model.lower, d))
-    if lattice is not None:
-        d = jnp.where(lattice.spacing > 0, contract("ij,j->i", bounds.rows, foot.y), d)
+
+    holding, others = jnp.split(foot.multipliers(len(polyhedron.rows)), [n])
+    shares, multipliers = _parts(model.among(chosen), others)
+    # A real variable that a bound holds must come to lie exactly on it.
+    d = jnp.where(holding > 0, model.upper, jnp.where(holding < 0, model.lower, move(foot)))
+    d = d if lattice is None else jnp.where(lattice.spacing > 0, move(foot), d)
+    multipliers = step.multipliers.at[chosen].add(multipliers)
     return step._replace(d=d, shares=shares, multipliers=multipliers, holding=holding)
+
+
+def _worst(excess: Array, most: int) -> Array:
+    """The worst row of each of so many runs, worst first. Neighbors are often nearly the same."""
+    run = -(-len(excess) // most)
+    runs = jnp.pad(excess, (0, run * most - len(excess)), mode="edge").reshape(most, run)
+    rows = jnp.minimum(run * jnp.arange(most) + jnp.argmax(runs, axis=1), len(excess) - 1)
+    return rows[jnp.argsort(-excess[rows])]
 
 
 def _with_held_variables(model: Model, curvature: Curvature, pull: Array) -> Step:
     """The rows are few, so the step lies in the span of H times each."""
     lower, upper, m = model.lower, model.upper, len(model.terms)
-    both = jnp.vstack([model.slopes, model.rows])
+    both, blank = jnp.vstack([model.slopes, model.rows]), _no_step(model)
     diagonal = curvature.axes.scale * curvature.axes.softness
 
-    def beyond(d: Array) -> Array:
-        return (d <= lower) | (d >= upper)
-
     def again(loop: tuple[Array, Step, Array, Array]) -> tuple[Array, Step, Array, Array]:
-        passes, step, wish, _ = loop
-        held = beyond(wish)
-        moved = jnp.where(held, jnp.clip(wish, lower, upper), 0)
-        free = jnp.where(held[None], 0, both)
+        """Each variable has a `wish`, and is held if that is not within its bounds."""
+        passes, _, wish, _ = loop
+        held = (wish <= lower) | (wish >= upper)
+        moved, free = (
+            jnp.where(held, jnp.clip(wish, lower, upper), 0),
+            jnp.where(held[None], 0, both),
+        )
         turned = jnp.where(held[None], 0, finite_or_zero(jax.vmap(curvature.times)(free)))
-        root, changes = _root(contract("in,jn->ij", free, turned)), contract("in,n->i", both, moved)
-        terms = model.terms + changes[:m]
-        rest = model._replace(terms=terms - terms.max(), values=model.values + changes[m:])
-        polyhedron, foot = _polyhedron(rest, root[:m], root[m:], 0)
-        foot = polyhedra.nearest(polyhedron, foot, len(model.rows))
-        shares, multipliers = _parts(model, foot.multipliers(len(polyhedron.rows)))
+        root = _root(contract("in,jn->ij", free, turned))
 
-        weights = jnp.concatenate([shares, multipliers])
-        released = jnp.where(
-            passes < RELEASING_PASSES, -diagonal * contract("i,in->n", weights, both), wish
+        def refine(_: Array, last: tuple[Step, Array]) -> tuple[Step, Array]:
+            """The second time, it allows for the error that the root has shown."""
+            changes = contract("in,n->i", both, last[0].d) - last[1]
+            terms = model.terms + changes[:m]
+            rest = model._replace(terms=terms - terms.max(), values=model.values + changes[m:])
+            polyhedron, foot = _polyhedron(rest, root[:m], root[m:], 0)
+            foot = polyhedra.nearest(polyhedron, foot, len(model.rows))
+            shares, multipliers = _parts(model, foot.multipliers(len(polyhedron.rows)))
+            d = moved - contract("i,in->n", jnp.append(shares, multipliers), turned)
+            step = blank._replace(d=d, shares=shares, multipliers=multipliers)
+            return step, contract("ij,j->i", root, foot.y[: len(root)])
+
+        step = jax.lax.fori_loop(0, 2, refine, (blank._replace(d=moved), 0 * both[:, 0]))[0]
+        slope = contract("i,in->n", jnp.append(step.shares, step.multipliers), both)
+        wish = jnp.where(
+            held, jnp.where(passes < RELEASING_PASSES, -diagonal * slope, wish), step.d
         )
-        wish = jnp.where(held, released, -contract("i,in->n", weights, turned))
-        d = jnp.where(held, moved, jnp.clip(wish, lower, upper))
-        step = step._replace(d=d, shares=shares, multipliers=multipliers)
-        return (
-            passes + 1,
-            step,
-            wish,
-            jnp.any(jnp.clip(wish, lower, upper) != d)
-            | jnp.any(beyond(wish) & ~held & (wish != d)),
-        )
+        changed = jnp.any(jnp.clip(wish, lower, upper) != step.d)
+        return passes + 1, step._replace(d=jnp.clip(step.d, lower, upper)), wish, changed
 
     # At first only a variable that lies on its bound is held, so that the rows keep their freedom.
-    wish = jnp.where(((lower == 0) & (pull > 0)) | ((upper == 0) & (pull < 0)), 0, lower + upper)
-    first = jnp.int32(0), _no_step(model), wish / 2, jnp.ones((), bool)
+    pressed = ((lower == 0) & (pull > 0)) | ((upper == 0) & (pull < 0))
+    first = jnp.int32(0), blank, jnp.where(pressed, 0, (lower + upper) / 2), jnp.ones((), bool)
     return jax.lax.while_loop(lambda loop: loop[3] & (loop[0] < PASSES), again, first)[1]
 
 

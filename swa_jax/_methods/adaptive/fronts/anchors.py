@@ -52,26 +52,31 @@ def gauge(points: Point, box: Box) -> tuple[Array, Array]:
     return choose(sound, jnp.where(sizes > 10 * front.noise(points.fun), sizes, 0), 0).max(0), sound
 
 
-def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box]:
-    """One start, and the box with the variables that only trade objectives off fixed at it.
+def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box, Array]:
+    """One start, the box with the variables that only trade objectives off fixed at it, and those.
 
     Where m objectives vary, a Pareto set has m - 1 dimensions, so a section that fixes no more
     than that still crosses it. A weighted sum would drive those variables to an end of the front,
     where slopes are often singular and tell nothing about the rest.
     """
-    if starts.constraints is not None:  # The section might hold no feasible point.
-        return rows(starts, jnp.argmin(starts.constraints.excess)[None]), box
     n, grad = starts.x.shape[1], jnp.where(varies[None, :, None], starts.grad, 0)
     conflicts = jnp.any(grad > 0, axis=1) & jnp.any(grad < 0, axis=1)
     often = conflicts.mean(axis=0, dtype=starts.x.dtype)
     top = jnp.argsort(jnp.argsort(-often)) < jnp.minimum(count(varies), n) - 1
     others = jnp.where(top, 0, often).sum() / (n - count(top))
     fixed = top & (often > STANDS_OUT * others)
+    if starts.constraints is not None:  # A section might hold no feasible point.
+        return (
+            rows(starts, jnp.argmin(starts.constraints.excess)[None]),
+            box,
+            fixed & (box.width > 0),
+        )
     votes = jnp.where(
         jnp.isfinite(starts.fun).all(axis=1), jnp.sum(conflicts & fixed[None], axis=1), -1
     )
     start = rows(starts, jnp.argmax(votes)[None])
-    return start, Box(*(jnp.where(fixed, start.x[0], side) for side in box))
+    section = Box(*(jnp.where(fixed, start.x[0], side) for side in box))
+    return start, section, section.width < box.width
 
 
 def start(

@@ -51,12 +51,12 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
     (count, m), (units, sound) = task.weights.shape, anchors.gauge(starts, task.box)
     starts = starts._replace(fun=choose(sound, starts.fun, jnp.nan))
     budget = ledger.share(anchors.ALL) - ledger.spent
-    first, section = anchors.cross_section(starts, task.box, units > 0)
+    first, section, placing = anchors.cross_section(starts, task.box, units > 0)
     turn, scale = jnp.where(budget > 1, 0, jnp.int32(m + 1)), _or_size(units, first.fun[0])
     within = dataclasses.replace(task, box=section)
     anchor = anchors.start(noise.fold(seed, 0), within, first, scale, turn, budget, ledger, lanes)
     x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
-    answer, placing = settling.unpolished(x, fun, task.weights), section.width < task.box.width
+    answer = settling.unpolished(x, fun, task.weights)
     if task.kinds.total:
         unknown = jnp.full((count, task.kinds.total), jnp.nan, x.dtype)
         answer = answer._replace(limits=Limits(unknown[:, 0], unknown))
