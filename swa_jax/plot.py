@@ -120,6 +120,8 @@ def landscape(
 ) -> Any:
     """The objective over a box of two variables, with the minima that were found.
 
+    It is blank where an inequality is violated.
+
     Args:
         problem: One objective of two variables.
         result: Of one run or a batch. Its archive is marked, and its best point starred.
@@ -134,10 +136,11 @@ def landscape(
         )
     x, y = np.meshgrid(*np.linspace(*objective.box, side).T)
     grid = np.stack([x, y], axis=-1).astype(objective.signature.dtype)
+    whole = grid if objective.whole is None else np.where(objective.whole, grid.round(), grid)
     with own_modes():
-        values = np.ma.masked_invalid(
-            np.asarray(jax.lax.map(jax.vmap(objective.value), grid), float)
-        )
+        values = np.atleast_3d(np.asarray(jax.lax.map(jax.vmap(objective.value), whole), float))
+    allowed = np.all(values[..., 1 : 1 + objective.signature.kinds.ineq] <= 0, axis=-1)
+    values = np.ma.masked_invalid(np.where(allowed, values[..., 0], np.nan))
     x, y = np.moveaxis(objective.outward(grid), -1, 0)
 
     ax = _axes(ax)

@@ -76,3 +76,9 @@ def test_a_mistake_is_named(one, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="plot extra"):
         swa.plot.convergence(one)
+
+
+def test_a_landscape_is_blank_where_an_inequality_is_violated():
+    half = swa.Problem(lambda x: x.sum(), -3, [3, 3], ineq=lambda x: 1 - x[0], integer=[0, 1])
+    (filled,) = swa.plot.landscape(half, resolution=31).collections
+    assert min(path.vertices[:, 0].min(initial=9) for path in filled.get_paths()) > 0.9

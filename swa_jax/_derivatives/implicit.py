@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -192,24 +191,33 @@ def _size(model: Model, x: Array) -> Array:
     return jnp.where(size > 0, size, 1)
 
 
+def _active(problem: Subproblem, x: Array, box: Box, one_term: bool) -> tuple[Array, ...]:
+    """A face's terms and constraints, the size of the slopes that cancel, and if x is on it."""
+    objective, active, m = problem.objective, problem.weights > 0, len(problem.weights)
+    kinds, near = objective.signature.kinds, linearised.nearness(objective.eps)
+    unconstrained = jnp.zeros(0, x.dtype), jnp.zeros((), x.dtype), jnp.ones((), bool)
+    if one_term and not kinds.total:
+        return active, *unconstrained
+    (terms, limits), grad = jnp.split(problem.terms(x), [m]), problem.slopes(x)
+    terms, steepest = jnp.where(active, terms, -jnp.inf), peak(box.slope(grad[:m]).ravel())
+    active &= terms >= terms.max() - near * steepest
+    if not kinds.total:
+        return active, *unconstrained
+    level, sizes = jnp.where(active, 0 * steepest, -jnp.inf), length(box.slope(grad[m:]))
+    multipliers = linearised.multipliers(x, level, limits, grad, kinds, box, objective.eps)
+    binds = (multipliers > 0) | (jnp.arange(kinds.total) >= kinds.ineq)
+    binding = jnp.where(binds, divide(jnp.where(steepest > 0, steepest, 1), sizes), 0)
+    feasible = jnp.all((kinds.violations(limits) <= near * sizes) | (sizes == 0))
+    return active, binding, steepest + jnp.sum(jnp.abs(multipliers) * sizes), feasible
+
+
 def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array, Array]:
     """The face that x lies on, a Newton step to the exact solution, and whether x is near one."""
-    objective, active, m = problem.objective, problem.weights > 0, len(problem.weights)
-    box, near = objective.box.around(x), linearised.nearness(objective.eps)
-    real = np.ones(len(x), bool) if objective.whole is None else ~objective.whole
-    box, kinds = Box(*choose(real, box, Box(x, x))), objective.signature.kinds
-    binding, force, feasible = jnp.zeros(0, x.dtype), 0, True
-    if not one_term or kinds.total:
-        (terms, limits), grad = jnp.split(problem.terms(x), [m]), problem.slopes(x)
-        terms, steepest = jnp.where(active, terms, -jnp.inf), peak(box.slope(grad[:m]).ravel())
-        active &= terms >= terms.max() - near * steepest
-    if kinds.total:
-        level, sizes = jnp.where(active, 0 * steepest, -jnp.inf), length(box.slope(grad[m:]))
-        multipliers = linearised.multipliers(x, level, limits, grad, kinds, box, objective.eps)
-        binds = (multipliers > 0) | (jnp.arange(kinds.total) >= kinds.ineq)
-        binding = jnp.where(binds, divide(jnp.where(steepest > 0, steepest, 1), sizes), 0)
-        force = steepest + jnp.sum(jnp.abs(multipliers) * sizes)
-        feasible = jnp.all((kinds.violations(limits) <= near * sizes) | (sizes == 0))
+    objective, m = problem.objective, len(problem.weights)
+    real = jnp.ones(len(x), bool) if objective.whole is None else jnp.asarray(~objective.whole)
+    box = Box(*choose(real, objective.box.around(x), Box(x, x)))
+    active, binding, force, feasible = _active(problem, x, box, one_term)
+    near = linearised.nearness(objective.eps)
     on_lower, on_upper = (x <= box.lower) & real, (x >= box.upper) & real
     face = Face(active, binding, jnp.where(on_lower | on_upper, 0, box.width), on_lower, on_upper)
     model = _linearise(problem, x, face, one_term)

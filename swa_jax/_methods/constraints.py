@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.points import Box, Constraints, Point
-from swa_jax._numerics.arrays import choose, comparable, divide, finite_or_zero, ranks
+from swa_jax._numerics.arrays import comparable, divide, finite_or_zero, ranks
 
 # A violation within the tolerance costs this many times what the objective could gain by moving as
 # far. So using up the tolerance does not pay, even at a sharp corner.
@@ -68,7 +68,7 @@ def judged(
     lengths, steepness = (jnp.sum(jnp.abs(box.slope(each)), axis=1) for each in (rows, grad))
     distance = jnp.max(divide(beyond, lengths + beyond))
     unknown = jnp.isnan(grad).all(axis=1) & (distance > 0)
-    surcharge = choose(unknown, jnp.finfo(x.dtype).max ** 0.5, SURCHARGE * steepness * distance)
+    surcharge = jnp.where(unknown, jnp.finfo(x.dtype).max ** 0.5, SURCHARGE * steepness * distance)
     if m == 1:
         fun, grad, surcharge = fun[0], grad[0], surcharge[0]
     return Point(x, fun, grad, Constraints(limits, rows, violation, excess, surcharge))

@@ -1,6 +1,6 @@
 """The account of a run: evaluations spent, the best point, its history, and when to stop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Ledger(NamedTuple):
     searched: Array  # Points spent before the target was reached.
     patience: Patience
     trail: Trail | None
-    tolerance: Array | None = None  # With constraints.
+    tolerance: Any = None  # With constraints.
 
     @property
     def budget(self) -> Array:

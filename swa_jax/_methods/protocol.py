@@ -39,7 +39,7 @@ class Task:
     # `ravel` and `unravel` for the user's pytree, if the method has code of the user's.
     layout: Any = static(None)
     kinds: Kinds = static(Kinds())
-    whole: Array | None = None  # A mask of the variables that are whole numbers, if any are.
+    whole: Any = None  # A mask of the variables that are whole numbers, if any are.
 
     @property
     def size(self) -> int:

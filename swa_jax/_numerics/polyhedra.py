@@ -34,12 +34,12 @@ class Foot(NamedTuple):
     duals: Array  # The basis of their span for which duals @ normals.T is the identity.
     levels: Array  # normals @ y
     forces: Array  # The multipliers of the normals.
-    index: Array  # Of each slot's row; -1 if it is empty.
+    sources: Array  # The number of each slot's row; -1 if it is empty.
     factors: Array  # A normal is this multiple of its row.
 
     def multipliers(self, count: int) -> Array:
         """Of the rows: positive at an upper bound, and negative at a lower one."""
-        index = jnp.where(self.index < 0, count, self.index)
+        index = jnp.where(self.sources < 0, count, self.sources)
         return jnp.zeros(count, self.y.dtype).at[index].add(self.forces * self.factors, mode="drop")
 
 
@@ -66,7 +66,7 @@ def nearest(polyhedron: Polyhedron, foot: Foot, first: int | None = None) -> Foo
     its upper bound, and is then preferred to any others that could stand in for it.
     """
     rows, lower, upper, slack = polyhedron
-    slots, noise = len(foot.index), ROUNDINGS * jnp.finfo(rows.dtype).eps
+    slots, noise = len(foot.sources), ROUNDINGS * jnp.finfo(rows.dtype).eps
     per_length = divide(1, jnp.sqrt(jnp.sum(rows**2, axis=1)))
     slot_numbers, row_numbers = (jnp.arange(size, dtype=jnp.int32) for size in (slots, len(rows)))
 
@@ -84,9 +84,9 @@ def nearest(polyhedron: Polyhedron, foot: Foot, first: int | None = None) -> Foo
         factor = side * scale
         normal, level = factor * own, factor * jnp.where(side > 0, high, low)
         shares, free = _split(foot, normal)
-        room, slot = jnp.sum(free**2), jnp.argmin(foot.index)
+        room, slot = jnp.sum(free**2), jnp.argmin(foot.sources)
         independent = room > (noise * (1 + jnp.sum(jnp.abs(shares)))) ** 2
-        independent &= take_row(foot.index, slot) < 0
+        independent &= take_row(foot.sources, slot) < 0
 
         # Go on until this row holds, or until another has lost all its force.
         whole = jnp.where(independent, (jnp.sum(normal * foot.y) - level) / room, jnp.inf)
@@ -112,12 +112,12 @@ def nearest(polyhedron: Polyhedron, foot: Foot, first: int | None = None) -> Foo
         # A long way leaves errors of its own size, which the rows must not keep.
         y -= contract("sj,s->j", duals, contract("sj,j->s", normals, y) - levels)
         forces = entered(jnp.maximum(foot.forces - length * shares, 0), state.force + length)
-        index, factors = entered(foot.index, row, -1), entered(foot.factors, factor)
+        sources, factors = entered(foot.sources, row, -1), entered(foot.factors, factor)
 
         passed, pending = state.passed | (~moves & (row_numbers == row)), moves & ~joins
         following, following_side = worst(y, passed)
         return _Pivot(
-            Foot(y, normals, duals, levels, forces, index, factors),
+            Foot(y, normals, duals, levels, forces, sources, factors),
             jnp.where(pending, row, following),
             jnp.where(pending, side, following_side),
             jnp.where(pending, state.force + length, 0),

@@ -65,8 +65,10 @@ class Signature:
 
     @functools.cached_property
     def eps(self) -> float:
-        """The precision of the coarsest dtype among the variables and the value."""
-        return max(float(jnp.finfo(each).eps) for each in (*self.layout.dtypes, self.fun_dtype))
+        """The precision of the coarsest dtype among the variables and the values."""
+        layouts = (each for each in (self.layout, self.ineq, self.eq) if each and each.size)
+        dtypes = [self.fun_dtype, *(dtype for each in layouts for dtype in each.dtypes)]
+        return max(float(jnp.finfo(each).eps) for each in dtypes)
 
     @property
     def values(self) -> tuple[int, ...]:

@@ -43,7 +43,7 @@ def report(
     if found.limits is not None:
         violation, multipliers = found.limits
     violation = jnp.where(begun, violation, jnp.nan)
-    others = stationarity.astype(dtype), archive, history, violation.astype(dtype), multipliers
+    others: Any = stationarity.astype(dtype), archive, history, violation.astype(dtype), multipliers
 
     if objective is not None:
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)

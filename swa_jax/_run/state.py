@@ -72,8 +72,8 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     x = task.rounded(jnp.concatenate([options.x0, method.draw_starts(task, drawn)]))
     unknown = (jnp.full((len(x), *task.values, *more), jnp.nan, dtype) for more in ((), (n,)))
     starts = _points(task, options.tolerance, x, *unknown)
-    limits = options.max_evals, options.price, options.target, options.patience
-    ledger = ledgers.blank(starts, *map(jnp.asarray, limits), options.history, options.tolerance)
+    limits = map(jnp.asarray, (options.max_evals, options.price, options.target, options.patience))
+    ledger = ledgers.blank(starts, *limits, history=options.history, tolerance=options.tolerance)
 
     def blank(leaf: Any) -> Array:
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == dtype else 0, leaf.dtype)
@@ -161,7 +161,7 @@ def _points(task: Task, tolerance: Any, x: Array, values: Array, grad: Array) ->
     if not task.kinds.total:
         return Point(x, values, grad)
     fixed = task.kinds, tolerance, task.box, task.eps
-    return jax.vmap(lambda *point: constraints.judged(*point, *fixed))(x, values, grad)
+    return jax.vmap(lambda x, v, g: constraints.judged(x, v, g, *fixed))(x, values, grad)
 
 
 def members(entry: Any) -> list[str]:

@@ -225,17 +225,12 @@ def _from_python(
         best = stepper.best_x if gradients and plain.jac is None else None
         questions = Questions(x, wanted, outside, plain.eps, best)
         fun, grad = plain(questions.points[len(known) :], gradients)
-        if plain.constraints is not None and plain.jac is not None:
-            x, rows = (
-                np.asarray(x)[np.asarray(wanted)],
-                np.zeros((len(grad), *plain.values, outside.size)),
-            )
-            rows[:, 0] = grad
-            if gradients and len(x):
-                moved = outside.outward(probes(x, stepper.best_x, outside, plain.eps))
-                for row, *pair in zip(rows, questions.points, moved, strict=True):
-                    row[1:] = plain.constraints.jacobian(*pair, plain.vectorized)
-            grad = rows
+        if (constraints := plain.constraints) is not None and plain.jac is not None:
+            grad = np.repeat(grad[:, None].astype(float), plain.values[0], axis=1)
+            moved = probes(np.asarray(x)[np.asarray(wanted)], stepper.best_x, outside, plain.eps)
+            for i in range(len(grad) * gradients):
+                pair = questions.points[i], outside.outward(moved[i])
+                grad[i, 1:] = constraints.jacobian(*pair, plain.vectorized)
         fun, known = np.concatenate([known, fun]), known[:0]
         return questions.answers(fun, None if plain.jac is None else grad)
 

@@ -89,7 +89,7 @@ def _search(seed: Array, old: Any) -> single.Search:
 def _front_search(seed: Array, old: Any, ledger: Ledger) -> several.Search:
     anchor, own = old.anchors, _ledger(old.anchors.ledger)
     # The archive holds the values of the best point already.
-    unknown = (jnp.full_like(each, jnp.nan)[None] for each in ledger.best[1:3])
+    fun, grad = (jnp.full_like(a, jnp.nan)[None] for a in (ledger.best.fun, ledger.best.grad))
     anchor = Anchor(
         anchor.turn,
         anchor.weights,
@@ -97,7 +97,7 @@ def _front_search(seed: Array, old: Any, ledger: Ledger) -> several.Search:
         _search(noise.fold(seed, 0), anchor.search),
         own,
         ledger.spent - own.spent,
-        Point(own.best.x[None], *unknown),
+        Point(own.best.x[None], fun, grad),
         own.best.fun,
         anchor.improved,
     )

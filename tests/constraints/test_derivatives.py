@@ -1,10 +1,13 @@
 """The rule is tested at known solutions, which needs no search, and once through a whole run."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from limited import ball, downhill, square
+from support import slow_if
 
 import swa_jax as swa
 from swa_jax._derivatives import implicit
@@ -99,3 +102,16 @@ def test_rows_follow_their_constraint(key):
 
     x, dx = jax.jvp(rows, (2.0,), (1.0,))
     np.testing.assert_allclose(dx, x / 2, atol=1e-6)  # The whole problem scales with r.
+
+
+@pytest.mark.parametrize("n", [3, 300])
+@slow_if(lambda n: n > 3)
+def test_a_run_and_its_derivative_lower_for_cuda_without_a_host_callback(key, n):
+    def least(r):
+        whole = np.arange(n) == 0
+        problem = swa.Problem(downhill, -3, 3, (r,), shape=n, ineq=ball, integer=whole)
+        return swa.run(key, problem).fun
+
+    text = jax.export.export(jax.jit(jax.grad(least)), platforms=["cuda"])(1.0).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @(\w*callback|lapack)", text)

@@ -46,8 +46,10 @@ class Stream(NamedTuple):
 
 def start(landings: Array, task: Task | None = None) -> Stream:
     """Streams that are about to land. The `task` matters only if it is not plain."""
-    plain = task is None or task.is_plain
-    descent = jax.vmap(descents.begin if plain else lambda x: constrained.begin(x, task))(landings)
+    if task is None or task.is_plain:
+        descent = jax.vmap(descents.begin)(landings)
+    else:
+        descent = jax.vmap(lambda x: constrained.begin(x, task))(landings)
     zeros, inf = descent.age, descent.fun
     home = Home(landings, inf, zeros, jnp.full_like(inf, FIRST_HOP))
     return Stream(descent, home, zeros + SENT, zeros > 0)

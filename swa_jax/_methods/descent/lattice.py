@@ -58,8 +58,8 @@ def search(
 
     def fixed(dive: _Dive, mask: Array, count: Array) -> _Dive:
         lower, upper = (jnp.where(mask, count * spacing, side) for side in dive[1:3])
-        sides = (a.at[:n].set(b) for a, b in zip(polyhedron[1:3], (lower, upper), strict=True))
-        foot = polyhedra.nearest(Polyhedron(polyhedron.rows, *sides, polyhedron.slack), dive.foot)
+        low, high = polyhedron.lower.at[:n].set(lower), polyhedron.upper.at[:n].set(upper)
+        foot = polyhedra.nearest(polyhedron._replace(lower=low, upper=high), dive.foot)
         return _Dive(foot, lower, upper, dive.open & ~mask)
 
     wish = steps(relaxed)

@@ -44,10 +44,10 @@ def project(x: Array, at: Array, values: Array, grad: Array, kinds: Kinds, box: 
     """The point nearest to x that meets the constraints as they are linearised `at` another."""
     rows, one = kinds.one_sided(box.slope(grad)), jnp.ones((), x.dtype)
     values = kinds.one_sided(values) + jnp.sum(rows * ((x - at) * box.per_width)[None], axis=1)
-    sizes, sides = length(rows), ((side - x) * box.per_width for side in box)
+    sizes, (lower, upper) = length(rows), ((side - x) * box.per_width for side in box)
     values, rows = divide(values, sizes), divide(rows, sizes[:, None])
     slack = jnp.full_like(values, 16 * jnp.finfo(x.dtype).eps)
-    model = Model(0 * one[None], 0 * x[None], values, rows, slack, *sides, FAR * one, one)
+    model = Model(0 * one[None], 0 * x[None], values, rows, slack, lower, upper, FAR * one, one)
     curvature = curvatures.unknown(len(x), x.dtype, subproblem.is_dense(len(x), kinds.total))
     step = one_at_a_time(subproblem.solve, model, curvature.reset(one > 0, one), 0 * x, None)
     return jnp.where(jnp.isfinite(step.d).all(), box.clip(x + step.d * box.width), x)

@@ -99,7 +99,7 @@ def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
     def again(loop: tuple[Array, Array, Foot, Array]) -> tuple[Array, Array, Foot, Array]:
         """The rows that the foot lies on keep their places, so it goes on from where it is."""
         passes, chosen, foot, excess = loop
-        free = ~jnp.any(foot.index[None] == n + jnp.arange(most)[:, None], axis=1)
+        free = ~jnp.any(foot.sources[None] == n + jnp.arange(most)[:, None], axis=1)
         chosen = jnp.where(free, _worst(excess, most)[jnp.cumsum(free) - 1], chosen)
         foot = polyhedra.nearest(posed(chosen)[0], foot)
         return passes + 1, chosen, foot, model.excess(move(foot))

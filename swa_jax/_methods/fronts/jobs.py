@@ -1,7 +1,7 @@
 """Lanes of minimax descents that work through a queue of jobs. No lane waits for another."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,12 +93,9 @@ def idle(x: Array, m: int, lanes: int, capacity: int, task: Task | None = None) 
     held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (lanes, capacity))
 
     def begin(x: Array) -> Descent:
-        plain = task is None or task.is_plain
-        return descents.halt(
-            minimax.begin(x, m) if plain else constrained.begin(x, task), zero == 0
-        )
+        return minimax.begin(x, m) if task is None or task.is_plain else constrained.begin(x, task)
 
-    descent = jax.vmap(begin)(held.x)
+    descent = jax.vmap(lambda x: descents.halt(begin(x), zero == 0))(held.x)
     blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), ()))
     outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool))
     if task is not None and task.kinds.total:
@@ -141,9 +138,7 @@ def ask(work: Work, ledger: Ledger) -> tuple[Work, Batch]:
     return work._replace(lanes=lanes, begun=work.begun + count(takes)), batch
 
 
-def tell(
-    work: Work, points: Point, task: Task, tolerance: Array | None, survey: Survey | None
-) -> Work:
+def tell(work: Work, points: Point, task: Task, tolerance: Any, survey: Survey | None) -> Work:
     lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, tolerance, survey))(work.lanes, points)
     slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)
     outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
@@ -151,7 +146,7 @@ def tell(
 
 
 def _advance(
-    lane: Lane, point: Point, task: Task, tolerance: Array | None, survey: Survey | None
+    lane: Lane, point: Point, task: Task, tolerance: Any, survey: Survey | None
 ) -> tuple[Lane, Outcomes]:
     job, landing, resting = lane.job, lane.descent.age == 0, lane.descent.settled
     point = point._replace(grad=jnp.where(resting, 0, point.grad))
