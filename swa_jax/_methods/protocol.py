@@ -65,7 +65,10 @@ class Task:
         return self.whole is None and not self.kinds.total
 
     def rounded(self, x: Array) -> Array:
-        return x if self.whole is None else jnp.where(along(self.whole, x), jnp.round(x) + 0, x)
+        if self.whole is None:
+            return x
+        nearest = jnp.where(jnp.abs(x) <= 0.5, 0, jnp.round(x))  # Never -0.
+        return jnp.where(along(self.whole, x), nearest, x)
 
 
 class Batch(NamedTuple):
@@ -134,7 +137,7 @@ class Found(NamedTuple):
         x, fun, grad, limits = jnp.vstack([best.x, x]), jnp.append(best.fun, fun), best.grad, None
         known = True
         if (own := best.constraints) is not None:
-            # Nothing that is lower than the best point can be feasible.
+            # A minimum can be lower than the best point only by grace of the tolerance.
             fun = jnp.where(best.feasible & (fun >= best.fun), fun, jnp.inf)
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
             given = jnp.zeros(1, x.dtype), own.values, grads, task.kinds, box.around(best.x)
@@ -150,7 +153,7 @@ class Found(NamedTuple):
 class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
 
-    takes_constraints = False  # And whole variables.
+    takes_constraints = False  # And integer variables.
     polish: bool = True  # Whether a run that is done has made its answer stationary.
 
     @property

@@ -63,9 +63,8 @@ def tell(
         if grad is not None:
             raise ValueError("This problem is External(gradients=False). Leave grad out.")
     elif count:
-        grad = _joined(
-            "grad", grad, objective, count, functools.partial(_gradients, objective, asked=asked)
-        )
+        read = functools.partial(_gradients, objective, asked=asked)
+        grad = _joined("grad", grad, objective, count, read)
     if count:
         run.answer(fun, grad)
         run.next_points(peek=True)
@@ -122,9 +121,7 @@ def _joined(name: str, given: Any, objective: Objective, count: int, read: Any) 
     parts = [read(label, outcome.value, (count,) if m == 1 else (count, m))]
     for kind, size in kinds._asdict().items():
         part = getattr(outcome, kind)
-        if bool(size) != any(np.size(leaf) or not count for leaf in jax.tree.leaves(part)) and (
-            size or count
-        ):
+        if part is None if size else any(map(np.size, jax.tree.leaves(part))):
             raise ValueError(
                 f"This problem has {size} {kind} constraint(s), so {name} must be an Outcome "
                 f"{'with' if size else 'without'} {kind}. External({kind}=...) sets their number."

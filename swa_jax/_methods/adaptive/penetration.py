@@ -84,10 +84,8 @@ def penetrate(
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)
         landing = jumps.whole(noise.fold(seed, 2), move, origin, landing, flat, task)
-        pinned = task.whole[None] & (landing != origin)
-        descent = constrained.pin(
-            descent, settled, choose((move == REDRAW) | (move == PROBE), pinned, False)
-        )
+        redrawn = ((move == REDRAW) | (move == PROBE))[:, None] & (landing != origin)
+        descent = constrained.pin(descent, settled, redrawn & task.whole[None])
     fun, stall = choose(restart, (jnp.inf, 0), (home.fun, home.stall))
     descent = descents.land(descent, settled, landing, nearby=move != FRESH)
     return Stream(descent, home._replace(fun=fun, stall=stall), move, guest)

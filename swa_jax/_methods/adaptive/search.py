@@ -6,7 +6,7 @@ The first round is the leader's descent alone, which is all that a single valley
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -178,10 +178,8 @@ class Rounds(NamedTuple):
         evals = jnp.where(number > 1, evals, 0)
         known = search.rain, search.odds.flatness, ledger.spent
         shares = sharing.deal(search.shares, evals, *known, plain=not task.kinds.total)
-        allowance = ledger.remaining - reserve
-        shares, turns = sharing.spend(
-            shares._replace(best=ledger.best.standing), self.sizes, allowance
-        )
+        shares, allowance = shares._replace(best=ledger.best.standing), ledger.remaining - reserve
+        shares, turns = sharing.spend(shares, self.sizes, allowance)
         last = allowance - jnp.sum(turns * jnp.asarray(self.sizes, jnp.int32)) < max(self.sizes)
 
         surveying = search.table.filled < water_table.first_fit(task.size)
@@ -311,24 +309,14 @@ def _entered(search: Search, ledger: Ledger, points: Point) -> tuple[Search, Led
     before, ledger = ledger.best, ledger.enter(points)
     if before.constraints is None:
         return search, ledger
-
-    def void(record: Any, *names: str) -> Any:
-        return record._replace(**{n: jnp.full_like(getattr(record, n), jnp.inf) for n in names})
-
-    streams, table = search.streams, void(search.table, "fun")
+    table, solo, never = search.table, search.solo, jnp.full_like(before.fun, jnp.inf)
     anew = search._replace(
-        streams=streams._replace(
-            descent=void(streams.descent, "fun"), home=void(streams.home, "fun")
-        ),
-        odds=odds_of.even(points.x.dtype),
-        table=minima.of(table.x, table.fun, table.marks),
+        streams=streaming.forget(search.streams),
+        odds=odds_of.even(never.dtype),
+        table=minima.of(table.x, jnp.full_like(table.fun, jnp.inf), table.marks),
         found=(search.found[0], jnp.full_like(search.found[1], jnp.inf)),
-        solo=void(search.solo, "polished", "about_best"),
-        window=void(search.window, "best"),
-    )
-    stream = anew.solo.stream
-    anew = anew._replace(
-        solo=anew.solo._replace(stream=stream._replace(home=void(stream.home, "fun")))
+        solo=solo._replace(stream=streaming.forget(solo.stream), polished=never, about_best=never),
+        window=search.window._replace(best=never),
     )
     return choose(ledger.best.feasible & ~before.feasible, anew, search), ledger
 

@@ -61,6 +61,13 @@ def send(stream: Stream, now: Array, x: Array) -> Stream:
     return Stream(descent, stream.home, jnp.where(now, SENT, stream.move), stream.guest & ~now)
 
 
+def forget(stream: Stream) -> Stream:
+    """Void the values of its descent and its home."""
+    never = jnp.full_like(stream.home.fun, jnp.inf)
+    descent, home = stream.descent._replace(fun=never), stream.home._replace(fun=never)
+    return stream._replace(descent=descent, home=home)
+
+
 def share_axes(streams: Stream, now: Array) -> Stream:
     """If `now`, give all streams the axes that the leader has learned."""
     descent, curvature = streams.descent, streams.descent.curvature

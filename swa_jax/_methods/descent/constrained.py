@@ -280,9 +280,8 @@ class Constrained(Goal):
         if self.task.whole is None:
             return curvature.reset(now, FIRST_STEP / steepest)
         scale, axes = FIRST_WHOLE_STEP / steepest, curvature.axes
-        return curvature._replace(axes=axes._replace(scale=scale, moves=0 * axes.moves)).reset(
-            now, scale
-        )
+        axes = axes._replace(scale=scale, moves=0 * axes.moves)
+        return curvature._replace(axes=axes).reset(now, scale)
 
     def _trial(
         self, x: Array, d: Array, radius: Array, model: Model, box: Box

@@ -121,9 +121,8 @@ class Polish(NamedTuple):
         x, fun, residual, _, limits = found
         better, weights = jnp.isfinite(fun).all(axis=1), rows.weights
         if self.movable:
-            weights = weights_through(
-                choose(better, fun, rows.fun), ideal, search.scale, _level(search)
-            )
+            places = choose(better, fun, rows.fun)
+            weights = weights_through(places, ideal, search.scale, _level(search))
             weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
         limits = limits and _for_weights(limits, weights)
         if not self.movable:
@@ -132,9 +131,8 @@ class Polish(NamedTuple):
             if limits is not None:  # The row may owe its value to the tolerance.
                 slack += 2 * jnp.abs(limits.multipliers).sum(axis=1) * rows.limits.violation
             better &= goals.value(fun) <= goals.value(rows.fun) + slack
-        rows = choose(
-            better, Rows(x, fun, weights, residual, limits), rows._replace(weights=weights)
-        )
+        rows = rows._replace(weights=weights)
+        rows = choose(better, Rows(x, fun, weights, residual, limits), rows)
         rows = rows._replace(stationarity=rows.stationarity * _gauge(rows, search.scale))
         fun, violation = rows.fun, rows.limits and rows.limits.violation
         fun = fun if violation is None else choose(violation <= ledger.tolerance, fun, jnp.nan)
