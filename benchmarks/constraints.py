@@ -181,7 +181,8 @@ def fronts(given: Any) -> None:
         if given.only and not design.name.startswith(tuple(given.only)):
             continue
         problem, stop = as_problem(design), ("n_eval", 25_000)
-        results = [swa.run(jax.random.key(s), problem, max_evals=5_000) for s in range(given.seeds)]
+        keys = map(jax.random.key, range(given.seeds))
+        results = [swa.run(key, problem, max_evals=5_000, fused=False) for key in keys]
         own = [np.asarray(each.fun[each.violation <= FEASIBLE]) for each in results]
         peer = [
             evolve(get_problem(design.name), NSGA2(pop_size=100), stop, seed=seed).F
