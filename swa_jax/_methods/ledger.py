@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.collection import Collection
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import choose, comparable, rounding, rows, take_row
 
@@ -45,6 +46,7 @@ class Ledger(NamedTuple):
     patience: Patience
     trail: Trail | None
     tolerance: Any = None  # With constraints.
+    collection: Collection | None = None  # If the user wants all the best minima.
 
     @property
     def budget(self) -> Array:
@@ -56,8 +58,20 @@ class Ledger(NamedTuple):
         return jnp.minimum(self.budget, self.patience.deadline) - self.spent
 
     @property
-    def reached(self) -> Array:
+    def on_target(self) -> Array:
         return jnp.all(jnp.isfinite(self.best.fun) & (self.best.value <= self.target))
+
+    @property
+    def reached(self) -> Array:
+        """Whether the search may stop. Each minimum that is wanted must be on target."""
+        held = self.collection
+        return self.on_target if held is None else self.on_target & (held.bar <= self.target)
+
+    def or_worse(self, fun: Array) -> Array:
+        """What a minimum must beat to be of use, if it is otherwise `fun`."""
+        if self.collection is None:
+            return fun
+        return jnp.where(self.best.feasible, jnp.maximum(fun, self.collection.bar), fun)
 
     @property
     def stalled(self) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods import collection
 from swa_jax._methods.archive import Kept, best_distinct
 from swa_jax._methods.constraints import Kinds, Limits
 from swa_jax._methods.descent import linearised
@@ -145,7 +146,10 @@ class Found(NamedTuple):
             known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))
-        kept = best_distinct(x, fun, task.box.around(best.x))
+        if ledger.collection is None:
+            kept = best_distinct(x, fun, task.box.around(best.x))
+        else:
+            kept = collection.with_best(ledger.collection, best.x, best.value, task.box)
         stationarity = jnp.where(known, box.steepness(best.x, grad), jnp.nan)
         return Found(best.x, best.fun, None, stationarity, kept, limits)
 
@@ -154,6 +158,7 @@ class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
 
     takes_constraints = False  # And integer variables.
+    collects_minima = False
     polish: bool = True  # Whether a run that is done has made its answer stationary.
 
     @property

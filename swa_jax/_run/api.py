@@ -47,6 +47,7 @@ def run(
     weights: Any = None,
     history: bool = False,
     tolerance: float | Array | None = None,
+    minima: int | None = None,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     fused: bool | None = None,
@@ -68,6 +69,8 @@ def run(
         history: Whether to record the best value against the number of evaluations.
         tolerance: The largest violation of a constraint that counts as feasible. The default is
             1e-6 in float64 and 1e-4 in float32.
+        minima: Search for so many of the best distinct minima, and polish each. They come in
+            `result.archive`. For one objective only.
         progress: Whether to show a progress bar with the best value.
         callback: It is given the result so far between rounds. A true return stops the run.
         fused: True compiles the whole run with the objective in it, which takes longer and then
@@ -91,6 +94,7 @@ def run(
         "target": target,
         "patience": patience,
         "tolerance": tolerance,
+        "minima": minima,
     }
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
     return solve(key, objective, method, options, watch, fused)
@@ -110,6 +114,7 @@ def init(
     weights: Any = None,
     history: bool = False,
     tolerance: float | Array | None = None,
+    minima: int | None = None,
 ) -> State:
     """Evaluate the starting points and return a state for `step`. The arguments are `run`'s.
 
@@ -134,6 +139,7 @@ def init(
         "target": target,
         "patience": patience,
         "tolerance": tolerance,
+        "minima": minima,
     }
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
     if isinstance(objective.program, External):

@@ -38,6 +38,7 @@ class Options:
     tolerance: Any  # With constraints.
     spread: bool = static()  # Whether the user gave only their number.
     history: bool = static()
+    minima: int | None = static()
 
 
 def typed_keys(key: Any) -> Array:
@@ -93,6 +94,7 @@ def check_options(
     weights: Any = None,
     history: Any = False,
     tolerance: Any = None,
+    minima: Any = None,
 ) -> Options:
     _check_suits(objective, method)
     weights, spread = _check_weights(objective, method, weights)
@@ -108,6 +110,7 @@ def check_options(
         _check_tolerance(objective, tolerance),
         spread,
         check_flag("history", history),
+        _check_minima(objective, method, minima),
     )
 
 
@@ -117,10 +120,11 @@ def task_of(objective: Objective, method: Method, weights: Any, spread: bool) ->
     return Task(objective.box, weights, objective.eps, spread, layout, kinds, objective.whole)
 
 
-def footprint(objective: Objective, method: Method, rows: int) -> int:
+def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:
     """About the bytes that a run with so many weight vectors needs, the objective's apart."""
     task = task_of(objective, method, None, False)
     numbers = method.footprint(task, objective.num_objectives, rows)
+    numbers += 12 * (minima or 0) * (task.size + 3)
     return numbers * objective.signature.dtype.itemsize
 
 
@@ -244,6 +248,28 @@ def _check_tolerance(objective: Objective, tolerance: Any) -> Any:
         )
     signature = objective.signature
     return tolerance.astype(signature.dtype) if signature.kinds.total else None
+
+
+def _check_minima(objective: Objective, method: Method, minima: Any) -> int | None:
+    if minima is None:
+        return None
+    if objective.num_objectives > 1:
+        raise ValueError(
+            f"minima applies to one objective, but fun returns {objective.num_objectives}. "
+            "Remove minima, and set the number of points on the front with weights."
+        )
+    if not method.collects_minima:
+        raise ValueError(
+            f"{type(method).__name__} takes no minima. Use Adaptive, the default method."
+        )
+    if is_traced(minima):
+        raise TypeError(
+            "minima is the size of the archive, so it cannot be traced. Make it static."
+        )
+    minima = whole_number("minima", minima, least=1)
+    what = f"minima = {minima:,} on {objective.size:,} variables"
+    memory.require(footprint(objective, method, 0, minima), what, "Ask for fewer minima.")
+    return minima
 
 
 def _check_x0(objective: Objective, x0: Any) -> Any:

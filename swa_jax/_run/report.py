@@ -57,7 +57,7 @@ def report(
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
         Status.INFEASIBLE: state.done & begun & jnp.logical_not(feasible),
-        Status.TARGET_REACHED: ledger.reached,
+        Status.TARGET_REACHED: ledger.on_target,
         Status.STALLED: state.done & ledger.stalled,
         Status.BUDGET_SPENT: state.done & begun,
     }
@@ -66,7 +66,7 @@ def report(
         fun=fun.astype(dtype),
         num_evals=ledger.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
-        success=finite & feasible & (ledger.reached | jnp.isneginf(ledger.target)),
+        success=finite & feasible & (ledger.on_target | jnp.isneginf(ledger.target)),
         stationarity=others[0],
         archive=others[1],
         weights=weights,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import constraints
+from swa_jax._methods import collection, constraints
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
@@ -74,6 +74,8 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     starts = _points(task, options.tolerance, x, *unknown)
     limits = map(jnp.asarray, (options.max_evals, options.price, options.target, options.patience))
     ledger = ledgers.blank(starts, *limits, history=options.history, tolerance=options.tolerance)
+    if options.minima is not None:
+        ledger = ledger._replace(collection=collection.empty(options.minima, n, dtype))
 
     def blank(leaf: Any) -> Array:
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == dtype else 0, leaf.dtype)

@@ -1,6 +1,6 @@
 """The names under which a state's records are stored. They outlive the names of the classes."""
 
-from swa_jax._methods import archive, constraints, ledger, points
+from swa_jax._methods import archive, collection, constraints, ledger, points
 from swa_jax._methods.adaptive import (
     cloud,
     minima,
@@ -29,6 +29,7 @@ CLASSES: dict[str, type] = {
     "multipliers": result.Multipliers,
     "box": points.Box,
     "archive": archive.Kept,
+    "collection": collection.Collection,
     "ledger": ledger.Ledger,
     "patience": ledger.Patience,
     "trail": ledger.Trail,

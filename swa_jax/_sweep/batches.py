@@ -66,7 +66,8 @@ def _place(mesh: Mesh, array: Any, spec: P) -> Any:
 def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
     """The runs in a batch: as many as are `wanted`, or else as suit the devices' memory."""
     device, (_, objective, method, options) = mesh.local_devices[0], runs.first
-    state = footprint(objective, method, 0 if options.weights is None else len(options.weights))
+    rows = 0 if options.weights is None else len(options.weights)
+    state = footprint(objective, method, rows, options.minima)
     sharers = len(mesh.local_devices) if device.platform == "cpu" else 1
     available = memory.capacity(device) // sharers
     if wanted is None:

@@ -42,6 +42,7 @@ def sweep(
     weights: Any = None,
     history: bool = False,
     tolerance: Any = None,
+    minima: int | None = None,
 ) -> Result:
     """Do one `run` for each key, in batches. The results come stacked in order, in NumPy arrays.
 
@@ -60,7 +61,7 @@ def sweep(
         target: The same.
         patience: The same.
         tolerance: The same.
-        x0: As for `run`, and the same for all runs. So are `weights` and `history`.
+        x0: As for `run`, and the same for all runs. So are `weights`, `history` and `minima`.
     """
     progress = check_flag("progress", progress)
     limits = {
@@ -72,9 +73,8 @@ def sweep(
     refuse_tracing((keys, problem, method, args, limits, x0, weights))
     # An empty mesh hides any that the user has set, which would clash with the sweep's own.
     with without_mesh(), own_modes():
-        runs = check_runs(
-            keys, problem, method, args=args, x0=x0, weights=weights, history=history, **limits
-        )
+        shared = {"x0": x0, "weights": weights, "history": history, "minima": minima}
+        runs = check_runs(keys, problem, method, args=args, **shared, **limits)
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)
 
 

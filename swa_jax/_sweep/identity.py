@@ -35,6 +35,7 @@ def identify(runs: Runs) -> dict[str, Any]:
             "weights": _digest(options.weights),
             "history": _digest(options.history),
             "tolerance": _digest(options.tolerance),
+            "minima": _digest(options.minima),
         },
         "name": runs.name,
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
@@ -49,8 +50,8 @@ def identify(runs: Runs) -> dict[str, Any]:
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Other versions of JAX trace the same code differently, so then only its name can tell."""
-    # Format 1 had neither.
-    stored = {"patience": _digest(np.int32(NEVER)), "tolerance": _digest(None)} | old["parts"]
+    defaults = {"patience": np.int32(NEVER), "tolerance": None, "minima": None}  # Of format 1.
+    stored = {name: _digest(value) for name, value in defaults.items()} | old["parts"]
     parts = [name for name, digest in stored.items() if new["parts"][name] != digest]
     if old["versions"] != new["versions"]:
         return parts + ["objective"] * (old["name"] != new["name"])

@@ -56,6 +56,7 @@ def check_runs(
     weights: Any = None,
     history: Any = False,
     tolerance: Any = None,
+    minima: Any = None,
 ) -> Runs:
     keys, method = typed_keys(keys), check_method(method)
     if keys.ndim != 1 or not len(keys):
@@ -83,7 +84,8 @@ def check_runs(
 
     def checked(pick: Callable[[Any], Any]) -> Options:
         picked = {name: pick(each) if np.ndim(each) else each for name, each in limits.items()}
-        return check_options(objective, setting, x0=x0, weights=weights, history=history, **picked)
+        shared = {"x0": x0, "weights": weights, "history": history, "minima": minima}
+        return check_options(objective, setting, **shared, **picked)
 
     # If the least and the greatest of a column are sound, so are the others.
     *_, options = map(checked, (np.min, np.max, _head))

@@ -32,7 +32,7 @@ class Adaptive(Method):
     """
 
     num_streams: int | None = static(None)
-    takes_constraints = True
+    takes_constraints = collects_minima = True
 
     def __post_init__(self) -> None:
         if self.num_streams is not None:

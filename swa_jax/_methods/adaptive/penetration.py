@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods import collection
 from swa_jax._methods.adaptive import jumps
 from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive.jumps import COOPERATE, FRESH, HOP, PROBE, REDRAW
@@ -10,8 +11,10 @@ from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.adaptive.odds import Odds
 from swa_jax._methods.adaptive.streams import SENT, Home, Stream
 from swa_jax._methods.archive import SAME_MINIMUM
+from swa_jax._methods.collection import Collection
 from swa_jax._methods.descent import constrained
 from swa_jax._methods.descent import descent as descents
+from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, rounding
@@ -27,21 +30,23 @@ SAME_VALUE, DRIFT = 5e-3, 0.1
 
 
 def judge(
-    streams: Stream, odds: Odds, table: Minima, best: Array, task: Task
+    streams: Stream, odds: Odds, table: Minima, ledger: Ledger, task: Task
 ) -> tuple[Stream, Odds, Array]:
     """The greedy update: a settled stream moves its home to the new minimum if that is lower.
 
     A guest must beat every stream, or all homes would soon lie in the leader's funnel. Also
     returns which streams have a minimum for the table.
     """
-    descent, home, move, guest = streams
+    (descent, home, move, guest), best = streams, ledger.best.standing
     origin, bar = choose(guest, (table.x[:1], table.fun[:1]), (home.x, home.fun))
     fun, apart = descent.fun, task.box.separation(descent.x, origin)
     # Where minima form a continuum, as a molecule's do, only the value shows that it is the same.
     level = jnp.abs(fun - bar) + jnp.abs(descent.gain) < SAME_VALUE * odds.loss
+    level &= ledger.collection is None  # Equal minima are just what is wanted then.
     returned = (apart < SAME_MINIMUM) | (level & (apart < DRIFT))
     # A stream that is falling back to where it jumped from has nothing more to learn.
     wasted = returned & (fun >= bar) & (move != SENT) & (descent.age > 0)
+    wasted &= ledger.collection is None
     descent = descents.halt(descent, wasted)
     settled = descent.settled
     record = settled & (fun < jnp.minimum(home.fun.min(), table.fun[0]))
@@ -64,7 +69,13 @@ def judge(
 
 
 def penetrate(
-    seed: Array, streams: Stream, odds: Odds, table: Minima, surveying: Array, task: Task
+    seed: Array,
+    streams: Stream,
+    odds: Odds,
+    table: Minima,
+    surveying: Array,
+    task: Task,
+    held: Collection | None,
 ) -> Stream:
     """Send each settled stream to a new landing. One that has long stalled gives up its home."""
     descent, home, settled = streams.descent, streams.home, streams.descent.settled
@@ -73,14 +84,20 @@ def penetrate(
     move = odds_of.draw(odds, dice[0])
     move = jnp.where(((move == COOPERATE) | (move == PROBE)) & (table.filled < 3), FRESH, move)
     move = jnp.where(surveying, FRESH, move)
-    follows = dice[1] * jnp.maximum(odds.drought.astype(dice.dtype) / patience, 1) < FOLLOW
+    drought = jnp.maximum(odds.drought.astype(dice.dtype) / patience, 1) if held is None else 1
+    follows = dice[1] * drought < FOLLOW
     guest = (follows | (move == PROBE)) & (table.filled > 0) & (move != FRESH)
     restart = settled & ((home.stall > patience) | jnp.isinf(home.fun))
     move = jnp.where(restart & ~guest, FRESH, move)
     move, guest = choose(settled, (move, guest), (streams.move, streams.guest))
 
-    origin, inset = choose(guest, table.x[:1], home.x), jnp.where(surveying, SURVEY_INSET, 0)
-    landing = jumps.jump(seed, move, origin, home.hop, table, task.box, inset)
+    host, hop, inset = table.x[:1], home.hop, jnp.where(surveying, SURVEY_INSET, 0)
+    if held is not None:  # Minima may lie at any distance from each other.
+        lots = noise.dice(noise.fold(seed, 3), dice.shape, dice.dtype)
+        host = choose(jnp.isfinite(held.fun[0]), collection.pick(held, lots[0]), host)
+        hop = jnp.where(guest, HOP_RANGE[1] * SAME_MINIMUM ** lots[1], hop)
+    origin = choose(guest, host, home.x)
+    landing = jumps.jump(seed, move, origin, hop, table, task.box, inset)
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)
         landing = jumps.whole(noise.fold(seed, 2), move, origin, landing, flat, task)

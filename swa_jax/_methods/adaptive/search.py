@@ -14,7 +14,14 @@ from jax import Array
 
 from swa_jax._methods import archive
 from swa_jax._methods.adaptive import cloud as clouds
-from swa_jax._methods.adaptive import minima, penetration, sampling, water_table, windows
+from swa_jax._methods.adaptive import (
+    collecting,
+    minima,
+    penetration,
+    sampling,
+    water_table,
+    windows,
+)
 from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive import rain as raining
 from swa_jax._methods.adaptive import shares as sharing
@@ -34,7 +41,7 @@ from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import DONE, STARTS, Batch, Loop, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.arrays import choose, rows
 
 # A round has this many evaluations per stream. It grows with the run, so that the fits that end
 # each round react quickly at first and cost little later. It does not follow the run's luck, or
@@ -229,12 +236,14 @@ class Rounds(NamedTuple):
     def penetrate(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         table, surveying, seed = search.table, search.round.surveying, _seed(search, STREAMS)
         streams, odds, new = penetration.judge(
-            search.streams, search.odds, table, ledger.best.standing, self._within(search)
+            search.streams, search.odds, table, ledger, self._within(search)
         )
         # One far deeper minimum would bend the first bowl, so it waits in its stream's home.
         new &= ~surveying | (streams.move != streaming.SENT)
         found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
-        streams = penetration.penetrate(seed, streams, odds, table, surveying, self._within(search))
+        streams = penetration.penetrate(
+            seed, streams, odds, table, surveying, self._within(search), ledger.collection
+        )
         return search._replace(streams=streams, odds=odds, found=found), Batch(
             streams.descent.trial
         )
@@ -243,6 +252,8 @@ class Rounds(NamedTuple):
         search, ledger = _entered(search, ledger, points)
         known = ledger, search.table, self._within(search)
         streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
+        if ledger.collection is not None:
+            streams, ledger = collecting.collect(streams, ledger, search.rain, self.task)
         return _counted(search._replace(streams=streams), STREAMS), ledger
 
     def record(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
@@ -278,6 +289,11 @@ class Rounds(NamedTuple):
     def tell_solo(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         search, ledger = _entered(search, ledger, points)
         solo = solos.tell(search.solo, ledger, points, search.table, self._within(search))
+        if ledger.collection is not None:
+            one, ledger = collecting.collect(
+                rows(solo.stream, None), ledger, search.rain, self.task
+            )
+            solo = solo._replace(stream=rows(one, 0))
         return search._replace(solo=solo), ledger
 
     def zoom(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:

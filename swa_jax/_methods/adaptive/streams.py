@@ -78,12 +78,12 @@ def share_axes(streams: Stream, now: Array) -> Stream:
 
 def flow(stream: Stream, point: Point, ledger: Ledger, table: Minima, task: Task) -> Stream:
     """One tick of one stream. It settles once more precision would tell the search nothing."""
-    best = ledger.best.standing
+    best, own = ledger.or_worse(ledger.best.standing), ledger.or_worse(stream.home.fun)
     if task.is_plain:
         descent = descents.advance(stream.descent, point, task.box, task.eps)
     else:
         descent = standing.advance(stream.descent, point, ledger, task)
-    gap = descent.fun - jnp.where(stream.guest, best, stream.home.fun)
+    gap = descent.fun - jnp.where(stream.guest, best, own)
     enough = HOPELESS * jnp.maximum(gap, 0) + HOPEFUL * jnp.maximum(descent.fun - best, 0)
     low, middle, high = table.quartiles
     spacing = jnp.minimum(high - middle, middle - low)
