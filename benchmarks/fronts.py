@@ -43,6 +43,45 @@ def uf1(x: jax.Array, phases: jax.Array) -> jax.Array:
     )
 
 
+def kursawe(x: jax.Array, shift: jax.Array) -> jax.Array:
+    z = x - shift
+    wells = -10 * jnp.exp(-0.2 * jnp.sqrt(z[:-1] ** 2 + z[1:] ** 2))
+    return jnp.stack([wells.sum(), jnp.sum(jnp.abs(z) ** 0.8 + 5 * jnp.sin(z**3))])
+
+
+def thorns(x: jax.Array, shift: jax.Array) -> jax.Array:
+    z = x - shift
+    first = jnp.sum(jnp.abs(z) ** 0.5 + 0.4 * jnp.sin(3 * z) ** 2)
+    return jnp.stack([first, jnp.sum(jnp.abs(z - 1.5) ** 0.7 + 0.5 * jnp.cos(5 * z))])
+
+
+def poloni(x: jax.Array, shift: jax.Array) -> jax.Array:
+    def waves(z: jax.Array) -> jax.Array:
+        sines, cosines = jnp.array([[0.5, 1], [1.5, 2]]), jnp.array([[2, 1.5], [1, 0.5]])
+        return sines @ jnp.sin(z) - cosines @ jnp.cos(z)
+
+    z = x - shift
+    misfit = jnp.sum((waves(jnp.array([1.0, 2.0])) - waves(z)) ** 2)
+    return jnp.stack([1 + misfit, jnp.sum((z + jnp.array([3, 1])) ** 2)])
+
+
+# Fronts in several pieces, with no closed form: the function, n, and half the box's width.
+BROKEN = {
+    "Kursawe, n = 3": (kursawe, 3, 5.0),
+    "Kursawe, n = 8": (kursawe, 8, 5.0),
+    "Thorns, n = 4": (thorns, 4, 4.0),
+    "Poloni": (poloni, 2, np.pi),
+}
+
+
+def broken_problem(name: str, seed: int) -> swa.Problem:
+    """The box moves less than the function does, and still holds the whole front."""
+    fun, n, half = BROKEN[name]
+    shift, slack = np.random.default_rng(seed).uniform(-1, 1, (2, n))
+    centre = shift + slack * (fun is not poloni)
+    return swa.Problem(fun, centre - half, centre + half, (shift,))
+
+
 def case(name: str, n: int | None = None) -> Case:
     if name != "UF1":
         make = lambda seed: swa.problems.get(name, n, shift=True, seed=seed)  # noqa: E731
@@ -165,8 +204,23 @@ def standard(seeds: int, peer_seeds: int) -> None:
         )
 
 
+def broken(seeds: int, peer_seeds: int) -> None:
+    """Our hypervolume at 5,000 over NSGA-II's median at 25,000, scaled to the union of all."""
+    common.table("Problem", "Median", "Worst seed")
+    for name in BROKEN:
+        own = [ours(broken_problem(name, s), 100, OUR_BUDGET, s).fun for s in range(seeds)]
+        others = [
+            peer("NSGA-II", broken_problem(name, s), 2, 100, 25_000, s) for s in range(peer_seeds)
+        ]
+        union = np.vstack(own + others)
+        front = union[np.asarray(swa.metrics.non_dominated(union))]
+        ratios = np.array([volume(f, front) for f in own])
+        ratios /= np.median([volume(f, front) for f in others])
+        common.row(name, f"{np.median(ratios):.4f}", f"{ratios.min():.4f}")
+
+
 def main() -> None:
-    sections = {"table2": table_2, "standard": standard}
+    sections = {"table2": table_2, "standard": standard, "broken": broken}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--seeds", type=int, default=20)

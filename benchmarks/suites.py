@@ -44,6 +44,35 @@ def large_rastrigin(n: int) -> Case:
     return Case(f"DCT Rastrigin, n = {n}", make, 1e-6, 40_000)
 
 
+def _ripples(name: str, y: Array) -> Array:
+    waves, squares = jnp.cos(2 * jnp.pi * y), y**2
+    if name == "Ackley":
+        well = 20 * (1 - jnp.exp(-0.2 * jnp.sqrt(jnp.mean(squares) + 1e-300)))
+        return well + jnp.e - jnp.exp(jnp.mean(waves))
+    if name == "Griewank":
+        periods = jnp.sqrt(jnp.arange(1, len(y) + 1))
+        return jnp.sum(squares) / 10 + 1 - jnp.prod(jnp.cos(20 * y / periods))
+    if name == "Rippled cone":
+        return jnp.sum(jnp.sqrt(1 + squares) - 1 + 0.4 * (1 - waves))
+    return jnp.sum(squares + {"Rastrigin": 3, "Deep Rastrigin": 10}[name] * (1 - waves))
+
+
+@functools.cache
+def _skewed(name: str) -> Callable[..., Array]:
+    return lambda x, centre, matrix: _ripples(name, matrix @ (x - centre))
+
+
+def skewed(name: str, n: int, stretch: float) -> Case:
+    """A rippled funnel that is turned, and then stretched by up to this factor."""
+
+    def make(seed: int) -> swa.Problem:
+        centre, turn = _shifted(_sphere, n, 5.12, True, seed).args
+        matrix = np.geomspace(1, stretch, n)[:, None] * turn
+        return swa.Problem(_skewed(name), -5.12, 5.12, (centre, matrix), shape=n)
+
+    return Case(f"{name}, n = {n}, {stretch} to 1", make, 1e-6, 20_000)
+
+
 def _lennard_jones(x: Array) -> Array:
     squares = sum((x[:, None, k] - x[None, :, k]) ** 2 for k in range(3))
     itself = jnp.eye(len(x), dtype=bool)
@@ -85,6 +114,24 @@ def curve_fit(name: str) -> Case:
         return swa.Problem(misfit, low, high, (curve(truth),), shape=truth.shape)
 
     return Case(f"Sum of {count} {name}", make, 1e-10, 30_000)
+
+
+def _growth(x: Array, times: Array, data: Array) -> Array:
+    heights, rates = x
+    return jnp.sum((heights @ jnp.exp(-rates[:, None] * times[None]) - data) ** 2)
+
+
+def wild_fit(count: int, rate: float, end: float) -> Case:
+    """Decays up to the time `end`, in a box whose rates may be negative: up to e^(2 rate end)."""
+
+    def make(seed: int) -> swa.Problem:
+        rng, times = np.random.default_rng(seed), np.linspace(0, end, 50)
+        rates = np.geomspace(0.04, 0.6, count) * rate * rng.uniform(0.7, 1.3, count)
+        data = rng.uniform(1, 5, count) @ np.exp(-rates[:, None] * times)
+        high = np.array([[10.0], [rate]])
+        return swa.Problem(_growth, -high, high, (times, data), shape=(2, count))
+
+    return Case(f"{count} exponentials up to e^{rate * end:g}", make, 1e-8, 20_000)
 
 
 def _rosenbrock(x: Array, centre: Array) -> Array:

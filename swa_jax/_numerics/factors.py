@@ -32,6 +32,11 @@ def solve_lower(factor: Array, b: Array, transposed: bool = False) -> Array:
     return one_at_a_time(lambda a, b: jax.lax.linalg.triangular_solve(a, b, **options), factor, b)
 
 
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, least first, and the eigenvectors as columns."""
+    return one_at_a_time(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False), matrix)[::-1]
+
+
 @functools.cache
 def load_library(device: Any) -> None:
     """jaxlib binds LAPACK when it first lowers a call. Stored code would crash before that."""

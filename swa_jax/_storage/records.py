@@ -2,12 +2,15 @@
 
 from swa_jax._methods import archive, collection, constraints, ledger, points
 from swa_jax._methods.adaptive import (
+    bisection,
     cloud,
+    metric,
     minima,
     odds,
     rain,
     search,
     shares,
+    sky,
     solo,
     streams,
     windows,
@@ -51,6 +54,9 @@ CLASSES: dict[str, type] = {
     "round": search.Round,
     "shares": shares.Shares,
     "rain": rain.Rain,
+    "metric": metric.Metric,
+    "sky": sky.Sky,
+    "bisection": bisection.Bisection,
     "cloud": cloud.Cloud,
     "stream": streams.Stream,
     "home": streams.Home,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.points import reflect
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import comparable, contract, divide, length, peak, ranks
@@ -23,14 +24,16 @@ MARGIN = 0.22  # In whole steps. About one sample in fifty then rounds to a neig
 class Cloud(NamedTuple):
     centre: Array  # In the unit box.
     width: Array
-    shape: Array  # A square root of the covariance: (n, n) lower triangular, or its diagonal.
+    shape: Array  # A square root of the covariance: (n, n), or its diagonal.
     drift: Array  # The centre's recent path, which stretches the shape.
     pace: Array  # The same path with the shape divided out, which sets the width.
 
 
-def gather(centre: Array, width: Any) -> Cloud:
+def gather(centre: Array, width: Any, metric: Metric | None = None) -> Cloud:
     n, dtype = len(centre), centre.dtype
     shape = jnp.eye(n, dtype=dtype) if n <= MAX_FULL else jnp.ones(n, dtype)
+    if metric is not None:
+        shape = metric.shape if n <= MAX_FULL else length(metric.shape)
     return Cloud(centre, jnp.asarray(width, dtype), shape, *jnp.zeros((2, n), dtype))
 
 

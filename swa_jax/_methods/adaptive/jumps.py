@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.points import Box, reflect
 from swa_jax._methods.protocol import Task
@@ -20,14 +21,22 @@ INSTEAD = 0.5  # The chance that a redraw of real variables gives way to one of 
 
 
 def jump(
-    seed: Array, move: Array, home: Array, hop: Array, table: Minima, box: Box, inset: Array | float
+    seed: Array,
+    move: Array,
+    home: Array,
+    hop: Array,
+    table: Minima,
+    box: Box,
+    inset: Array | float,
+    metric: Metric | None = None,
 ) -> Array:
     """One landing per stream.
 
     REDRAW is the paper's Eq. 7 on one coordinate or a few, over their whole range or nearby.
     PROBE is the same on one coordinate; its descent is given up quickly.
     COOPERATE adds the difference between a better and a worse minimum, as Eq. 5 does.
-    HOP is a bell-shaped step of width `hop`. FRESH is uniform in the box, less this `inset`.
+    HOP is a bell-shaped step of width `hop` in the metric.
+    FRESH is uniform in the box, less this `inset`.
     """
     (streams, n), dtype = home.shape, home.dtype
     dice = noise.dice(noise.fold(seed, 0), (4, streams), dtype)
@@ -46,7 +55,11 @@ def jump(
     words = noise.bits(seed, (streams, n))
     u = choose(anywhere, 0.5, box.to_unit(home))
     u += window[:, None] * (noise.uniform(words, dtype) - 0.5)
-    u += ((move == HOP) * hop)[:, None] * noise.bell(words, dtype)
+    step = noise.bell(words, dtype)
+    if metric is not None:  # Of eight streams, two seldom hop at once. So they share the product.
+        turned = jnp.tile(metric.outward(step[: -(-streams // 8)]), (8, 1))[:streams]
+        step = jnp.where(metric.changes > 0, turned, step)
+    u += ((move == HOP) * hop)[:, None] * step
     u += share[:, None] * (table.x[better] - table.x[worse]) * box.per_width[None]
     picked = jnp.arange(n, dtype=jnp.int32)[None] == one[:, None]
     picked |= (words & 511) < others.astype(jnp.uint32)[:, None]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive.jumps import NUM_MOVES
+from swa_jax._methods.adaptive.jumps import NUM_MOVES, PROBE
 from swa_jax._numerics.arrays import count, finite_or_zero
 
 # In the order REDRAW, COOPERATE, HOP, FRESH, PROBE. A probe costs a tenth of a descent.
@@ -15,19 +15,22 @@ PRIORS = (1.0, 0.7, 1.5, 0.7, 3.0)
 PRIOR_REWARD = 0.15  # What each move is credited with before it has earned anything.
 MEMORY = 0.997  # Per descent. Rewards are rare, so they must be remembered for long.
 FLAT_MEMORY = 0.98  # Per tick.
+# Where the variables hardly interact, one at a time is the way, so the probes' floor grows by this.
+SPARSE, SPARSE_MEMORY = 10.0, 0.95
 
 
 class Odds(NamedTuple):
     rewards: Array  # Recent, for each move.
     costs: Array  # Recent evaluations, for each move.
     flatness: Array  # The recent share of ticks that landed where there was no slope.
+    sparsity: Array  # The recent share of probes that left most slopes at rest.
     loss: Array  # About the median amount by which a jump ends higher than it began.
     drought: Array  # Descents since the best minimum last improved.
 
 
 def even(dtype: Any) -> Odds:
     none = jnp.zeros(NUM_MOVES, dtype)
-    return Odds(none, none, none[0], none[0], jnp.zeros((), jnp.int32))
+    return Odds(none, none, none[0], none[0], none[0], jnp.zeros((), jnp.int32))
 
 
 def book(odds: Odds, ended: Array, move: Array, reward: Array, cost: Array) -> Odds:
@@ -57,9 +60,17 @@ def track(odds: Odds, ended: Array, record: Array, loss: Array) -> Odds:
     )
 
 
+def sound(odds: Odds, landed: Array, sparse: Array) -> Odds:
+    """Enter the probes that have just `landed`."""
+    probes, hits = (count(each).astype(odds.loss.dtype) for each in (landed, landed & sparse))
+    share = hits / jnp.maximum(probes, 1)
+    return odds._replace(sparsity=share + SPARSE_MEMORY**probes * (odds.sparsity - share))
+
+
 def draw(odds: Odds, dice: Array) -> Array:
     """One move for each uniform number."""
     floors, priors = (jnp.asarray(each, dice.dtype) for each in (FLOORS, PRIORS))
     rates = priors * (odds.rewards + PRIOR_REWARD) / (odds.costs + odds.costs.mean() / 4 + 1)
+    floors = floors.at[PROBE].add(SPARSE * odds.sparsity**2)
     edges = jnp.cumsum(floors + rates / rates.sum())
     return jnp.sum(dice[:, None] * edges[-1] > edges[None, :-1], axis=1, dtype=jnp.int32)

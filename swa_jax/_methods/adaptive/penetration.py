@@ -7,9 +7,10 @@ from swa_jax._methods import collection
 from swa_jax._methods.adaptive import jumps
 from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive.jumps import COOPERATE, FRESH, HOP, PROBE, REDRAW
+from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.adaptive.odds import Odds
-from swa_jax._methods.adaptive.streams import SENT, Home, Stream
+from swa_jax._methods.adaptive.streams import SENT, Home, Stream, at_rest
 from swa_jax._methods.archive import SAME_MINIMUM
 from swa_jax._methods.collection import Collection
 from swa_jax._methods.descent import constrained
@@ -17,7 +18,7 @@ from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, finite_or_zero, rounding
+from swa_jax._numerics.arrays import choose, count, finite_or_zero, rounding
 
 FOLLOW = 0.6  # The chance to jump from the best minimum, while that keeps improving.
 # A hop that wins or falls back home widens the next, and any other narrows it.
@@ -64,6 +65,8 @@ def judge(
     consoled = ~returned & (fun < table.quartiles[0])
     reward = jnp.where(won & jnp.isfinite(bar), 1, jnp.where(consoled, CONSOLATION, 0 * hop))
     odds = odds_of.book(odds, settled, move, reward, descent.age)
+    sparse = 2 * count(at_rest(descent.slope)) >= task.size
+    odds = odds_of.sound(odds, (move == PROBE) & (descent.age == 1), sparse)
     odds = odds_of.track(odds, counted, won & record, jnp.where(returned, 0, fun - bar))
     return Stream(descent, home, move, guest), odds, settled & ~wasted
 
@@ -76,6 +79,7 @@ def penetrate(
     surveying: Array,
     task: Task,
     held: Collection | None,
+    metric: Metric | None,
 ) -> Stream:
     """Send each settled stream to a new landing. One that has long stalled gives up its home."""
     descent, home, settled = streams.descent, streams.home, streams.descent.settled
@@ -97,7 +101,7 @@ def penetrate(
         host = choose(jnp.isfinite(held.fun[0]), collection.pick(held, lots[0]), host)
         hop = jnp.where(guest, HOP_RANGE[1] * SAME_MINIMUM ** lots[1], hop)
     origin = choose(guest, host, home.x)
-    landing = jumps.jump(seed, move, origin, hop, table, task.box, inset)
+    landing = jumps.jump(seed, move, origin, hop, table, task.box, inset, metric)
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)
         landing = jumps.whole(noise.fold(seed, 2), move, origin, landing, flat, task)

@@ -1,32 +1,21 @@
-"""How the search steers the two arms that sample the box: the rain and the cloud."""
+"""How the search steers the cloud."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive import cloud as clouds
-from swa_jax._methods.adaptive import rain as raining
 from swa_jax._methods.adaptive.cloud import Cloud
+from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
-from swa_jax._methods.adaptive.rain import Rain
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, count, rounding
 
-MIN_DROPS = 16
-# The rain closes in on its bowl, but stays wide: a narrow shower sees only the ripples.
-NARROWING, MIN_REACH = 0.85, 0.4
 CLOUD_SIZE = 24  # Twice the usual size for CMA-ES in 10 variables, to see past small ripples.
 CLOUD_WIDTH = 0.2
 CLOUD_NEAR_BEST = 0.5  # The chance that a new cloud forms round the best point, and narrower.
 CLOUD_HOPELESS = 0.05  # It is given up when its values span less than this share of its gap.
-
-
-def close_in(rain: Rain) -> tuple[Rain, Array]:
-    """Move the rain over the bottom of its bowl. Also returns whether there is a bowl."""
-    bottom, sound = raining.fit(rain)
-    moved = rain._replace(centre=bottom, reach=jnp.maximum(rain.reach * NARROWING, MIN_REACH))
-    return choose(sound, moved, rain), sound
 
 
 def standings(points: Point, best: Point) -> Array:
@@ -36,7 +25,9 @@ def standings(points: Point, best: Point) -> Array:
     return jnp.where(best.feasible, points.value, points.constraints.excess)
 
 
-def renewed(seed: Array, cloud: Cloud, fun: Array, best: Point, task: Task) -> Cloud:
+def renewed(
+    seed: Array, cloud: Cloud, fun: Array, best: Point, task: Task, metric: Metric | None
+) -> Cloud:
     """The cloud whose last sample had these values, or a new one if it has nothing left to gain."""
     low, high = comparable(fun).min(), comparable(fun).max()
     alive = high - low > rounding(low, task.eps) + CLOUD_HOPELESS * (low - best.standing)
@@ -45,8 +36,16 @@ def renewed(seed: Array, cloud: Cloud, fun: Array, best: Point, task: Task) -> C
     alive &= (clouds.extent(cloud) > 10 * task.eps) & (clouds.extent(cloud) < 1)
     dice = noise.dice(seed, (task.size + 2,), fun.dtype)
     near_best = task.box.to_unit(best.x), CLOUD_WIDTH * 0.03 ** dice[1]
-    anew = clouds.gather(*choose(dice[0] < CLOUD_NEAR_BEST, near_best, (dice[2:], CLOUD_WIDTH)))
+    anew = clouds.gather(
+        *choose(dice[0] < CLOUD_NEAR_BEST, near_best, (dice[2:], CLOUD_WIDTH)), metric
+    )
     return choose(alive, cloud, anew)
+
+
+def reshaped(cloud: Cloud, centre: Array, metric: Metric | None) -> Cloud:
+    """A cloud that is still wide has learned less than the storm, so it forms anew in the metric."""
+    anew = clouds.gather(centre, CLOUD_WIDTH, metric)
+    return choose(clouds.extent(cloud) > CLOUD_WIDTH / 4, anew, cloud)
 
 
 def rivalry(fun: Array, table: Minima) -> Array:

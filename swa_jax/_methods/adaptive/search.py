@@ -5,17 +5,19 @@ The first round is the leader's descent alone, which is all that a single valley
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import archive
+from swa_jax._methods.adaptive import bisection as bisections
 from swa_jax._methods.adaptive import cloud as clouds
 from swa_jax._methods.adaptive import (
     collecting,
+    jumps,
     minima,
     penetration,
     sampling,
@@ -25,23 +27,25 @@ from swa_jax._methods.adaptive import (
 from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive import rain as raining
 from swa_jax._methods.adaptive import shares as sharing
+from swa_jax._methods.adaptive import sky as skies
 from swa_jax._methods.adaptive import solo as solos
 from swa_jax._methods.adaptive import streams as streaming
+from swa_jax._methods.adaptive.bisection import Bisection
 from swa_jax._methods.adaptive.cloud import Cloud
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.adaptive.odds import Odds
-from swa_jax._methods.adaptive.rain import Rain
-from swa_jax._methods.adaptive.shares import CLOUD, RAIN, STREAMS, Shares
-from swa_jax._methods.adaptive.solo import BOWL, NOBODY, TABLE, Offers, Solo
+from swa_jax._methods.adaptive.shares import CLOUD, RAIN, SHOWER, STREAMS, Shares
+from swa_jax._methods.adaptive.sky import Sky
+from swa_jax._methods.adaptive.solo import BOWL, HOP, NOBODY, TABLE, Offers, Solo
 from swa_jax._methods.adaptive.streams import Stream
 from swa_jax._methods.adaptive.windows import Window
 from swa_jax._methods.constraints import ranked
 from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
-from swa_jax._methods.points import Box, Point
+from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.protocol import DONE, STARTS, Batch, Loop, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, rows
+from swa_jax._numerics.arrays import choose, rows, take_row
 
 # A round has this many evaluations per stream. It grows with the run, so that the fits that end
 # each round react quickly at first and cost little later. It does not follow the run's luck, or
@@ -51,6 +55,10 @@ SHORTEST_ROUND, LONGEST_ROUND = 8, 96
 OPENING_TICKS, LEADER_TICKS = 1_000, 400
 TICKS_PER_RECORD = 4  # Between updates of the table. A stream seldom settles twice in so few.
 SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
+MIN_DROPS = 16
+# Where descents are long, eight side by side all end late. So in the first rounds, until the streams
+# have brought in minima, a hop from the best point descends alone.
+EARLY_ROUNDS = 9
 
 
 class Round(NamedTuple):
@@ -65,7 +73,7 @@ class Round(NamedTuple):
 class Search(NamedTuple):
     round: Round
     shares: Shares
-    rain: Rain
+    sky: Sky
     cloud: Cloud
     streams: Stream
     odds: Odds
@@ -73,6 +81,7 @@ class Search(NamedTuple):
     found: tuple[Array, Array]  # Each stream's point and value for the next update of the table.
     offers: Offers
     solo: Solo
+    bisection: Bisection
     window: Window
 
 
@@ -85,9 +94,11 @@ def start(seed: Array, task: Task, starts: Point, lanes: int) -> Search:
 def _in_window(seed: Array, task: Task, window: Window, x: Array, lanes: int) -> Search:
     """The first streams land on those of the points x that are in it."""
     drawn = noise.dice(noise.fold(seed, 0), (lanes + 1, x.shape[1]), x.dtype)
-    landings = task.box.within(window.reach).from_unit(drawn[1:])
+    inset = 0.5 + (drawn[1:] - 0.5) * (1 - 2 * penetration.SURVEY_INSET)
+    landings = task.box.within(window.reach).from_unit(inset)
     x = choose(jnp.all(jnp.abs(x) <= window.reach[None], axis=1), x, landings[: len(x)])
     streams = streaming.start(landings.at[: len(x)].set(x), task)
+    streams = streams._replace(move=streams.move.at[len(x) :].set(jumps.FRESH))
     return from_streams(noise.fold(seed, 1), streams, drawn[0], window)
 
 
@@ -98,7 +109,7 @@ def from_streams(seed: Array, streams: Stream, centre: Array, window: Window) ->
     return Search(
         Round(jnp.int32(0), seed, jnp.zeros(3, jnp.int32), no, no, no),
         sharing.start(dtype),
-        raining.storm(centre, 1),
+        skies.clear(centre),
         clouds.gather(centre, sampling.CLOUD_WIDTH),
         streams,
         odds_of.even(dtype),
@@ -106,6 +117,7 @@ def from_streams(seed: Array, streams: Stream, centre: Array, window: Window) ->
         (streams.home.x, streams.home.fun),
         offers,
         solo,
+        bisections.start(centre),
         window,
     )
 
@@ -114,9 +126,10 @@ ORDER = (
     "plan",
     Shared(("rain", "cloud")),
     "bowl",
+    "reshape",
     Loop(("streams", "record")),
     "water table",
-    Loop(("relay", Shared((STARTS, "solo")))),
+    Loop(("relay", Shared((STARTS, "solo", "bisect")))),
     "zoom",
 )
 
@@ -138,42 +151,57 @@ class Rounds(NamedTuple):
             """The fit is dear beside a round on a cheap objective, so it waits for news."""
             return search.round.news & (search.table.filled >= water_table.first_fit(n))
 
-        n, (_, drops, sample) = self.task.size, self.sizes
-        fit = {"water table": fit_due} if water_table.term_counts(n) else {}
+        n, (_, drops, sample, _) = self.task.size, self.sizes
+        fit = {"water table": fit_due}
         flow = {"streams": left(STREAMS), "relay": None}
         sample_on = {"rain": left(RAIN), "cloud": left(CLOUD)}
         sampled = sample_on | {"bowl": lambda search, _: search.offers.waiting[BOWL]} | flow
         descend = {"solo": lambda search, ledger: solos.going(search.solo, ledger), "relay": None}
-        onward = {
+        alone = {
             "solo": lambda search, _: search.solo.source != NOBODY,
+            "bisect": self._bisection_due,
+        }
+        onward = {
             "zoom": self._zoom_due,
             DONE: over,
             "plan": None,
         }
+        bisect = {"bisect": lambda search, ledger: bisections.going(search.bisection, ledger)}
+        skew = {"reshape": lambda search, _: skies.is_skew(search.sky)}
         ticks = {"streams": unrecorded, "record": None}
         phases = {
             "plan": Phase(self.plan, sample_on | flow),
-            "relay": Phase(self.relay, onward),
+            "relay": Phase(self.relay, alone | onward),
             "solo": Phase(self.tell_solo, descend, self.ask_solo, 1),
             "streams": Phase(
                 self.flow, ticks, self.penetrate, self.lanes, repeats=TICKS_PER_RECORD, stage=1
             ),
             "rain": Phase(self.collect, sampled, self.pour, drops, stage=1),
-            "bowl": Phase(self.fit_rain, flow, stage=1),
+            "bowl": Phase(self.fit_rain, skew | flow, stage=1),
             "record": Phase(self.record, {"streams": left(STREAMS)} | fit | flow, stage=1),
             "water table": Phase(self.fit_table, {"relay": None}, stage=1),
             "cloud": Phase(self.drift, sampled, self.sample, sample, False, stage=1),
             "zoom": Phase(self.zoom, {"plan": None}, stage=2),
+            "reshape": Phase(self.reshape, flow, stage=3),
+            "bisect": Phase(self.tell_bisection, bisect | onward, self.ask_bisection, 1, stage=4),
         }
-        if not fit:
-            del phases["water table"]
+        absent = {
+            "water table": not water_table.term_counts(n),
+            "reshape": not raining.learns_metric(n),
+            "bisect": not self.task.is_plain,
+        }
+
+        def present(named: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: each for name, each in named.items() if not absent.get(name)}
+
+        phases = {name: p._replace(then=present(p.then)) for name, p in present(phases).items()}
         return Schedule(phases, {"plan": None}, ORDER)
 
     @property
-    def sizes(self) -> tuple[int, int, int]:
+    def sizes(self) -> tuple[int, int, int, int]:
         """The fewest points that each arm evaluates in a round in which it has a turn."""
-        drops, sample = max(self.lanes, sampling.MIN_DROPS), max(self.lanes, sampling.CLOUD_SIZE)
-        return TICKS_PER_RECORD * self.lanes, drops, sample
+        drops, sample = max(self.lanes, MIN_DROPS), max(self.lanes, sampling.CLOUD_SIZE)
+        return TICKS_PER_RECORD * self.lanes, drops, sample, drops
 
     def plan(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         task, lanes, number = self.task, self.lanes, search.round.number + 1
@@ -183,38 +211,51 @@ class Rounds(NamedTuple):
         evals = ledger.spent // math.ceil(16 / max(lanes / 8, 1) ** 0.5)
         evals = jnp.clip(evals, SHORTEST_ROUND * lanes, LONGEST_ROUND * lanes)
         evals = jnp.where(number > 1, evals, 0)
-        known = search.rain, search.odds.flatness, ledger.spent
-        shares = sharing.deal(search.shares, evals, *known, plain=not task.kinds.total)
+        surveying = search.table.filled < water_table.first_fit(task.size)
+        surveying &= ledger.spent < ledger.share(SURVEY)
+        known = search.sky, search.odds, ledger.spent, surveying, not task.kinds.total
+        shares = sharing.deal(search.shares, evals, *known)
         shares, allowance = shares._replace(best=ledger.best.standing), ledger.remaining - reserve
         shares, turns = sharing.spend(shares, self.sizes, allowance)
         last = allowance - jnp.sum(turns * jnp.asarray(self.sizes, jnp.int32)) < max(self.sizes)
 
-        surveying = search.table.filled < water_table.first_fit(task.size)
-        surveying &= ledger.spent < ledger.share(SURVEY)
-        turns *= jnp.array([TICKS_PER_RECORD, 1, 1], jnp.int32)
-        seed = noise.fold(search.round.seed, number)
+        seed, box = noise.fold(search.round.seed, number), self._box(search)
+        best, paid = box.to_unit(ledger.best.x), search.shares.won[SHOWER]
+        sky = skies.turn(noise.fold(seed, 0), search.sky, turns[SHOWER] > 0, paid, best)
+        hop = best + streaming.FIRST_HOP * noise.bell(noise.bits(seed, best.shape), best.dtype)
+        early = (number > 1) & (number <= EARLY_ROUNDS) & (search.table.filled < 2)
+        offers = search.offers.add(HOP, box.from_unit(reflect(hop)), early)
+
+        ticks = TICKS_PER_RECORD * turns[STREAMS]
+        turns = jnp.stack([ticks, turns[RAIN] + turns[SHOWER], turns[CLOUD]])
         now = Round(number, seed, turns, surveying, jnp.zeros((), bool), last)
-        return _offer_homes(search._replace(round=now, shares=shares)), ledger
+        return _offer_homes(
+            search._replace(round=now, shares=shares, sky=sky, offers=offers)
+        ), ledger
 
     def pour(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
-        drops = raining.drops(search.rain, _seed(search, RAIN), self.sizes[RAIN], self._box(search))
-        return search, Batch(drops)
+        sky, seed, box = search.sky, _seed(search, RAIN), self._box(search)
+        return search, Batch(raining.drops(sky.falling, sky.metric, seed, self.sizes[RAIN], box))
 
     def collect(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         search, ledger = _entered(search, ledger, points)
-        rain = raining.collect(search.rain, points, self._box(search))
+        rain = raining.collect(search.sky.falling, search.sky.metric, points, self._box(search))
         offers = search.offers._replace(waiting=search.offers.waiting.at[BOWL].set(True))
-        return self._turn_taken(search._replace(rain=rain, offers=offers), RAIN, ledger), ledger
+        search = search._replace(sky=search.sky._replace(falling=rain), offers=offers)
+        return self._turn_taken(search, RAIN, ledger), ledger
 
     def fit_rain(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        rain, sound = sampling.close_in(search.rain)
-        box, best = self._box(search), ledger.best
-        bottom = box.from_unit(rain.centre)
+        sky, box, best = skies.close_in(search.sky), self._box(search), ledger.best
+        bottom = box.from_unit(sky.falling.centre)
         if (limits := best.constraints) is not None:
             bottom = linearised.project(bottom, best.x, *limits[:2], self.task.kinds, box)
-        offers = search.offers.add(BOWL, bottom, sound)
-        shares = search.shares._replace(funnel=sound)
-        return search._replace(rain=rain, offers=offers, shares=shares), ledger
+        offers = search.offers.add(BOWL, bottom, sky.falling.sound)
+        return search._replace(sky=sky, offers=offers), ledger
+
+    def reshape(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+        sky = skies.reshaped(search.sky)
+        cloud = sampling.reshaped(search.cloud, sky.falling.centre, sky.metric)
+        return search._replace(sky=sky, cloud=cloud), ledger
 
     def _draws(self, search: Search) -> Array:
         return clouds.draws(search.cloud, _seed(search, CLOUD), self.sizes[CLOUD])
@@ -229,7 +270,9 @@ class Rounds(NamedTuple):
         cloud = clouds.drift(search.cloud, self._draws(search), ranked(points))
         if task.whole is not None:
             cloud = clouds.with_margin(cloud, jnp.where(task.whole, task.box.per_width, 0))
-        cloud = sampling.renewed(noise.fold(seed, 0), cloud, fun, ledger.best, task)
+        cloud = sampling.renewed(
+            noise.fold(seed, 0), cloud, fun, ledger.best, task, search.sky.metric
+        )
         shares = search.shares._replace(rivalry=sampling.rivalry(fun, search.table))
         return self._turn_taken(search._replace(cloud=cloud, shares=shares), CLOUD, ledger), ledger
 
@@ -242,7 +285,14 @@ class Rounds(NamedTuple):
         new &= ~surveying | (streams.move != streaming.SENT)
         found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
         streams = penetration.penetrate(
-            seed, streams, odds, table, surveying, self._within(search), ledger.collection
+            seed,
+            streams,
+            odds,
+            table,
+            surveying,
+            self._within(search),
+            ledger.collection,
+            search.sky.metric,
         )
         return search._replace(streams=streams, odds=odds, found=found), Batch(
             streams.descent.trial
@@ -253,25 +303,33 @@ class Rounds(NamedTuple):
         known = ledger, search.table, self._within(search)
         streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
         if ledger.collection is not None:
-            streams, ledger = collecting.collect(streams, ledger, search.rain, self.task)
+            streams, ledger = collecting.collect(streams, ledger, search.sky.storm, self.task)
         return _counted(search._replace(streams=streams), STREAMS), ledger
 
     def record(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         table = minima.record(search.table, *search.found, self._box(search))
         now = search.round._replace(news=search.round.news | jnp.any(table.fun != search.table.fun))
-        shares = sharing.reward(search.shares, STREAMS, ledger.best.standing, self.task.eps)
+        shares = sharing.reward(search.shares, {STREAMS: True}, ledger.best.standing, self.task.eps)
         return _offer_homes(search._replace(round=now, shares=shares, table=table)), ledger
 
     def fit_table(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        bottom = water_table.bottom(search.table, self._box(search), search.round.number - 1)
+        bottom = water_table.bottom(
+            search.table, self._box(search), search.round.number - 1, search.sky.metric
+        )
         return search._replace(offers=search.offers.add(TABLE, *bottom)), ledger
 
     def relay(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         """End the solo descent that has run, if any, and begin the next."""
-        opening, eps = search.round.number == 1, self.task.eps
-        # The water table rests on the streams' minima. The other two descents earn nothing.
-        arm = jnp.where(search.solo.source == TABLE, STREAMS, RAIN)
-        shares = sharing.reward(search.shares, arm, ledger.best.standing, eps)
+        opening, eps, source = search.round.number == 1, self.task.eps, search.solo.source
+        # The water table rests on the streams' minima, and a shower may finish what it began.
+        table, best = source == TABLE, ledger.best.standing
+        bowl = table | ((source == BOWL) & search.sky.local)
+        shares = sharing.reward(search.shares, {STREAMS: table, SHOWER: bowl}, best, eps)
+        travel = take_row(search.offers.x, source) - search.solo.stream.descent.x
+        paid = bowl & sharing.gained(search.shares, best, eps)
+        search = search._replace(
+            sky=skies.measured(search.sky, paid, travel * self._box(search).per_width)
+        )
         solo, streams = solos.rejoin(search.solo, search.streams)
         streams = streaming.share_axes(streams, opening)
 
@@ -291,10 +349,25 @@ class Rounds(NamedTuple):
         solo = solos.tell(search.solo, ledger, points, search.table, self._within(search))
         if ledger.collection is not None:
             one, ledger = collecting.collect(
-                rows(solo.stream, None), ledger, search.rain, self.task
+                rows(solo.stream, None), ledger, search.sky.storm, self.task
             )
             solo = solo._replace(stream=rows(one, 0))
         return search._replace(solo=solo), ledger
+
+    def ask_bisection(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
+        now = bisections.resumed(search.bisection, ledger.best, self._box(search))
+        return search._replace(bisection=now), Batch(now.x[None])
+
+    def tell_bisection(
+        self, search: Search, ledger: Ledger, points: Point
+    ) -> tuple[Search, Ledger]:
+        ledger = ledger.enter(points)
+        now = bisections.tell(search.bisection, rows(points, 0), ledger.best, self._box(search))
+        return search._replace(bisection=now), ledger
+
+    def _bisection_due(self, search: Search, ledger: Ledger) -> Array:
+        usual = search.sky.storm.unit
+        return bisections.is_due(search.bisection, ledger, usual, self._box(search), self.task.eps)
 
     def zoom(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         """Begin anew in the next window."""
@@ -312,7 +385,9 @@ class Rounds(NamedTuple):
         return dataclasses.replace(self.task, box=self._box(search))
 
     def _turn_taken(self, search: Search, arm: int, ledger: Ledger) -> Search:
-        shares = sharing.reward(search.shares, arm, ledger.best.standing, self.task.eps)
+        shares = sharing.reward(
+            search.shares, {arm: arm != RAIN}, ledger.best.standing, self.task.eps
+        )
         return _counted(search._replace(shares=shares), arm)
 
 

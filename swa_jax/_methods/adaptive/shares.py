@@ -1,22 +1,26 @@
-"""How the budget is shared among the three arms: more to whatever has paid lately."""
+"""How the budget is shared among the arms: more to whatever has paid lately."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive.rain import Rain
+from swa_jax._methods.adaptive.odds import Odds
+from swa_jax._methods.adaptive.sky import Sky
 from swa_jax._numerics.arrays import rounding
 
-STREAMS, RAIN, CLOUD = range(3)
+STREAMS, RAIN, CLOUD, SHOWER = range(4)
 BONUS = 5.0  # An arm that has just improved the best value gets this many more shares.
 FADE = 3.0  # The bonus falls with this power of the evaluations spent.
-WET, DRY = 3.5, 0.1  # The rain's share while it sees a bowl, and while it does not.
+WET, DRY = 3.5, 0.1  # The storm's share while it sees a bowl, and while it does not.
 STORM = 6.0  # Drops per variable by which the rain has usually told what it can.
-# Constraints push minima off the bottoms of their ripples, which blurs the water table.
-LONG_STORM = 50.0
+# A skew funnel blurs the water table, and so do constraints, which push minima off their ripples.
+SKEW_STORM, LONG_STORM = 30.0, 50.0
+DRIZZLE, POUR = 0.15, 10.0  # The showers' share, and what is added just after a bowl has paid.
+SHORTEST_SHOWER = 48  # Each ends in a descent, which fewer drops would not be worth.
 # The cloud's share grows where there is no slope, and where its raw samples rival the minima.
 FLAT, RIVAL = 2.0, 3.0
+SPARSE = 8.0  # It shrinks by this where the variables hardly interact.
 LATE = 150.0  # Evaluations per variable before the cloud gets half of its share.
 
 
@@ -26,48 +30,55 @@ class Shares(NamedTuple):
     won: Array  # The arms that have improved it in this round.
     best: Array  # The best value when an arm was last credited.
     dealt_at: Array  # The count of points when this round began.
-    funnel: Array  # Whether the rain last saw a bowl.
+    drops: Array  # All that the storm has had.
     rivalry: Array  # The share of the minima that the cloud's last sample beat.
 
 
 def start(dtype: Any) -> Shares:
-    none = jnp.zeros(3, dtype)
-    return Shares(none, none, none > 0, none[0], none[0], none[0] == 0, none[0])
+    none = jnp.zeros(4, dtype)
+    return Shares(none, none, none > 0, none[0], none[0], none[0], none[0])
 
 
 def deal(
-    shares: Shares, evals: Array, rain: Rain, flatness: Array, spent: Array, plain: bool = True
+    shares: Shares, evals: Array, sky: Sky, odds: Odds, spent: Array, surveying: Array, plain: bool
 ) -> Shares:
     """Share out `evals` more evaluations, when `spent` have been spent."""
-    n, dtype = len(rain.centre), shares.owed.dtype
-    spent = spent.astype(dtype)
+    n, dtype = len(sky.falling.centre), shares.owed.dtype
+    spent, flatness = spent.astype(dtype), odds.flatness
     credit = jnp.where(shares.won, 1, shares.credit * (shares.dealt_at / (spent + 1)) ** FADE)
-    storm = (STORM if plain else LONG_STORM) * (min(n, 1_000) + 5)
-    wet = jnp.where(shares.funnel, WET, DRY) / (1 + (rain.fallen / storm) ** 2)
+    skew = sky.metric is not None and sky.metric.changes > 0
+    storm = (jnp.where(skew, SKEW_STORM, STORM) if plain else LONG_STORM) * (min(n, 1_000) + 5)
+    wet = jnp.where(sky.storm.sound, WET, DRY) / (1 + (shares.drops / storm) ** 2)
     # The cloud learns more slowly at large n, which matters only if there is a slope to use.
     cloud = min(1, 12 / n) / (1 + LATE * n / spent) + flatness
-    cloud *= 1 + FLAT * flatness + RIVAL * shares.rivalry
-    weights = jnp.stack([jnp.ones_like(wet), wet, cloud]) * (1 + BONUS * credit)
+    cloud *= (1 + FLAT * flatness + RIVAL * shares.rivalry) / (1 + SPARSE * odds.sparsity**2)
+    weights = jnp.stack([jnp.ones_like(wet), wet, cloud]) * (1 + BONUS * credit[:SHOWER])
+    weights = jnp.append(weights, jnp.where(surveying, 0, DRIZZLE) + POUR * credit[SHOWER])
     owed = shares.owed + evals.astype(dtype) * weights / weights.sum()
-    return shares._replace(owed=owed, credit=credit, won=jnp.zeros(3, bool), dealt_at=spent)
+    return shares._replace(owed=owed, credit=credit, won=jnp.zeros(4, bool), dealt_at=spent)
 
 
 def spend(shares: Shares, sizes: tuple[int, ...], allowance: Array) -> tuple[Shares, Array]:
-    """The whole batches that each arm is owed, as far as the allowance goes."""
-    turns = {}
-    for arm in (RAIN, CLOUD, STREAMS):
-        turns[arm] = jnp.clip(allowance, 0, shares.owed[arm].astype(jnp.int32)) // sizes[arm]
+    """The whole batches that each arm is owed, as far as the allowance goes. One rain must wait."""
+    local = shares.owed[SHOWER] > jnp.maximum(shares.owed[RAIN], SHORTEST_SHOWER)
+    owed, turns = shares.owed.astype(jnp.int32).at[jnp.where(local, RAIN, SHOWER)].set(0), {}
+    for arm in (RAIN, SHOWER, CLOUD, STREAMS):
+        turns[arm] = jnp.clip(allowance, 0, owed[arm]) // sizes[arm]
         allowance -= turns[arm] * sizes[arm]
-    each = jnp.stack([turns[arm] for arm in range(3)])
-    used = each * jnp.asarray(sizes, jnp.int32)
-    return shares._replace(owed=shares.owed - used.astype(shares.owed.dtype)), each
+    each = jnp.stack([turns[arm] for arm in range(4)])
+    used = (each * jnp.asarray(sizes, jnp.int32)).astype(shares.owed.dtype)
+    return shares._replace(owed=shares.owed - used, drops=shares.drops + used[RAIN]), each
 
 
-def reward(shares: Shares, arm: Array | int, best: Array, eps: float) -> Shares:
-    """Credit an arm with any fall of the best value since the last call.
+def gained(shares: Shares, best: Array, eps: float) -> Array:
+    """Whether the best value has fallen since the last reward."""
+    return best < shares.best - 100 * rounding(shares.best, eps)
 
-    The rain gets none: it improves the best value easily at first, and that predicts little.
+
+def reward(shares: Shares, arms: dict[int, Array | bool], best: Array, eps: float) -> Shares:
+    """Credit those of these arms whose flag is set with any such fall.
+
+    The storm gets none: it improves the best value easily at first, and that predicts little.
     """
-    won = (best < shares.best - 100 * rounding(shares.best, eps)) & (arm != RAIN)
-    won &= jnp.arange(3, dtype=jnp.int32) == arm
+    won = gained(shares, best, eps) & jnp.array([arms.get(arm, False) for arm in range(4)])
     return shares._replace(won=shares.won | won, best=best)

@@ -1,7 +1,7 @@
 """Descents that run one evaluation at a time, because the whole search waits for their outcome.
 
-A round ends with up to three: from the rain's bowl, from the water table's, and the leader's,
-which runs to full precision. Each borrows the lane of a stream.
+A round ends with up to four: from the rain's bowl, from the water table's, from a hop, and the
+leader's, which runs to full precision. Each borrows the lane of a stream.
 """
 
 from typing import NamedTuple
@@ -18,14 +18,14 @@ from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, put_row, rounding, rows, take_row
 
-BOWL, TABLE, LEADER, NOBODY = range(4)
-OFFER_TICKS = 60  # An offer that needs more goes on among the other streams.
+BOWL, TABLE, HOP, LEADER, NOBODY = range(5)
+OFFER_TICKS, HOP_TICKS = 60, 200  # An offer that needs more goes on among the other streams.
 
 
 class Offers(NamedTuple):
-    """The bottoms of the two bowls, and whether each waits for a visit."""
+    """The bottoms of the two bowls and the end of a hop, and whether each waits for a visit."""
 
-    x: Array  # (2, n)
+    x: Array  # (3, n)
     waiting: Array
 
     def add(self, source: int, x: Array, sound: Array) -> "Offers":
@@ -47,7 +47,7 @@ def start(streams: Stream) -> tuple[Solo, Offers]:
     stream, zero = rows(streams, 0), jnp.zeros((), jnp.int32)
     x, inf = stream.descent.x, stream.descent.fun
     solo = Solo(stream, zero, zero + NOBODY, zero, zero > 0, x, inf, inf)
-    return solo, Offers(jnp.stack([x, x]), jnp.zeros(2, bool))
+    return solo, Offers(jnp.stack([x] * LEADER), jnp.zeros(LEADER, bool))
 
 
 def launch(
@@ -55,7 +55,7 @@ def launch(
 ) -> tuple[Solo, Offers]:
     """Begin the descent from the first offer that waits, or else the leader's, if it needs one."""
     descent, best, waiting = streams.descent, ledger.best, offers.waiting & ~ledger.reached
-    source = jnp.where(waiting[BOWL], BOWL, jnp.where(waiting[TABLE], TABLE, jnp.int32(LEADER)))
+    source = jnp.argmax(jnp.append(waiting, True)).astype(jnp.int32)
     leads, leader, sloped = source == LEADER, jnp.argmin(descent.fun), ~jnp.isnan(best.grad).all()
     about_best = best.standing + 4 * rounding(best.standing, eps)
     resume = (
@@ -70,12 +70,14 @@ def launch(
     lane = jnp.where(resume, leader, jnp.argmin(stake)).astype(jnp.int32)
     x = jnp.where(leads, best.x, take_row(offers.x, source))
     stream = streaming.send(take_row(streams, lane), send, x)
-    most = jnp.where(send | resume, jnp.where(leads, leader_ticks, OFFER_TICKS), 0)
+    stream = stream._replace(guest=stream.guest | (source == HOP))
+    most = jnp.where(leads, leader_ticks, jnp.where(source == HOP, HOP_TICKS, OFFER_TICKS))
+    most = jnp.where(send | resume, most, 0)
     end = ledger.spent + jnp.minimum(most, ledger.remaining)
     known, polished = leads & send & sloped, _polished(solo.polished, stream)
     new = Solo(stream, lane, source, end, known, best.x, about_best, polished)
     source = jnp.where((solo.source != LEADER) & going(new, ledger), source, NOBODY)
-    waiting &= jnp.arange(2, dtype=jnp.int32) > source
+    waiting &= jnp.arange(LEADER, dtype=jnp.int32) > source
     return new._replace(source=source), offers._replace(waiting=waiting)
 
 

@@ -1,5 +1,6 @@
 """The streams, and how far each one follows its descent."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,11 @@ from swa_jax._methods.adaptive import jumps, standing
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.descent import constrained
 from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent.descent import Descent
+from swa_jax._methods.descent.descent import Descent, Goal
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
-from swa_jax._numerics.arrays import along, choose, finite_or_zero, rounding, take_row
+from swa_jax._numerics.arrays import along, choose, finite_or_zero, peak, rounding, take_row
 
 SENT = jumps.NUM_MOVES  # The "move" of a stream that did not choose its landing.
 FIRST_HOP = 0.1
@@ -23,7 +24,8 @@ FIRST_HOP = 0.1
 HOPELESS = 5e-3  # its gap to the value that it must beat,
 HOPEFUL = 1e-4  # plus its gap to the best, which is 0 for the leader;
 FINE = 1e-2  # but, for the water table's sake, at most the spacing of the minima.
-HASTY = 0.5  # A probe is dropped as soon as it promises less than this share of its gap.
+HASTY = 0.25  # A probe is dropped as soon as it promises less than this share of its gap.
+AT_REST = 1e-2  # A slope below this share of the steepest.
 
 
 class Home(NamedTuple):
@@ -42,6 +44,20 @@ class Stream(NamedTuple):
     home: Home
     move: Array  # By which it came to its present descent.
     guest: Array  # It jumped from the best minimum, not from its home.
+
+
+def at_rest(slope: Array) -> Array:
+    return jnp.abs(slope) < AT_REST * peak(slope)[..., None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Probing(Goal):
+    """Above this value, a descent moves only the variables that its jump has disturbed."""
+
+    above: Array
+
+    def rests(self, descent: Descent) -> Array:
+        return (descent.fun > self.above) & at_rest(descent.slope)
 
 
 def start(landings: Array, task: Task | None = None) -> Stream:
@@ -80,7 +96,8 @@ def flow(stream: Stream, point: Point, ledger: Ledger, table: Minima, task: Task
     """One tick of one stream. It settles once more precision would tell the search nothing."""
     best, own = ledger.or_worse(ledger.best.standing), ledger.or_worse(stream.home.fun)
     if task.is_plain:
-        descent = descents.advance(stream.descent, point, task.box, task.eps)
+        goal = Probing(jnp.where(stream.move == jumps.PROBE, best, jnp.inf))
+        descent = descents.advance(stream.descent, point, task.box, task.eps, goal)
     else:
         descent = standing.advance(stream.descent, point, ledger, task)
     gap = descent.fun - jnp.where(stream.guest, best, own)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import choose, comparable, contract, divide, finite_or_zero, peak
@@ -16,7 +17,7 @@ SPARE = 3  # A fit needs this many more minima than terms.
 WALL_WEIGHT = 0.03  # Not 0: where there are too few other minima, these still steady the fit.
 WORST_FIT = 0.7  # The share of the variance that a useful fit may leave unexplained.
 # A well's rim lies this far above the highest minimum, as a share of their range.
-RIMS = np.logspace(-11, 0.5, 20)
+RIMS = np.logspace(-14, 0.5, 30)
 # How much of its own square is added to a warp, which turns a cone into a parabola.
 BENDS = np.array([0, 0.15, 0.4, 1, 2.5, 10])
 
@@ -51,7 +52,9 @@ def warps(fun: Array, count: Array) -> Array:
     return jnp.concatenate([squared, rank, jnp.sqrt(1 - depth)])
 
 
-def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
+def bottom(
+    table: Minima, box: Box, turn: Array, metric: Metric | None = None
+) -> tuple[Array, Array]:
     """The lowest point of the bowl, and whether the fit deserves an evaluation.
 
     The kinds of bowl take turns. Each is fitted to every warp of the values by least squares,
@@ -64,6 +67,7 @@ def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
     used, number = jnp.arange(len(table.fun)) < count, count.astype(dtype)
 
     z = choose(used, (table.x - table.x[:1]) * box.per_width[None], 0)
+    z = z if metric is None else metric.inward(z)
     # A minimum that a wall holds is not the bottom of its ripple, unless most are held there.
     held = box.blocks(table.x, 0 * table.x) & used[:, None]
     rarely = 2 * held.sum(axis=0) < count
@@ -90,6 +94,7 @@ def bottom(table: Minima, box: Box, turn: Array) -> tuple[Array, Array]:
     weights = solve_lower(factor, projected[best], transposed=True)
 
     move = _newton(weights, n)
+    move = move if metric is None else metric.outward(move[None])[0]
     sound = (table.filled >= terms + SPARE) & (errors[best] < WORST_FIT)
     sound &= jnp.isfinite(peak(move))
     return box.clip(table.x[0] + finite_or_zero(move) * size * box.width), sound

@@ -161,6 +161,10 @@ class Curvature(NamedTuple):
         axes, pairs = self.axes._replace(scale=scale), jnp.where(now, 0, self.pairs)
         return Curvature(self.memory.reset(now, scale * axes.softness), axes, pairs)
 
+    def void(self, now: Array) -> "Curvature":
+        """If `now`, the scale is unknown again, and so the next `reset` takes its guess."""
+        return self._replace(axes=self.axes._replace(scale=jnp.where(now, 0, self.axes.scale)))
+
     def learn(
         self, now: Array, stride: Stride, shortened: Array, sharp: bool = False
     ) -> "Curvature":

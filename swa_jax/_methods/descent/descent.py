@@ -26,6 +26,9 @@ WALL = 30.0
 # After a landing the inherited curvature is trusted for this many steps, or until one fails.
 # The first steps cross hilltops, and what they would teach is wrong for the bottom.
 TRUSTED_STEPS = 3
+# A step that leaves this share of the slope, and yet brings only this share of the promised fall,
+# has come off a cliff, as of an exponential. No curvature from up there holds at its foot.
+CLIFF_SLOPE, CLIFF_FALL = 1e-2, 0.2
 SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
 
 
@@ -76,6 +79,10 @@ class Goal:
         """The variables whose change of slope is to teach nothing."""
         return (step == 0) & (box.blocks(x, step) | self.frozen)
 
+    def rests(self, descent: Descent) -> Array | bool:
+        """The variables that the next step is to leave alone."""
+        return False
+
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
         """The slope whose changes show the curvature."""
         return slope
@@ -110,7 +117,10 @@ class Goal:
 
     def aim(self, descent: Descent, tried: Tried, box: Box, eps: float) -> Descent:
         """Propose x - H g, within the radius."""
-        blocked, radius = box.blocks(descent.x, -descent.slope), descent.radius
+        blocked, radius = (
+            box.blocks(descent.x, -descent.slope) | self.rests(descent),
+            descent.radius,
+        )
         downhill = jnp.where(blocked, 0, -descent.slope)
         # Rounding can cost H its positive definiteness, which shows as a promise of a rise.
         curvature = descent.curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / peak(downhill))
@@ -166,6 +176,9 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
     radius = jnp.where(accepted, grown, stride.length * goal.backtrack(rise, stride))
 
     tried = Tried(accepted, step, fun, descent.radius)
+    cliff = (peak(new) < CLIFF_SLOPE * peak(old)) & (-rise < CLIFF_FALL * promise) & ~level
+    cliff &= accepted & ~landing
+    curvature = descent.curvature.learn(learn & ~cliff, stride, descent.shortened, goal.is_sharp())
     x, fun, slope = choose(accepted, (point.x, fun, slope), descent[:3])
     descent = descent._replace(
         x=x,
@@ -173,8 +186,8 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
         slope=slope,
         radius=jnp.where(landing, descent.radius, radius),
         age=descent.age + 1,
-        trusting=trusting,
-        curvature=descent.curvature.learn(learn, stride, descent.shortened, goal.is_sharp()),
+        trusting=trusting & ~cliff,
+        curvature=curvature.void(cliff),
     )
     return goal.aim(descent, tried, box, eps)
 

@@ -24,6 +24,7 @@ from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, 
 # on while it still improves, up to ALL in total.
 FIRST, SIDE, ALL = 0.42, 0.08, 0.6
 SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
+STEEPEST = 4.0  # Slopes may gauge an objective at this many times the range of its values.
 STANDS_OUT = 3.0  # A placing variable pits the objectives against each other this much oftener.
 SHORTEST = 250  # A search with fewer evaluations than this would find nothing.
 # Where this many descents have led to just one minimum, the search is over.
@@ -46,10 +47,16 @@ def gauge(points: Point, box: Box) -> tuple[Array, Array]:
     """A typical change in each objective, or 0, and a mask of the points that hold no penalty."""
     finite = jnp.isfinite(points.fun).all(axis=1)
     steepest = peak(jax.vmap(lambda x, grad: box.around(x).slope(grad))(points.x, points.grad))
-    sizes = jnp.maximum(steepest, points.fun - front.extent(points.fun, finite)[0][None])
+    gaps = points.fun - front.extent(points.fun, finite)[0][None]
+    sizes = jnp.maximum(steepest, gaps)
     least = choose(finite, jnp.maximum(sizes, jnp.abs(points.fun)), jnp.inf).min(axis=0)
     sound = front.ordinary(sizes, finite, least)
-    return choose(sound, jnp.where(sizes > 10 * front.noise(points.fun), sizes, 0), 0).max(0), sound
+    sizes, gaps = (
+        choose(sound, jnp.where(each > 10 * front.noise(points.fun), each, 0), 0).max(axis=0)
+        for each in (sizes, gaps)
+    )
+    # Ripples are steep, and yet change an objective little.
+    return jnp.where(gaps > 0, jnp.minimum(sizes, STEEPEST * gaps), sizes), sound
 
 
 def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box, Array]:
@@ -124,7 +131,8 @@ def reviewed(anchor: Anchor, scale: Array, task: Task, ledger: Ledger, lanes: in
     improved = jnp.where(gained, own.spent, anchor.improved)
     stale = jnp.where(
         anchor.turn == 0,
-        (own.spent > ledger.share(FIRST)) & (3 * improved < 2 * own.spent),
+        (own.spent > ledger.share(FIRST)) & (3 * improved < 2 * own.spent)
+        | (own.spent > ledger.share(FIRST / 3)) & (4 * improved < own.spent) & ~search.round.surveying,
         (own.spent > ledger.share(SIDE) // m) & (3 * improved < own.spent),
     )
     simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)

@@ -13,6 +13,7 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, divide, rows
 
 VENTURE_EVERY = 4
+DENSE = 0.5  # Once this share of the archive is filled, blends and ventures change places.
 TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of its points.
 TICKS = 40  # A job that needs more is better begun again from new neighbors.
 PINNED = 8
@@ -46,8 +47,9 @@ def plan(
         ticks=TICKS,
     )
     index = jnp.arange(count)
-    turn = index - (index + 1) // VENTURE_EVERY
-    is_blend = ((index + 1) % VENTURE_EVERY != 0) & (room[turn] > 0)
+    wanted = ((index + 1) % VENTURE_EVERY != 0) ^ (filled > DENSE * len(kept.valid))
+    turn = jnp.maximum(jnp.cumsum(wanted) - 1, 0)
+    is_blend = wanted & (room[turn] > 0)
     ventures = _ventures(noise.fold(seed, 0), kept, first, scale, low, placing, box)
     return choose(is_blend, rows(blends, turn), ventures), is_blend
 
@@ -69,7 +71,7 @@ def _ventures(
     # or to a random one, which is often a bound, since fronts tend to end there.
     mean = jnp.sum(choose(kept.valid, u, 0), axis=0) / filled
     variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
-    odds = jnp.cumsum(divide(variance, variance.sum()) + placing.astype(dtype) + 0.3 / n)
+    odds = jnp.cumsum(divide(variance, variance.sum()) + placing.astype(dtype) + 1 / n)
     picked = jnp.sum(dice[4, :, None] * odds[-1] > odds[None, :-1], axis=1)
     anew = box.from_unit(jnp.clip(1.3 * noise.uniform(words, dtype) - 0.15, 0, 1))
     anew = choose(dice[8] < 0.4, kept.x[other], anew)

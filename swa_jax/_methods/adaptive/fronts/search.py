@@ -85,6 +85,7 @@ ORDER = (
     "plan",
     Shared(("rain", "cloud")),
     "bowl",
+    "reshape",
     "queue fill",
     "queue ends",
     Loop((Shared(("streams", "work")), "record", "queue rows")),

@@ -1,0 +1,93 @@
+"""A descent on the signs of the slopes alone, for a minimum at a cusp or a kink in each variable.
+
+No quadratic model fits there. Each variable keeps its own step and halves it, so all are bisected
+at once, down to the last digit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.points import Box, Point
+from swa_jax._numerics.arrays import choose, comparable, rounding
+
+FIRST_STEP = 1e-2  # Of the box.
+RUN = 3  # After so many steps one way, the minimum has moved, and the step grows again.
+PATIENCE = 30  # Ticks without a new best point.
+STEEP = 1e-4  # At a smooth minimum, slopes are far below this share of the usual ones.
+SHARE = 8  # It waits until the run has spent this many times as much as it has wasted.
+
+
+class Bisection(NamedTuple):
+    x: Array
+    step: Array  # Per width, with the sign of the last move.
+    run: Array  # Moves in a row in that direction.
+    idle: Array  # Ticks since the last gain.
+    wasted: Array  # All the ticks that gained nothing.
+    fun: Array  # The best value at the last tick.
+
+
+def start(x: Array) -> Bisection:
+    zero = jnp.zeros((), jnp.int32)
+    return Bisection(
+        x, 0 * x, jnp.zeros(len(x), jnp.int32), zero + PATIENCE, zero, jnp.full_like(x[0], jnp.inf)
+    )
+
+
+def is_due(old: Bisection, ledger: Ledger, usual: Array, box: Box, eps: float) -> Array:
+    """Whether there is a new best point whose slope the other descents have not brought to rest."""
+    best = ledger.best
+    steep = box.steepness(best.x, box.slope(best.grad)) > max(STEEP, 10 * eps**0.5) * usual
+    new = best.fun < old.fun - 100 * rounding(old.fun, eps)
+    return (
+        steep
+        & new
+        & (usual > 0)
+        & (ledger.spent > SHARE * old.wasted)
+        & (ledger.remaining > 0)
+        & ~ledger.reached
+    )
+
+
+def going(bisection: Bisection, ledger: Ledger) -> Array:
+    return (bisection.idle < PATIENCE) & (ledger.remaining > 0) & ledger.may_polish
+
+
+def resumed(old: Bisection, best: Point, box: Box) -> Bisection:
+    """The same one if it is under way, and else a new one from the best point."""
+    new = Bisection(
+        best.x,
+        jnp.full_like(best.x, FIRST_STEP),
+        0 * old.run + RUN,
+        0 * old.idle,
+        old.wasted,
+        best.fun,
+    )
+    return choose(old.idle < PATIENCE, old, _moved(new, best.grad, box))
+
+
+def tell(old: Bisection, point: Point, best: Point, box: Box) -> Bisection:
+    """For a point that the ledger has seen."""
+    gained = comparable(best.fun) < old.fun
+    new = _moved(old, point.grad, box)
+    idle = jnp.where(
+        jnp.all(new.x == old.x) | ~jnp.isfinite(point.fun),
+        PATIENCE,
+        jnp.where(gained, 0, old.idle + 1),
+    )
+    return new._replace(idle=idle, wasted=old.wasted + ~gained, fun=comparable(best.fun))
+
+
+def _moved(old: Bisection, grad: Array, box: Box) -> Bisection:
+    # An infinite slope is that of the cusp itself.
+    way = jnp.where(box.blocks(old.x, -grad), 0, -jnp.sign(box.slope(grad)))
+    run = jnp.where(way * old.step > 0, old.run + 1, 0)
+    size = jnp.minimum(
+        jnp.abs(old.step)
+        * jnp.where(run >= RUN, 2, jnp.where(run == RUN - 1, 1, jnp.full_like(way, 0.5))),
+        2 * FIRST_STEP,
+    )
+    x = box.clip(old.x + way * size * box.width)
+    return old._replace(x=x, step=jnp.where(way == 0, old.step, way * size), run=run)

@@ -1,0 +1,69 @@
+"""The metric: coordinates u in which the funnel is round, learned from the rain's gradients.
+
+In a bowl with the Hessian H, drops with the covariance S have gradients with the covariance
+C = H S H. Ripples add to C, but they are steep where the bowl is, so they point to the same metric.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._numerics.arrays import choose, contract, divide, length
+from swa_jax._numerics.factors import cholesky, eigen
+
+# Correlations must be this many times what chance gives, in their mean square, and this large.
+CHANCE, LEAST = 1.5, 0.05
+WIDTH = 0.5  # A variable's spread, as a share of that in the plain metric. Walls cut wider drops.
+
+
+class Metric(NamedTuple):
+    """A step of u is the step `shape @ u` in the unit box. Both matrices are symmetric."""
+
+    shape: Array
+    inverse: Array
+    changes: Array  # While there are none, it is the identity.
+
+    def outward(self, u: Array) -> Array:
+        """For a row of steps of u. It also takes gradients the other way."""
+        return contract("kj,ji->ki", u, self.shape)
+
+    def inward(self, z: Array) -> Array:
+        return contract("kj,ji->ki", z, self.inverse)
+
+
+def plain(n: int, dtype: Any) -> Metric:
+    return Metric(jnp.eye(n, dtype=dtype), jnp.eye(n, dtype=dtype), jnp.zeros((), jnp.int32))
+
+
+def misleads(expected: Array, seen: Array, count: Array) -> Array:
+    """Whether the covariance of so many gradients shows a funnel that is turned and stretched.
+
+    One that is only stretched along the axes needs no metric.
+    """
+    n = len(seen)
+    excess = jnp.sum((_correlations(seen) - _correlations(expected)) ** 2) / n
+    return excess > (CHANCE + 8 / n) * (n - 1) / count + LEAST
+
+
+def learn(metric: Metric, expected: Array, seen: Array) -> Metric:
+    """The metric of the H for which H expected H = seen."""
+    n, eps = len(seen), jnp.finfo(seen.dtype).eps
+    root = cholesky(expected + 100 * eps * jnp.eye(n, dtype=seen.dtype))
+    steepness, axes = eigen(contract("ji,jk,kl->il", root, seen, root))
+    steepness = jnp.maximum(steepness, 10 * eps * steepness[-1])
+    shape = contract("ij,jk,kl->il", metric.shape, root, axes) * steepness[None] ** -0.25
+    squares, axes = eigen(contract("ik,jk->ij", shape, shape))
+    # A direction without slope must not squeeze the others into a single ripple.
+    squares = jnp.minimum(squares, 4 * n * jnp.sqrt(squares[n // 2] * squares[(n - 1) // 2]))
+    scales = jnp.sqrt(jnp.maximum(squares, 10 * eps * squares[-1]))
+    scales *= WIDTH / jnp.exp(jnp.log(length(axes * scales[None])).mean())
+    shape, inverse = (contract("ik,k,jk->ij", axes, s, axes) for s in (scales, 1 / scales))
+    shape, inverse = choose(jnp.isfinite(inverse).all(), (shape, inverse), metric[:2])
+    return Metric(shape, inverse, metric.changes + 1)
+
+
+def _correlations(covariance: Array) -> Array:
+    weights = divide(1, jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0)))
+    off = ~jnp.eye(len(weights), dtype=bool)
+    return jnp.where(off, weights[:, None] * covariance * weights[None], 0)
