@@ -1,10 +1,12 @@
 """What does each part of `Adaptive` add? Each row switches one off.
 
-A cell gives the successes and the median evaluations, or for BBOB the share of targets reached.
+A cell gives the geometric mean of the evaluations spent, and in brackets any runs that failed.
+For BBOB it gives the share of targets reached.
 """
 
 import argparse
 import contextlib
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -15,7 +17,16 @@ import suites
 from suites import Case
 
 import swa_jax as swa
-from swa_jax._methods.adaptive import jumps, odds, penetration, shares, water_table
+from swa_jax._methods.adaptive import (
+    bisection,
+    jumps,
+    metric,
+    odds,
+    penetration,
+    search,
+    shares,
+    water_table,
+)
 from swa_jax._methods.descent import curvature, descent
 from swa_jax._numerics.arrays import divide
 from swa_jax._run import code
@@ -24,12 +35,13 @@ from swa_jax._run import code
 class Arms:
     """Stands in for `shares.deal`, and gives the share of an arm that is off to the others."""
 
-    on = (1, 1, 1)
+    on = (1, 1, 1, 1)
     deal = staticmethod(shares.deal)
 
     def __call__(self, before: shares.Shares, evals: jax.Array, *rest: Any) -> shares.Shares:
-        dealt = (self.deal(before, evals, *rest).owed - before.owed) * self.on
-        return before._replace(owed=before.owed + dealt * divide(evals, dealt.sum()))
+        after = self.deal(before, evals, *rest)
+        dealt = (after.owed - before.owed) * self.on
+        return after._replace(owed=before.owed + dealt * divide(evals, dealt.sum()))
 
 
 ARMS = Arms()
@@ -42,16 +54,23 @@ def without_move(move: int) -> dict[tuple[Any, str], Any]:
 
 ABLATIONS = {
     "nothing": {},
-    "rain": {(ARMS, "on"): (1, 0, 1)},
-    "cloud": {(ARMS, "on"): (1, 1, 0)},
+    "storm": {(ARMS, "on"): (1, 0, 1, 1)},
+    "showers": {(ARMS, "on"): (1, 1, 1, 0)},
+    "cloud": {(ARMS, "on"): (1, 1, 0, 1)},
+    "metric": {(metric, "LEAST"): np.inf},
     "water table": {(water_table, "WORST_FIT"): 0},
     "redraws": without_move(jumps.REDRAW),
     "cooperation": without_move(jumps.COOPERATE),
     "hops": without_move(jumps.HOP),
-    "probes": without_move(jumps.PROBE),
+    "probes": without_move(jumps.PROBE) | {(odds, "SPARSE"): 0},
+    "sparsity": {(odds, "SPARSE"): 0, (shares, "SPARSE"): 0},
+    "opening hops": {(search, "EARLY_ROUNDS"): 0},
+    "rewarding the moves": {(odds, "PRIOR_REWARD"): 1e9},
     "following the leader": {(penetration, "FOLLOW"): 0},
     "rewarding the arms": {(shares, name): 0 for name in ("BONUS", "FLAT", "RIVAL")},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
+    "bisection": {(bisection, "SHARE"): np.inf},
+    "cliffs": {(descent, "CLIFF_SLOPE"): 0},
     "soft axes": {(curvature, "SOFT"): 1e30},
 }
 CONSTANTS = list(dict.fromkeys(name for changes in ABLATIONS.values() for name in changes))
@@ -77,19 +96,36 @@ def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
     return np.array([solve(jax.random.key(s), case.make(s), *settings) for s in range(seeds)]).T
 
 
+SUITES: dict[str, Callable[[], list[Case]]] = {
+    "Rastrigin": lambda: [suites.paper("SF1", 50), suites.paper("SF3", 100)],
+    "Ackley": lambda: [suites.paper("SF2", 50), suites.paper("SF4", 10)],
+    "Skewed": lambda: suites.SKEWED[:1],
+    "Clusters": lambda: [suites.cluster(13), suites.cluster(26)],
+    "Fits": lambda: [*suites.FITS[1:], suites.WILD[1]],
+    "Valleys": lambda: [suites.valley("Rosenbrock", 10), suites.valley("Ellipsoid", 100)],
+    "BBOB": suites.bbob,
+}
+
+
+def cell(name: str, cases: list[Case], changes: dict[Any, Any], seeds: int) -> str:
+    values, evals = np.stack([attempts(changes, case, seeds) for case in cases], axis=1)
+    if name == "BBOB":
+        return f"{suites.share_of_targets(values):.3f}"
+    failures = np.sum(values > np.array([case.target for case in cases])[:, None])
+    return f"{np.exp(np.log(evals).mean()):,.0f}" + f" ({failures})" * bool(failures)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    cases = [suites.paper("SF3", 100), suites.paper("SF4", 10), suites.cluster(13), suites.FITS[2]]
-    bbob = suites.bbob()
+    chosen = {name: SUITES[name]() for name in given.suites}
     common.header("bbobax")
-    common.table("Without", *(case.name for case in cases), "BBOB")
+    common.table("Without", *chosen)
     for label, changes in ABLATIONS.items():
-        cells = [suites.summary(case, *attempts(changes, case, seeds)) for case in cases]
-        values = np.concatenate([attempts(changes, case, seeds)[0] for case in bbob])
-        common.row(label, *cells, f"{suites.share_of_targets(values):.3f}")
+        common.row(label, *(cell(*suite, changes, given.seeds) for suite in chosen.items()))
 
 
 if __name__ == "__main__":

@@ -60,10 +60,10 @@ def table_1(seeds: dict[str, int]) -> None:
         )
 
 
-def bbob(seeds: dict[str, int]) -> None:
+def bbob(seeds: dict[str, int], n: int) -> None:
     common.table("Function", *seeds)
     scores = []
-    for case in suites.bbob():
+    for case in suites.bbob(n):
         scores.append([score(solver, case, count) for solver, count in seeds.items()])
         common.row(case.name, *(f"{s:.2f}" for s in scores[-1]))
     common.row("All", *(f"{s:.3f}" for s in np.mean(scores, axis=0)))
@@ -75,9 +75,11 @@ def main() -> None:
         "table1": (table_1, 20),
         "centred": (lambda s: compare([suites.paper(*cell, False) for cell in TABLE_1], s), 20),
         "large": (lambda s: compare([suites.large_rastrigin(10_000)], s), 5),
-        "bbob": (bbob, 3),
+        "skewed": (lambda s: compare(suites.SKEWED, s), 20),
+        "bbob": (lambda s: bbob(s, 10), 20),
+        "bbob20": (lambda s: bbob(s, 20), 20),
         "clusters": (lambda s: compare([suites.cluster(k) for k in (13, 26, 38)], s), 10),
-        "fits": (lambda s: compare(suites.FITS, s), 20),
+        "fits": (lambda s: compare(suites.FITS + suites.WILD, s), 20),
         "valleys": (lambda s: compare(suites.VALLEYS, s), 20),
     }
     everyone = [OURS, *peers.PEERS]

@@ -163,7 +163,6 @@ def valley(name: str, n: int) -> Case:
 
 
 BBOB_TARGETS = np.logspace(2, -8, 51)
-BBOB_BUDGET = 10_000
 
 
 @functools.cache
@@ -190,7 +189,7 @@ def bbob(n: int = 10) -> list[Case]:
         return swa.Problem(fun, -5.0, 5.0, (index, params), shape=n)
 
     return [
-        Case(f"f{i + 1} {name}", functools.partial(make, i, name), 1e-8, BBOB_BUDGET)
+        Case(f"f{i + 1} {name}", functools.partial(make, i, name), 1e-8, 1_000 * n)
         for i, name in enumerate(suite)
     ]
 
@@ -206,6 +205,19 @@ def summary(case: Case, values: np.ndarray, evals: np.ndarray) -> str:
     return f"{solved.sum()}/{len(values)}" + (f", {median:,.0f}" if median < np.inf else "")
 
 
+SKEWED = [
+    skewed(*each)
+    for each in [
+        ("Rastrigin", 30, 30),
+        ("Rastrigin", 100, 10),
+        ("Deep Rastrigin", 30, 30),
+        ("Griewank", 30, 30),
+        ("Rippled cone", 30, 30),
+        ("Ackley", 10, 30),
+        ("Ackley", 30, 30),
+    ]
+]
+WILD = [wild_fit(3, 5, 10), wild_fit(3, 10, 30), wild_fit(4, 3, 5)]
 FITS = [curve_fit(name) for name in _MODELS]
 VALLEYS = [
     valley(name, n)

@@ -46,7 +46,7 @@ def test_odd_types_are_solved_and_failed_runs_spare_the_others(key, method, m):
     np.testing.assert_allclose(extremes, (0.5, m - 0.5), atol=2e-3)
     assert results.num_evals[0] <= 1_001 and not results.num_evals[2:].any()
     assert np.isnan(results.x[2:]).all()
-    assert "1 of 5 runs: The objective was NaN" in results.message
+    assert "1 of 5 runs: The objective or a constraint was NaN" in results.message
 
 
 @every_method

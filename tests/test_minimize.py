@@ -250,8 +250,6 @@ def test_scipys_callbacks_and_options_keep_their_meaning():
         through_scipy(tol=1e-3)
     with pytest.raises(ValueError, match="needs a box"):
         through_scipy(bounds=None)
-    with pytest.raises(ValueError, match="no constraints"):
-        through_scipy(constraints={"type": "eq", "fun": np.sum})
 
 
 @pytest.mark.parametrize(

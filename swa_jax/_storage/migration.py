@@ -14,7 +14,7 @@ from jax import Array
 
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.adaptive import minima, windows
-from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.adaptive import state as single
 from swa_jax._methods.adaptive import streams as streaming
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.adaptive.fronts.anchors import Anchor

@@ -8,13 +8,13 @@ from swa_jax._methods.adaptive import (
     minima,
     odds,
     rain,
-    search,
     shares,
     sky,
     solo,
     streams,
     windows,
 )
+from swa_jax._methods.adaptive import state as search_state
 from swa_jax._methods.adaptive.fronts import anchors
 from swa_jax._methods.adaptive.fronts import search as front_search
 from swa_jax._methods.classic import iteration, line_search, population
@@ -50,8 +50,8 @@ CLASSES: dict[str, type] = {
     "population": population.Population,
     "line search": line_search.LineSearch,
     "optax updates": iteration.Updates,
-    "search": search.Search,
-    "round": search.Round,
+    "search": search_state.Search,
+    "round": search_state.Round,
     "shares": shares.Shares,
     "rain": rain.Rain,
     "metric": metric.Metric,

@@ -14,7 +14,10 @@ def general(x, centre, rotation, units, gain, kind):
     rastrigin = jnp.sum(z**2 + 3 * (1 - jnp.cos(2 * jnp.pi * z)))
     valley = jnp.sum(100 * (z[1:] - 2 * z[:-1] - z[:-1] ** 2) ** 2 + z[:-1] ** 2)
     steps = jnp.sum(jnp.round(z * jnp.arange(1, 7)) ** 2)
-    return gain * jnp.stack([rastrigin, valley, steps, z @ z])[kind]
+    y = z * jnp.geomspace(1, 30, 6)
+    skew = jnp.sum(y**2 + 3 * (1 - jnp.cos(2 * jnp.pi * y)))
+    cusps = jnp.sum((jnp.abs(x / units - centre) + 1e-300) ** 0.7)
+    return gain * jnp.stack([rastrigin, valley, steps, z @ z, skew, cusps])[kind]
 
 
 def solve_general(seed, kind, units=1.0, gain=1.0, target=1e-9, max_evals=4_000):
@@ -28,8 +31,8 @@ def solve_general(seed, kind, units=1.0, gain=1.0, target=1e-9, max_evals=4_000)
 
 @pytest.mark.parametrize(
     ("kind", "evals"),
-    [(0, 600), (1, 250), (2, 3_000), (3, 9)],
-    ids=["ripples", "valley", "steps", "sphere"],
+    [(0, 600), (1, 250), (2, 3_000), (3, 9), (4, 1_500), (5, 800)],
+    ids=["ripples", "valley", "steps", "sphere", "skew ripples", "cusps"],
 )
 def test_each_kind_of_landscape_is_solved_within_its_usual_count(kind, evals):
     results = [solve_general(seed, kind)[0] for seed in range(9)]
@@ -56,6 +59,18 @@ def solve_scaled(key, gain):
     task = problem(ripple=3.0, dtype="float32")
     scaled = swa.Problem(lambda x: gain * task.fun(x, *task.args), task.lower, task.upper)
     return swa.run(key, scaled, swa.Adaptive(num_streams=3), max_evals=1_500)
+
+
+def decays(x, data):
+    curve = x[:3] @ jnp.exp(-x[3:, None] * jnp.linspace(0, 30, 50)[None])
+    return jnp.sum((curve - data) ** 2)
+
+
+def test_a_fit_is_solved_in_a_box_where_most_values_are_huge():
+    data = np.array([2, 4, 1]) @ np.exp(-np.outer([0.3, 1.4, 4], np.linspace(0, 30, 50)))
+    task = swa.Problem(decays, -10, 10, (data,), shape=6)
+    for seed in range(12):
+        assert swa.run(jax.random.key(seed), task, target=1e-8, max_evals=4_000).success
 
 
 def test_the_archive_holds_the_best_distinct_minima(key):

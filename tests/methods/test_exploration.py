@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swa_jax._methods.adaptive import cloud, jumps, minima, rain, water_table
+from swa_jax._methods.adaptive import cloud, jumps, metric, minima, rain, water_table
 from swa_jax._methods.adaptive.fronts import blending, spread
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._numerics import noise
@@ -72,6 +72,24 @@ def test_the_water_table_declines_a_dome():
     assert not water_table.bottom(table_of(lambda x: -x @ x, 3), box(3), 0)[1]
 
 
+def storm_on(fun, n):
+    storm = rain.begin(jnp.full(n, 0.1), 1)
+    x = rain.drops(storm, None, SEED, 1_000, box(n))
+    return rain.collect(storm, None, Point(x, *jax.vmap(jax.value_and_grad(fun))(x)), box(n))
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_metric_is_learned_only_for_a_turned_funnel_and_makes_it_round(turned):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0] if turned else np.eye(8)
+    matrix = np.geomspace(1, 10, 8)[:, None] * turn
+    storm = storm_on(lambda x: jnp.sum((matrix @ (x - 1)) ** 2), 8)
+    assert metric.misleads(*rain.covariances(storm), storm.fallen) == turned
+    if turned:
+        learned = metric.learn(metric.plain(8, float), *rain.covariances(storm))
+        assert np.linalg.cond(matrix @ learned.shape) < 1.3
+        np.testing.assert_allclose(learned.shape @ learned.inverse, np.eye(8), atol=1e-9)
+
+
 @pytest.mark.parametrize(("n", "bowl"), [(20, 1), (300, 1), (20, 0)])
 def test_rain_sees_a_bowl_under_ripples_only_if_there_is_one(n, bowl):
     centre = jnp.linspace(-4, 4, n)
@@ -79,10 +97,7 @@ def test_rain_sees_a_bowl_under_ripples_only_if_there_is_one(n, bowl):
     def fun(x):
         return jnp.sum(bowl * (x - centre) ** 2 - jnp.cos(7 * (x - centre)))
 
-    storm = rain.storm(jnp.full(n, 0.1), 1)
-    x = rain.drops(storm, SEED, 1_000, box(n))
-    storm = rain.collect(storm, Point(x, *jax.vmap(jax.value_and_grad(fun))(x)), box(n))
-    bottom, sound = rain.fit(storm)
+    bottom, sound = rain.fit(storm_on(fun, n), None)
     assert sound == bowl
     assert (np.abs(box(n).from_unit(bottom) - centre).max() < 0.35) == bowl
 

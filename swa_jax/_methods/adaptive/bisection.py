@@ -41,14 +41,8 @@ def is_due(old: Bisection, ledger: Ledger, usual: Array, box: Box, eps: float) -
     best = ledger.best
     steep = box.steepness(best.x, box.slope(best.grad)) > max(STEEP, 10 * eps**0.5) * usual
     new = best.fun < old.fun - 100 * rounding(old.fun, eps)
-    return (
-        steep
-        & new
-        & (usual > 0)
-        & (ledger.spent > SHARE * old.wasted)
-        & (ledger.remaining > 0)
-        & ~ledger.reached
-    )
+    affordable = (ledger.spent > SHARE * old.wasted) & (ledger.remaining > 0) & ~ledger.reached
+    return steep & new & (usual > 0) & affordable
 
 
 def going(bisection: Bisection, ledger: Ledger) -> Array:
@@ -57,14 +51,8 @@ def going(bisection: Bisection, ledger: Ledger) -> Array:
 
 def resumed(old: Bisection, best: Point, box: Box) -> Bisection:
     """The same one if it is under way, and else a new one from the best point."""
-    new = Bisection(
-        best.x,
-        jnp.full_like(best.x, FIRST_STEP),
-        0 * old.run + RUN,
-        0 * old.idle,
-        old.wasted,
-        best.fun,
-    )
+    step = jnp.full_like(best.x, FIRST_STEP)
+    new = Bisection(best.x, step, 0 * old.run + RUN, 0 * old.idle, old.wasted, best.fun)
     return choose(old.idle < PATIENCE, old, _moved(new, best.grad, box))
 
 
@@ -72,11 +60,8 @@ def tell(old: Bisection, point: Point, best: Point, box: Box) -> Bisection:
     """For a point that the ledger has seen."""
     gained = comparable(best.fun) < old.fun
     new = _moved(old, point.grad, box)
-    idle = jnp.where(
-        jnp.all(new.x == old.x) | ~jnp.isfinite(point.fun),
-        PATIENCE,
-        jnp.where(gained, 0, old.idle + 1),
-    )
+    stuck = jnp.all(new.x == old.x) | ~jnp.isfinite(point.fun)
+    idle = jnp.where(stuck, PATIENCE, jnp.where(gained, 0, old.idle + 1))
     return new._replace(idle=idle, wasted=old.wasted + ~gained, fun=comparable(best.fun))
 
 
@@ -84,10 +69,7 @@ def _moved(old: Bisection, grad: Array, box: Box) -> Bisection:
     # An infinite slope is that of the cusp itself.
     way = jnp.where(box.blocks(old.x, -grad), 0, -jnp.sign(box.slope(grad)))
     run = jnp.where(way * old.step > 0, old.run + 1, 0)
-    size = jnp.minimum(
-        jnp.abs(old.step)
-        * jnp.where(run >= RUN, 2, jnp.where(run == RUN - 1, 1, jnp.full_like(way, 0.5))),
-        2 * FIRST_STEP,
-    )
+    factor = jnp.where(run >= RUN, 2, jnp.where(run == RUN - 1, 1, jnp.full_like(way, 0.5)))
+    size = jnp.minimum(jnp.abs(old.step) * factor, 2 * FIRST_STEP)
     x = box.clip(old.x + way * size * box.width)
     return old._replace(x=x, step=jnp.where(way == 0, old.step, way * size), run=run)

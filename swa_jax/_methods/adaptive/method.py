@@ -9,7 +9,7 @@ from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.adaptive import search as single
-from swa_jax._methods.adaptive import water_table
+from swa_jax._methods.adaptive import state, water_table
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.descent import subproblem
 from swa_jax._methods.fronts import front
@@ -66,7 +66,7 @@ class Adaptive(Method):
 
     def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
         if task.weights is None:
-            return single.start(seed, task, starts, self._lanes)
+            return state.start(seed, task, starts, self._lanes)
         return several.start(seed, task, starts, ledger, self._lanes)
 
     def schedule(self, task: Task, value: Any = None) -> Schedule:

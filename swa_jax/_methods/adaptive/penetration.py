@@ -65,8 +65,9 @@ def judge(
     consoled = ~returned & (fun < table.quartiles[0])
     reward = jnp.where(won & jnp.isfinite(bar), 1, jnp.where(consoled, CONSOLATION, 0 * hop))
     odds = odds_of.book(odds, settled, move, reward, descent.age)
-    sparse = 2 * count(at_rest(descent.slope)) >= task.size
-    odds = odds_of.sound(odds, (move == PROBE) & (descent.age == 1), sparse)
+    if task.is_plain:  # A constraint ties variables together, whatever the slopes show.
+        sparse = 2 * count(at_rest(descent.slope)) >= task.size
+        odds = odds_of.sound(odds, (move == PROBE) & (descent.age == 1), sparse)
     odds = odds_of.track(odds, counted, won & record, jnp.where(returned, 0, fun - bar))
     return Stream(descent, home, move, guest), odds, settled & ~wasted
 

@@ -43,7 +43,7 @@ def renewed(
 
 
 def reshaped(cloud: Cloud, centre: Array, metric: Metric | None) -> Cloud:
-    """A cloud that is still wide has learned less than the storm, so it forms anew in the metric."""
+    """A cloud that is still wide knows less than the storm, so it forms anew in the metric."""
     anew = clouds.gather(centre, CLOUD_WIDTH, metric)
     return choose(clouds.extent(cloud) > CLOUD_WIDTH / 4, anew, cloud)
 

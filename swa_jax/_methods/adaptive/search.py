@@ -12,33 +12,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import archive
 from swa_jax._methods.adaptive import bisection as bisections
 from swa_jax._methods.adaptive import cloud as clouds
 from swa_jax._methods.adaptive import (
     collecting,
-    jumps,
     minima,
     penetration,
     sampling,
     water_table,
     windows,
 )
-from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive import rain as raining
 from swa_jax._methods.adaptive import shares as sharing
 from swa_jax._methods.adaptive import sky as skies
 from swa_jax._methods.adaptive import solo as solos
 from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.bisection import Bisection
-from swa_jax._methods.adaptive.cloud import Cloud
-from swa_jax._methods.adaptive.minima import Minima
-from swa_jax._methods.adaptive.odds import Odds
-from swa_jax._methods.adaptive.shares import CLOUD, RAIN, SHOWER, STREAMS, Shares
-from swa_jax._methods.adaptive.sky import Sky
-from swa_jax._methods.adaptive.solo import BOWL, HOP, NOBODY, TABLE, Offers, Solo
-from swa_jax._methods.adaptive.streams import Stream
-from swa_jax._methods.adaptive.windows import Window
+from swa_jax._methods.adaptive.shares import CLOUD, RAIN, SHOWER, STREAMS
+from swa_jax._methods.adaptive.solo import BOWL, HOP, NOBODY, TABLE
+from swa_jax._methods.adaptive.state import Round, Search, entered, in_window
 from swa_jax._methods.constraints import ranked
 from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
@@ -56,70 +47,9 @@ OPENING_TICKS, LEADER_TICKS = 1_000, 400
 TICKS_PER_RECORD = 4  # Between updates of the table. A stream seldom settles twice in so few.
 SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
 MIN_DROPS = 16
-# Where descents are long, eight side by side all end late. So in the first rounds, until the streams
-# have brought in minima, a hop from the best point descends alone.
+# Where descents are long, eight side by side all end late. So in the first rounds, until the
+# streams have brought in minima, a hop from the best point descends alone.
 EARLY_ROUNDS = 9
-
-
-class Round(NamedTuple):
-    number: Array
-    seed: Array
-    turns: Array  # The batches that each arm has left. For the streams, the ticks.
-    surveying: Array  # The first bowl needs minima that differ in every variable.
-    news: Array  # The table has changed.
-    last: Array
-
-
-class Search(NamedTuple):
-    round: Round
-    shares: Shares
-    sky: Sky
-    cloud: Cloud
-    streams: Stream
-    odds: Odds
-    table: Minima
-    found: tuple[Array, Array]  # Each stream's point and value for the next update of the table.
-    offers: Offers
-    solo: Solo
-    bisection: Bisection
-    window: Window
-
-
-def start(seed: Array, task: Task, starts: Point, lanes: int) -> Search:
-    """The best start leads. The other streams will land on the other starts, or at random."""
-    x = starts.x[jnp.argsort(ranked(starts))[:lanes]]
-    return _in_window(seed, task, windows.first(task.box.reach(x[0])), x, lanes)
-
-
-def _in_window(seed: Array, task: Task, window: Window, x: Array, lanes: int) -> Search:
-    """The first streams land on those of the points x that are in it."""
-    drawn = noise.dice(noise.fold(seed, 0), (lanes + 1, x.shape[1]), x.dtype)
-    inset = 0.5 + (drawn[1:] - 0.5) * (1 - 2 * penetration.SURVEY_INSET)
-    landings = task.box.within(window.reach).from_unit(inset)
-    x = choose(jnp.all(jnp.abs(x) <= window.reach[None], axis=1), x, landings[: len(x)])
-    streams = streaming.start(landings.at[: len(x)].set(x), task)
-    streams = streams._replace(move=streams.move.at[len(x) :].set(jumps.FRESH))
-    return from_streams(noise.fold(seed, 1), streams, drawn[0], window)
-
-
-def from_streams(seed: Array, streams: Stream, centre: Array, window: Window) -> Search:
-    """A search that knows no minimum. Its rain and cloud begin at this point of the unit box."""
-    (n,), dtype = centre.shape, centre.dtype
-    no, (solo, offers) = jnp.zeros((), bool), solos.start(streams)
-    return Search(
-        Round(jnp.int32(0), seed, jnp.zeros(3, jnp.int32), no, no, no),
-        sharing.start(dtype),
-        skies.clear(centre),
-        clouds.gather(centre, sampling.CLOUD_WIDTH),
-        streams,
-        odds_of.even(dtype),
-        minima.empty(max(water_table.minima_needed(n), 2 * archive.SIZE), n, dtype),
-        (streams.home.x, streams.home.fun),
-        offers,
-        solo,
-        bisections.start(centre),
-        window,
-    )
 
 
 ORDER = (
@@ -161,11 +91,7 @@ class Rounds(NamedTuple):
             "solo": lambda search, _: search.solo.source != NOBODY,
             "bisect": self._bisection_due,
         }
-        onward = {
-            "zoom": self._zoom_due,
-            DONE: over,
-            "plan": None,
-        }
+        onward = {"zoom": self._zoom_due, DONE: over, "plan": None}
         bisect = {"bisect": lambda search, ledger: bisections.going(search.bisection, ledger)}
         skew = {"reshape": lambda search, _: skies.is_skew(search.sky)}
         ticks = {"streams": unrecorded, "record": None}
@@ -229,16 +155,15 @@ class Rounds(NamedTuple):
         ticks = TICKS_PER_RECORD * turns[STREAMS]
         turns = jnp.stack([ticks, turns[RAIN] + turns[SHOWER], turns[CLOUD]])
         now = Round(number, seed, turns, surveying, jnp.zeros((), bool), last)
-        return _offer_homes(
-            search._replace(round=now, shares=shares, sky=sky, offers=offers)
-        ), ledger
+        search = search._replace(round=now, shares=shares, sky=sky, offers=offers)
+        return _offer_homes(search), ledger
 
     def pour(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         sky, seed, box = search.sky, _seed(search, RAIN), self._box(search)
         return search, Batch(raining.drops(sky.falling, sky.metric, seed, self.sizes[RAIN], box))
 
     def collect(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        search, ledger = _entered(search, ledger, points)
+        search, ledger = entered(search, ledger, points)
         rain = raining.collect(search.sky.falling, search.sky.metric, points, self._box(search))
         offers = search.offers._replace(waiting=search.offers.waiting.at[BOWL].set(True))
         search = search._replace(sky=search.sky._replace(falling=rain), offers=offers)
@@ -265,7 +190,7 @@ class Rounds(NamedTuple):
         return search, Batch(self._box(search).from_unit(u))
 
     def drift(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        (search, ledger), seed = _entered(search, ledger, points), _seed(search, CLOUD)
+        (search, ledger), seed = entered(search, ledger, points), _seed(search, CLOUD)
         task, fun = self._within(search), sampling.standings(points, ledger.best)
         cloud = clouds.drift(search.cloud, self._draws(search), ranked(points))
         if task.whole is not None:
@@ -278,28 +203,17 @@ class Rounds(NamedTuple):
 
     def penetrate(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         table, surveying, seed = search.table, search.round.surveying, _seed(search, STREAMS)
-        streams, odds, new = penetration.judge(
-            search.streams, search.odds, table, ledger, self._within(search)
-        )
+        task, held, metric = self._within(search), ledger.collection, search.sky.metric
+        streams, odds, new = penetration.judge(search.streams, search.odds, table, ledger, task)
         # One far deeper minimum would bend the first bowl, so it waits in its stream's home.
         new &= ~surveying | (streams.move != streaming.SENT)
         found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
-        streams = penetration.penetrate(
-            seed,
-            streams,
-            odds,
-            table,
-            surveying,
-            self._within(search),
-            ledger.collection,
-            search.sky.metric,
-        )
-        return search._replace(streams=streams, odds=odds, found=found), Batch(
-            streams.descent.trial
-        )
+        streams = penetration.penetrate(seed, streams, odds, table, surveying, task, held, metric)
+        search = search._replace(streams=streams, odds=odds, found=found)
+        return search, Batch(streams.descent.trial)
 
     def flow(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        search, ledger = _entered(search, ledger, points)
+        search, ledger = entered(search, ledger, points)
         known = ledger, search.table, self._within(search)
         streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
         if ledger.collection is not None:
@@ -345,7 +259,7 @@ class Rounds(NamedTuple):
         return search, solos.ask(search.solo)
 
     def tell_solo(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        search, ledger = _entered(search, ledger, points)
+        search, ledger = entered(search, ledger, points)
         solo = solos.tell(search.solo, ledger, points, search.table, self._within(search))
         if ledger.collection is not None:
             one, ledger = collecting.collect(
@@ -373,7 +287,7 @@ class Rounds(NamedTuple):
         """Begin anew in the next window."""
         seed = noise.fold(search.round.seed, 0)
         window = windows.following(noise.fold(seed, 2), search.window, self.task.box, ledger)
-        return _in_window(seed, self.task, window, ledger.best.x[None], self.lanes), ledger
+        return in_window(seed, self.task, window, ledger.best.x[None], self.lanes), ledger
 
     def _zoom_due(self, search: Search, ledger: Ledger) -> Array:
         return windows.is_due(search.window, self.task.box, ledger, search.odds.flatness)
@@ -393,23 +307,6 @@ class Rounds(NamedTuple):
 
 def over(search: Search, ledger: Ledger) -> Array:
     return search.round.last | ledger.reached
-
-
-def _entered(search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-    """Until a point is feasible the search is for the least violation. Then it forgets those."""
-    before, ledger = ledger.best, ledger.enter(points)
-    if before.constraints is None:
-        return search, ledger
-    table, solo, never = search.table, search.solo, jnp.full_like(before.fun, jnp.inf)
-    anew = search._replace(
-        streams=streaming.forget(search.streams),
-        odds=odds_of.even(never.dtype),
-        table=minima.of(table.x, jnp.full_like(table.fun, jnp.inf), table.marks),
-        found=(search.found[0], jnp.full_like(search.found[1], jnp.inf)),
-        solo=solo._replace(stream=streaming.forget(solo.stream), polished=never, about_best=never),
-        window=search.window._replace(best=never),
-    )
-    return choose(ledger.best.feasible & ~before.feasible, anew, search), ledger
 
 
 def _seed(search: Search, arm: int) -> Array:

@@ -117,11 +117,8 @@ class Goal:
 
     def aim(self, descent: Descent, tried: Tried, box: Box, eps: float) -> Descent:
         """Propose x - H g, within the radius."""
-        blocked, radius = (
-            box.blocks(descent.x, -descent.slope) | self.rests(descent),
-            descent.radius,
-        )
-        downhill = jnp.where(blocked, 0, -descent.slope)
+        blocked = box.blocks(descent.x, -descent.slope) | self.rests(descent)
+        downhill, radius = jnp.where(blocked, 0, -descent.slope), descent.radius
         # Rounding can cost H its positive definiteness, which shows as a promise of a rise.
         curvature = descent.curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / peak(downhill))
         direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))

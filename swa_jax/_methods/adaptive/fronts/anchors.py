@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import ledger as ledgers
-from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.adaptive import state as single
+from swa_jax._methods.adaptive.search import over
 from swa_jax._methods.fronts import front
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
@@ -20,8 +21,8 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
 
-# Shares of the budget. The first search gets FIRST and the others SIDE between them. Any goes
-# on while it still improves, up to ALL in total.
+# Shares of the budget. The first search gets FIRST, or a third of that if it is soon done, and the
+# others SIDE between them. Any goes on while it still improves, up to ALL in total.
 FIRST, SIDE, ALL = 0.42, 0.08, 0.6
 SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
 STEEPEST = 4.0  # Slopes may gauge an objective at this many times the range of its values.
@@ -129,12 +130,13 @@ def reviewed(anchor: Anchor, scale: Array, task: Task, ledger: Ledger, lanes: in
     gain = 1e-6 * (1 + jnp.abs(own.best.standing))
     gained = comparable(own.best.standing) < comparable(anchor.before) - gain
     improved = jnp.where(gained, own.spent, anchor.improved)
-    stale = jnp.where(
-        anchor.turn == 0,
-        (own.spent > ledger.share(FIRST)) & (3 * improved < 2 * own.spent)
-        | (own.spent > ledger.share(FIRST / 3)) & (4 * improved < own.spent) & ~search.round.surveying,
-        (own.spent > ledger.share(SIDE) // m) & (3 * improved < own.spent),
-    )
+
+    def idle(share: Array, since: float) -> Array:
+        return (own.spent > share) & (improved < since * own.spent)
+
+    early = idle(ledger.share(FIRST / 3), 1 / 4) & ~search.round.surveying
+    first, side = idle(ledger.share(FIRST), 2 / 3) | early, idle(ledger.share(SIDE) // m, 1 / 3)
+    stale = jnp.where(anchor.turn == 0, first, side)
     simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)
     stale, simple = stale & own.best.feasible, simple & own.best.feasible
 
@@ -144,4 +146,4 @@ def reviewed(anchor: Anchor, scale: Array, task: Task, ledger: Ledger, lanes: in
     seed = noise.fold(search.round.seed, 0)
     following = start(seed, task, anchor.best, scale, turn, budget, ledger, lanes)
     same = anchor._replace(before=own.best.standing, improved=improved)
-    return choose(single.over(search, own) | stale | simple, following, same)
+    return choose(over(search, own) | stale | simple, following, same)
