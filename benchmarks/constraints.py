@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ import designs
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import alternate, header, row, table
+from common import header, row, table
 from designs import Design
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.mixed import MixedVariableGA
@@ -222,8 +223,10 @@ def sized(n: int, count: int) -> None:
 
     problem, before = swa.Problem(fun, -3, 3, (jnp.asarray(normals),), shape=n), megabytes()
     solved = swa.run(jax.random.key(0), problem, target=1e-4)
-    search = lambda: swa.run(jax.random.key(0), problem, max_evals=600)  # noqa: E731
-    each = alternate({"search": search}, repeats=1)["search"] / int(search().num_evals)
+    search = lambda: int(swa.run(jax.random.key(0), problem, max_evals=600).num_evals)  # noqa: E731
+    evals, start = search(), time.perf_counter()
+    search()
+    each = (time.perf_counter() - start) / evals
     print(
         bool(solved.success),
         int(solved.num_evals),

@@ -64,7 +64,7 @@ def test_a_changed_derivative_rule_is_never_stale():
     task = swa.Problem(in_a_rule(model), 0, 1, shape=2)
     for centre in (0.25, 0.75):
         model.centre = centre
-        assert flatten(task).point(jnp.zeros(2)).grad.tolist() == [-2 * centre] * 2
+        assert flatten(task).with_slope(jnp.zeros(2))[1].tolist() == [-2 * centre] * 2
 
 
 def test_equal_traces_share_a_program():
@@ -98,6 +98,6 @@ def test_callbacks_that_look_alike_stay_apart(key):
 
 def test_a_list_of_scalars_is_several_objectives():
     objective = flatten(swa.Problem(lambda x: [x, 2 * x, 1], 0, 1))
-    point = objective.point(jnp.array([0.5]))
-    assert point.fun.tolist() == [0.5, 1, 1]
-    assert point.grad.tolist() == [[1], [2], [0]]
+    fun, grad = objective.with_slope(jnp.array([0.5]))
+    assert fun.tolist() == [0.5, 1, 1]
+    assert grad.tolist() == [[1], [2], [0]]
