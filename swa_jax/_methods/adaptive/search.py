@@ -235,9 +235,11 @@ class Rounds(NamedTuple):
     def relay(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         """End the solo descent that has run, if any, and begin the next."""
         opening, eps, source = search.round.number == 1, self.task.eps, search.solo.source
-        # The water table rests on the streams' minima, and a shower may finish what it began.
+        # The water table rests on the streams' minima. A shower may finish what any bowl began,
+        # but the storm's early gains come too easily to count.
         table, best = source == TABLE, ledger.best.standing
-        bowl = table | ((source == BOWL) & search.sky.local)
+        late = sharing.spent_storm(search.shares, search.sky, not self.task.kinds.total) > 1
+        bowl = table | ((source == BOWL) & (search.sky.local | late))
         shares = sharing.reward(search.shares, {STREAMS: table, SHOWER: bowl}, best, eps)
         travel = take_row(search.offers.x, source) - search.solo.stream.descent.x
         paid = bowl & sharing.gained(search.shares, best, eps)

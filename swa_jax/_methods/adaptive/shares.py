@@ -39,6 +39,13 @@ def start(dtype: Any) -> Shares:
     return Shares(none, none, none > 0, none[0], none[0], none[0], none[0])
 
 
+def spent_storm(shares: Shares, sky: Sky, plain: bool) -> Array:
+    """The storm's drops, as a share of those by which it has usually told what it can."""
+    skew = sky.metric is not None and sky.metric.changes > 0
+    each = jnp.where(skew, SKEW_STORM, STORM) if plain else LONG_STORM
+    return shares.drops / (each * (min(len(sky.falling.centre), 1_000) + 5))
+
+
 def deal(
     shares: Shares, evals: Array, sky: Sky, odds: Odds, spent: Array, surveying: Array, plain: bool
 ) -> Shares:
@@ -46,9 +53,7 @@ def deal(
     n, dtype = len(sky.falling.centre), shares.owed.dtype
     spent, flatness = spent.astype(dtype), odds.flatness
     credit = jnp.where(shares.won, 1, shares.credit * (shares.dealt_at / (spent + 1)) ** FADE)
-    skew = sky.metric is not None and sky.metric.changes > 0
-    storm = (jnp.where(skew, SKEW_STORM, STORM) if plain else LONG_STORM) * (min(n, 1_000) + 5)
-    wet = jnp.where(sky.storm.sound, WET, DRY) / (1 + (shares.drops / storm) ** 2)
+    wet = jnp.where(sky.storm.sound, WET, DRY) / (1 + spent_storm(shares, sky, plain) ** 2)
     # The cloud learns more slowly at large n, which matters only if there is a slope to use.
     cloud = min(1, 12 / n) / (1 + LATE * n / spent) + flatness
     cloud *= (1 + FLAT * flatness + RIVAL * shares.rivalry) / (1 + SPARSE * odds.sparsity**2)

@@ -22,9 +22,10 @@ NARROWING, MIN_REACH = 0.85, 0.4
 EVIDENCE, CAUTION = 3.0, 1.3
 # A shower reaches between so many times the last descent from a bowl: a few ripples. Without a
 # fresh measure of those, it reaches between these shares of the box.
-RIPPLES, REACHES = (4.0, 12.0), (0.01, 0.3)
-# It ends when its bottom is known to this share of its spread, or else after so many drops.
-PRECISION, MOST_DROPS = 0.1, 400
+RIPPLES, REACHES = (6.0, 18.0), (0.01, 0.3)
+# It ends when its bottom is known to this share of its spread, or else after about so many drops
+# per variable.
+PRECISION, MOST_DROPS = 0.1, 30.0
 
 
 class Sky(NamedTuple):
@@ -48,13 +49,14 @@ def clear(centre: Array) -> Sky:
 def turn(seed: Array, sky: Sky, local: Array, paid: Array, best: Array) -> Sky:
     """The sky for a new round. `best` is in the unit box, and `paid` says that a bowl led to it."""
     storm, shower = choose(sky.local, (sky.waiting, sky.falling), (sky.falling, sky.waiting))
-    share, fallen = raining.explained(shower), shower.fallen
-    told = (fallen * share * PRECISION**2 > 1 - share) | (fallen > MOST_DROPS) | ~shower.sound
+    share, fallen, most = raining.explained(shower), shower.fallen, MOST_DROPS * (len(best) + 3)
+    told = (fallen * share * PRECISION**2 > 1 - share) | (fallen > most) | ~shower.sound
     away = jnp.sqrt(jnp.mean((best - shower.centre) ** 2)) > shower.reach
     low, high = (jnp.where(paid, a * sky.ripple, b) for a, b in zip(RIPPLES, REACHES, strict=True))
     dice = noise.dice(seed, (), best.dtype)
     reach = jnp.minimum(low ** (1 - dice) * high**dice, REACHES[1])
-    over = told | paid | away | (shower.reach > REACHES[1])
+    unfit = paid & ((shower.reach < low) | (shower.reach > high))
+    over = told | unfit | away | (shower.reach > REACHES[1])
     shower = choose(over, raining.begin(best, reach), shower)
     return Sky(*choose(local, (shower, storm), (storm, shower)), local, sky.metric, sky.ripple)
 
