@@ -21,9 +21,9 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
 
-# Shares of the budget. The first search gets FIRST, or a third of that if it is soon done, and the
+# Shares of the budget. The first search gets so many evaluations PER_VARIABLE, within FIRST, and the
 # others SIDE between them. Any goes on while it still improves, up to ALL in total.
-FIRST, SIDE, ALL = 0.42, 0.08, 0.6
+PER_VARIABLE, FIRST, SIDE, ALL = 100, (0.15, 0.42), 0.08, 0.6
 SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
 STEEPEST = 4.0  # Slopes may gauge an objective at this many times the range of its values.
 STANDS_OUT = 3.0  # A placing variable pits the objectives against each other this much oftener.
@@ -134,9 +134,8 @@ def reviewed(anchor: Anchor, scale: Array, task: Task, ledger: Ledger, lanes: in
     def idle(share: Array, since: float) -> Array:
         return (own.spent > share) & (improved < since * own.spent)
 
-    early = idle(ledger.share(FIRST / 3), 1 / 4) & ~search.round.surveying
-    first, side = idle(ledger.share(FIRST), 2 / 3) | early, idle(ledger.share(SIDE) // m, 1 / 3)
-    stale = jnp.where(anchor.turn == 0, first, side)
+    first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(ledger.share, FIRST))
+    stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(ledger.share(SIDE) // m, 1 / 3))
     simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)
     stale, simple = stale & own.best.feasible, simple & own.best.feasible
 
