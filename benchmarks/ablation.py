@@ -60,7 +60,6 @@ ABLATIONS = {
     "metric": {(metric, "LEAST"): np.inf},
     "water table": {(water_table, "WORST_FIT"): 0},
     "redraws": without_move(jumps.REDRAW),
-    "cooperation": without_move(jumps.COOPERATE),
     "hops": without_move(jumps.HOP),
     "probes": without_move(jumps.PROBE) | {(odds, "SPARSE"): 0},
     "sparsity": {(odds, "SPARSE"): 0, (shares, "SPARSE"): 0},
@@ -70,7 +69,7 @@ ABLATIONS = {
     "rewarding the arms": {(shares, name): 0 for name in ("BONUS", "FLAT", "RIVAL")},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
     "bisection": {(bisection, "SHARE"): np.inf},
-    "cliffs": {(descent, "CLIFF_SLOPE"): 0},
+    "forgetting cliffs": {(descent, "STIFF"): 0},
     "soft axes": {(curvature, "SOFT"): 1e30},
 }
 CONSTANTS = list(dict.fromkeys(name for changes in ABLATIONS.values() for name in changes))
@@ -100,9 +99,11 @@ SUITES: dict[str, Callable[[], list[Case]]] = {
     "Rastrigin": lambda: [suites.paper("SF1", 50), suites.paper("SF3", 100)],
     "Ackley": lambda: [suites.paper("SF2", 50), suites.paper("SF4", 10)],
     "Skewed": lambda: suites.SKEWED[:1],
-    "Clusters": lambda: [suites.cluster(13), suites.cluster(26)],
-    "Fits": lambda: [*suites.FITS[1:], suites.WILD[1]],
-    "Valleys": lambda: [suites.valley("Rosenbrock", 10), suites.valley("Ellipsoid", 100)],
+    "Cluster": lambda: [suites.cluster(13)],
+    "Fits": lambda: suites.FITS[1:],
+    "Wild fits": lambda: suites.WILD[:2],
+    "Valleys": lambda: [suites.valley("Rosenbrock", 10), suites.valley("Trough", 100)],
+    "Cusps": lambda: [suites.valley("Cusps", 10)],
     "BBOB": suites.bbob,
 }
 

@@ -245,7 +245,6 @@ def sizes() -> None:
         (10_000, 100),
         (100, 1_000),
         (100, 10_000),
-        (100, 100_000),
     ):
         command = [sys.executable, __file__, "sizes", "--only", *map(str, size)]
         row(*(f"{each:,}" for each in size), *subprocess.check_output(command, text=True).split())

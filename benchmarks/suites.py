@@ -152,12 +152,22 @@ def _sphere(x: Array, centre: Array) -> Array:
     return jnp.sum((x - centre) ** 2)
 
 
+def _trough(x: Array, centre: Array) -> Array:
+    return jnp.sum(jnp.logspace(0, 6, len(x)) * (x - centre) ** 2)
+
+
+def _cusps(x: Array, centre: Array) -> Array:
+    return jnp.sum(jnp.abs(x - centre) ** 0.3)
+
+
 def valley(name: str, n: int) -> Case:
     fun, rotate = {
         "Rosenbrock": (_rosenbrock, False),
         "Ellipsoid": (_ellipsoid, True),
         "Log-cosh": (_log_cosh, True),
         "Sphere": (_sphere, False),
+        "Trough": (_trough, False),
+        "Cusps": (_cusps, False),
     }[name]
     return Case(f"{name}, n = {n}", functools.partial(_shifted, fun, n, 5.0, rotate), 1e-8, 30_000)
 

@@ -7,6 +7,8 @@ import pytest
 from support import problem, solve
 
 import swa_jax as swa
+from swa_jax._methods.adaptive import bisection
+from swa_jax._methods.points import Box, Point
 
 
 def general(x, centre, rotation, units, gain, kind):
@@ -69,8 +71,20 @@ def decays(x, data):
 def test_a_fit_is_solved_in_a_box_where_most_values_are_huge():
     data = np.array([2, 4, 1]) @ np.exp(-np.outer([0.3, 1.4, 4], np.linspace(0, 30, 50)))
     task = swa.Problem(decays, -10, 10, (data,), shape=6)
-    for seed in range(12):
-        assert swa.run(jax.random.key(seed), task, target=1e-8, max_evals=4_000).success
+    runs = [swa.run(jax.random.key(s), task, target=1e-8, max_evals=4_000) for s in range(12)]
+    assert all(each.success for each in runs)
+    assert np.median([each.num_evals for each in runs]) < 600
+
+
+def test_a_bisection_that_keeps_gaining_still_ends():
+    box, now = Box(jnp.zeros(1), jnp.ones(1)), bisection.start(jnp.full(1, 0.5))
+    point = Point(now.x, jnp.zeros(()), jnp.ones(1))
+    now = bisection.resumed(now, point, box)._replace(age=jnp.int32(bisection.LONGEST - 1))
+    for fun, ends in (-1.0, False), (-2.0, True):
+        point = point._replace(fun=jnp.asarray(fun))
+        now = bisection.tell(now, point, point, box)
+        assert (now.idle == bisection.PATIENCE) == ends
+    assert now.wasted == bisection.LONGEST
 
 
 def test_the_archive_holds_the_best_distinct_minima(key):

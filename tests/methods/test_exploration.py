@@ -114,18 +114,15 @@ def test_the_cloud_learns_a_stretched_bowl_from_ranks(n):
 
 
 def test_each_jump_moves_as_its_name_says():
-    home, table = jnp.full((2_000, 6), 0.5), table_of(jnp.sum, 6)
+    home = jnp.full((2_000, 6), 0.5)
 
     def landings(move):
-        return jumps.jump(
-            SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), table, box(6), 0
-        )
+        return jumps.jump(SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), box(6), 0)
 
     assert np.all(np.sum(landings(jumps.PROBE) != home, axis=1) == 1)
     assert 1.1 < np.mean(np.sum(landings(jumps.REDRAW) != home, axis=1)) < 1.5
     assert np.std(landings(jumps.HOP)) == pytest.approx(0.1, rel=0.05)
     assert stats.kstest(landings(jumps.FRESH).ravel(), "uniform", (-5, 10)).pvalue > 0.01
-    assert np.mean(landings(jumps.COOPERATE)) < 0.4  # Toward the lower sums.
 
 
 def line(t):

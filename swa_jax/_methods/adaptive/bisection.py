@@ -16,6 +16,7 @@ from swa_jax._numerics.arrays import choose, comparable, rounding
 FIRST_STEP = 1e-2  # Of the box.
 RUN = 3  # After so many steps one way, the minimum has moved, and the step grows again.
 PATIENCE = 30  # Ticks without a new best point.
+LONGEST = 200  # Ticks. By then every digit is bisected, so it must be crawling along a valley.
 STEEP = 1e-4  # At a smooth minimum, slopes are far below this share of the usual ones.
 SHARE = 8  # It waits until the run has spent this many times as much as it has wasted.
 
@@ -25,15 +26,14 @@ class Bisection(NamedTuple):
     step: Array  # Per width, with the sign of the last move.
     run: Array  # Moves in a row in that direction.
     idle: Array  # Ticks since the last gain.
-    wasted: Array  # All the ticks that gained nothing.
+    age: Array
+    wasted: Array  # All the ticks that gained nothing, or that crawled.
     fun: Array  # The best value at the last tick.
 
 
 def start(x: Array) -> Bisection:
-    zero = jnp.zeros((), jnp.int32)
-    return Bisection(
-        x, 0 * x, jnp.zeros(len(x), jnp.int32), zero + PATIENCE, zero, jnp.full_like(x[0], jnp.inf)
-    )
+    zero, run = jnp.zeros((), jnp.int32), jnp.zeros(len(x), jnp.int32)
+    return Bisection(x, 0 * x, run, zero + PATIENCE, zero, zero, jnp.full_like(x[0], jnp.inf))
 
 
 def is_due(old: Bisection, ledger: Ledger, usual: Array, box: Box, eps: float) -> Array:
@@ -51,8 +51,8 @@ def going(bisection: Bisection, ledger: Ledger) -> Array:
 
 def resumed(old: Bisection, best: Point, box: Box) -> Bisection:
     """The same one if it is under way, and else a new one from the best point."""
-    step = jnp.full_like(best.x, FIRST_STEP)
-    new = Bisection(best.x, step, 0 * old.run + RUN, 0 * old.idle, old.wasted, best.fun)
+    step, zero = jnp.full_like(best.x, FIRST_STEP), 0 * old.idle
+    new = Bisection(best.x, step, 0 * old.run + RUN, zero, zero, old.wasted, best.fun)
     return choose(old.idle < PATIENCE, old, _moved(new, best.grad, box))
 
 
@@ -60,9 +60,11 @@ def tell(old: Bisection, point: Point, best: Point, box: Box) -> Bisection:
     """For a point that the ledger has seen."""
     gained = comparable(best.fun) < old.fun
     new = _moved(old, point.grad, box)
-    stuck = jnp.all(new.x == old.x) | ~jnp.isfinite(point.fun)
+    crawls = old.age >= LONGEST
+    stuck = jnp.all(new.x == old.x) | ~jnp.isfinite(point.fun) | crawls
     idle = jnp.where(stuck, PATIENCE, jnp.where(gained, 0, old.idle + 1))
-    return new._replace(idle=idle, wasted=old.wasted + ~gained, fun=comparable(best.fun))
+    wasted = old.wasted + ~gained + crawls * old.age
+    return new._replace(idle=idle, age=old.age + 1, wasted=wasted, fun=comparable(best.fun))
 
 
 def _moved(old: Bisection, grad: Array, box: Box) -> Bisection:

@@ -4,19 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive.metric import Metric
-from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.points import Box, reflect
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
 
-REDRAW, COOPERATE, HOP, FRESH, PROBE = range(5)
-NUM_MOVES = 5
+REDRAW, HOP, FRESH, PROBE = range(4)
+NUM_MOVES = 4
 SEVERAL = 0.3  # The chance that a REDRAW changes about two coordinates, not one.
 LOCAL = 0.55  # The chance that a coordinate is drawn from nearby, not from its whole range.
 SHORTEST = 0.025  # "Nearby" is a window between this share of the range and all of it.
-# The chance to add a whole difference. Where minima form a lattice, that lands on another.
-WHOLE = 0.5
 INSTEAD = 0.5  # The chance that a redraw of real variables gives way to one of a whole variable.
 
 
@@ -25,7 +22,6 @@ def jump(
     move: Array,
     home: Array,
     hop: Array,
-    table: Minima,
     box: Box,
     inset: Array | float,
     metric: Metric | None = None,
@@ -34,21 +30,17 @@ def jump(
 
     REDRAW is the paper's Eq. 7 on one coordinate or a few, over their whole range or nearby.
     PROBE is the same on one coordinate; its descent is given up quickly.
-    COOPERATE adds the difference between a better and a worse minimum, as Eq. 5 does.
     HOP is a bell-shaped step of width `hop` in the metric.
     FRESH is uniform in the box, less this `inset`.
     """
     (streams, n), dtype = home.shape, home.dtype
     dice = noise.dice(noise.fold(seed, 0), (4, streams), dtype)
-    masked, cooperates = (move == REDRAW) | (move == PROBE), move == COOPERATE
+    masked = (move == REDRAW) | (move == PROBE)
     local = masked & (dice[2] < LOCAL)
     anywhere = (move == FRESH) | (masked & ~local)
-    pair = (dice[:2] ** 2 * table.filled).astype(jnp.int32)
-    better, worse = jnp.minimum(*pair), jnp.maximum(jnp.maximum(*pair), jnp.minimum(*pair) + 1)
 
     # Every move is one weighted sum, so all streams take the same few operations.
     window = jnp.where(local, SHORTEST ** dice[3], anywhere * (1 - 2 * inset))
-    share = cooperates * jnp.where(dice[2] < WHOLE, 1, dice[3])
     one = (dice[0] * n).astype(jnp.int32)
     # The low 9 bits of a word, which `uniform` leaves unused, choose the other coordinates.
     others = jnp.where(masked, ((move == REDRAW) & (dice[1] < SEVERAL)) * (512 // max(n, 2)), 512)
@@ -60,7 +52,6 @@ def jump(
         turned = jnp.tile(metric.outward(step[: -(-streams // 8)]), (8, 1))[:streams]
         step = jnp.where(metric.changes > 0, turned, step)
     u += ((move == HOP) * hop)[:, None] * step
-    u += share[:, None] * (table.x[better] - table.x[worse]) * box.per_width[None]
     picked = jnp.arange(n, dtype=jnp.int32)[None] == one[:, None]
     picked |= (words & 511) < others.astype(jnp.uint32)[:, None]
     return jnp.where(picked, box.from_unit(reflect(u)), home)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
+from swa_jax._methods.adaptive import rain, state, water_table
 from swa_jax._methods.adaptive import search as single
-from swa_jax._methods.adaptive import state, water_table
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.descent import subproblem
 from swa_jax._methods.fronts import front
@@ -47,6 +47,7 @@ class Adaptive(Method):
         n, lanes = task.size, self._lanes
         # The table of minima and its fit, the streams, and their comparison with each other.
         numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
+        numbers += 12 * n**2 * rain.learns_metric(n)  # Two rains' sums, and the metric.
         if not task.is_plain:  # Jacobians, of a batch and of the streams, and whole matrices.
             count = task.kinds.total
             numbers += (60 + 6 * lanes) * count * n + 5 * min(count, n) * count

@@ -8,10 +8,10 @@ from jax import Array
 from swa_jax._methods.adaptive.jumps import NUM_MOVES, PROBE
 from swa_jax._numerics.arrays import count, finite_or_zero
 
-# In the order REDRAW, COOPERATE, HOP, FRESH, PROBE. A probe costs a tenth of a descent.
+# In the order REDRAW, HOP, FRESH, PROBE. A probe costs a tenth of a descent.
 # No chance falls below its floor, and FRESH's floor is what the convergence proof rests on.
-FLOORS = (0.06, 0.015, 0.2, 0.03, 0.45)
-PRIORS = (1.0, 0.7, 1.5, 0.7, 3.0)
+FLOORS = (0.06, 0.2, 0.03, 0.45)
+PRIORS = (1.0, 1.5, 0.7, 3.0)
 PRIOR_REWARD = 0.15  # What each move is credited with before it has earned anything.
 MEMORY = 0.997  # Per descent. Rewards are rare, so they must be remembered for long.
 FLAT_MEMORY = 0.98  # Per tick.

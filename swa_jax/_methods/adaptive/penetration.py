@@ -6,7 +6,7 @@ from jax import Array
 from swa_jax._methods import collection
 from swa_jax._methods.adaptive import jumps
 from swa_jax._methods.adaptive import odds as odds_of
-from swa_jax._methods.adaptive.jumps import COOPERATE, FRESH, HOP, PROBE, REDRAW
+from swa_jax._methods.adaptive.jumps import FRESH, HOP, PROBE, REDRAW
 from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.adaptive.odds import Odds
@@ -28,6 +28,7 @@ CONSOLATION = 0.2
 SURVEY_INSET = 0.05  # A wall cuts ripples short, and such minima would mislead the bowl.
 # A minimum within this share of a typical loss, and this share of the box, is the same one.
 SAME_VALUE, DRIFT = 5e-3, 0.1
+NEIGHBORS = 3  # Variables hardly interact if a probe disturbs no more slopes than in a chain.
 
 
 def judge(
@@ -66,7 +67,7 @@ def judge(
     reward = jnp.where(won & jnp.isfinite(bar), 1, jnp.where(consoled, CONSOLATION, 0 * hop))
     odds = odds_of.book(odds, settled, move, reward, descent.age)
     if task.is_plain:  # A constraint ties variables together, whatever the slopes show.
-        sparse = 2 * count(at_rest(descent.slope)) >= task.size
+        sparse = count(~at_rest(descent.slope)) <= min(task.size // 2, NEIGHBORS)
         odds = odds_of.sound(odds, (move == PROBE) & (descent.age == 1), sparse)
     odds = odds_of.track(odds, counted, won & record, jnp.where(returned, 0, fun - bar))
     return Stream(descent, home, move, guest), odds, settled & ~wasted
@@ -87,7 +88,7 @@ def penetrate(
     patience = 30 + 2 * descent.x.shape[1]
     dice = noise.dice(noise.fold(seed, 1), (2, len(settled)), home.fun.dtype)
     move = odds_of.draw(odds, dice[0])
-    move = jnp.where(((move == COOPERATE) | (move == PROBE)) & (table.filled < 3), FRESH, move)
+    move = jnp.where((move == PROBE) & (table.filled < 3), FRESH, move)
     move = jnp.where(surveying, FRESH, move)
     drought = jnp.maximum(odds.drought.astype(dice.dtype) / patience, 1) if held is None else 1
     follows = dice[1] * drought < FOLLOW
@@ -102,7 +103,7 @@ def penetrate(
         host = choose(jnp.isfinite(held.fun[0]), collection.pick(held, lots[0]), host)
         hop = jnp.where(guest, HOP_RANGE[1] * SAME_MINIMUM ** lots[1], hop)
     origin = choose(guest, host, home.x)
-    landing = jumps.jump(seed, move, origin, hop, table, task.box, inset, metric)
+    landing = jumps.jump(seed, move, origin, hop, task.box, inset, metric)
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)
         landing = jumps.whole(noise.fold(seed, 2), move, origin, landing, flat, task)

@@ -139,7 +139,7 @@ class Rounds(NamedTuple):
         evals = jnp.where(number > 1, evals, 0)
         surveying = search.table.filled < water_table.first_fit(task.size)
         surveying &= ledger.spent < ledger.share(SURVEY)
-        known = search.sky, search.odds, ledger.spent, surveying, not task.kinds.total
+        known = search.sky, search.odds, ledger.spent, not task.kinds.total
         shares = sharing.deal(search.shares, evals, *known)
         shares, allowance = shares._replace(best=ledger.best.standing), ledger.remaining - reserve
         shares, turns = sharing.spend(shares, self.sizes, allowance)

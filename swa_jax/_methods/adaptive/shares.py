@@ -16,7 +16,7 @@ WET, DRY = 3.5, 0.1  # The storm's share while it sees a bowl, and while it does
 STORM = 6.0  # Drops per variable by which the rain has usually told what it can.
 # A skew funnel blurs the water table, and so do constraints, which push minima off their ripples.
 SKEW_STORM, LONG_STORM = 30.0, 50.0
-DRIZZLE, POUR = 0.15, 10.0  # The showers' share, and what is added just after a bowl has paid.
+POUR = 5.0  # The showers' share just after a bowl has paid. At other times they have none.
 SHORTEST_SHOWER = 48  # Each ends in a descent, which fewer drops would not be worth.
 # The cloud's share grows where there is no slope, and where its raw samples rival the minima.
 FLAT, RIVAL = 2.0, 3.0
@@ -46,9 +46,7 @@ def spent_storm(shares: Shares, sky: Sky, plain: bool) -> Array:
     return shares.drops / (each * (min(len(sky.falling.centre), 1_000) + 5))
 
 
-def deal(
-    shares: Shares, evals: Array, sky: Sky, odds: Odds, spent: Array, surveying: Array, plain: bool
-) -> Shares:
+def deal(shares: Shares, evals: Array, sky: Sky, odds: Odds, spent: Array, plain: bool) -> Shares:
     """Share out `evals` more evaluations, when `spent` have been spent."""
     n, dtype = len(sky.falling.centre), shares.owed.dtype
     spent, flatness = spent.astype(dtype), odds.flatness
@@ -58,7 +56,7 @@ def deal(
     cloud = min(1, 12 / n) / (1 + LATE * n / spent) + flatness
     cloud *= (1 + FLAT * flatness + RIVAL * shares.rivalry) / (1 + SPARSE * odds.sparsity**2)
     weights = jnp.stack([jnp.ones_like(wet), wet, cloud]) * (1 + BONUS * credit[:SHOWER])
-    weights = jnp.append(weights, jnp.where(surveying, 0, DRIZZLE) + POUR * credit[SHOWER])
+    weights = jnp.append(weights, POUR * credit[SHOWER])
     owed = shares.owed + evals.astype(dtype) * weights / weights.sum()
     return shares._replace(owed=owed, credit=credit, won=jnp.zeros(4, bool), dealt_at=spent)
 

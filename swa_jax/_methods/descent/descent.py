@@ -26,9 +26,9 @@ WALL = 30.0
 # After a landing the inherited curvature is trusted for this many steps, or until one fails.
 # The first steps cross hilltops, and what they would teach is wrong for the bottom.
 TRUSTED_STEPS = 3
-# A step that leaves this share of the slope, and yet brings only this share of the promised fall,
-# has come off a cliff, as of an exponential. No curvature from up there holds at its foot.
-CLIFF_SLOPE, CLIFF_FALL = 1e-2, 0.2
+# Curvature that allows a landing no longer step than this was learned on a cliff, as of an
+# exponential. If it were kept, no later descent would get anywhere.
+STIFF = 1e-6
 SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
 
 
@@ -173,9 +173,9 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
     radius = jnp.where(accepted, grown, stride.length * goal.backtrack(rise, stride))
 
     tried = Tried(accepted, step, fun, descent.radius)
-    cliff = (peak(new) < CLIFF_SLOPE * peak(old)) & (-rise < CLIFF_FALL * promise) & ~level
-    cliff &= accepted & ~landing
-    curvature = descent.curvature.learn(learn & ~cliff, stride, descent.shortened, goal.is_sharp())
+    steepest = peak(slope.ravel())
+    stiff = landing & trusting & (steepest > 0) & (descent.curvature.axes.scale * steepest < STIFF)
+    curvature = descent.curvature.learn(learn, stride, descent.shortened, goal.is_sharp())
     x, fun, slope = choose(accepted, (point.x, fun, slope), descent[:3])
     descent = descent._replace(
         x=x,
@@ -183,8 +183,8 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
         slope=slope,
         radius=jnp.where(landing, descent.radius, radius),
         age=descent.age + 1,
-        trusting=trusting & ~cliff,
-        curvature=curvature.void(cliff),
+        trusting=trusting & ~stiff,
+        curvature=curvature.void(stiff),
     )
     return goal.aim(descent, tried, box, eps)
 
