@@ -21,8 +21,8 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
 
-# Shares of the budget. The first search gets so many evaluations PER_VARIABLE, within FIRST, and the
-# others SIDE between them. Any goes on while it still improves, up to ALL in total.
+# Shares of the budget. The first search gets so many evaluations PER_VARIABLE, within FIRST, and
+# the others SIDE between them. Any goes on while it still improves, up to ALL in total.
 PER_VARIABLE, FIRST, SIDE, ALL = 100, (0.15, 0.42), 0.08, 0.6
 SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
 STEEPEST = 4.0  # Slopes may gauge an objective at this many times the range of its values.
