@@ -51,7 +51,7 @@ def test_the_minimum_is_found_and_differentiated(key, exp):
 def test_several_objectives_have_their_jacobian_in_both_modes(exp):
     objective = flatten(swa.Problem(lambda x, k: exp(x) * k, -1, 2, (2,), shape=2))
     x = jnp.array([0.3, 1.0])
-    np.testing.assert_allclose(objective.point(x).grad, np.diag(2 * np.exp(x)))
+    np.testing.assert_allclose(objective.with_slope(x)[1], np.diag(2 * np.exp(x)))
     np.testing.assert_allclose(jax.jacfwd(objective.value)(x), np.diag(2 * np.exp(x)))
 
 

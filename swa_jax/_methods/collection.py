@@ -17,6 +17,7 @@ class Collection(NamedTuple):
     fun: Array  # (size,)
     room: Array  # At most the distance from each to the nearest of those that came before it.
     finds: Array  # How many descents have ended at each.
+    tie: Array  # Values within this count as equal.
 
     @property
     def bar(self) -> Array:
@@ -35,7 +36,7 @@ class Collection(NamedTuple):
 
 def empty(size: int, n: int, dtype: Any) -> Collection:
     none = jnp.full(size, jnp.inf, dtype)
-    return Collection(jnp.zeros((size, n), dtype), none, none, jnp.zeros(size, jnp.int32))
+    return Collection(jnp.zeros((size, n), dtype), none, none, jnp.zeros(size, jnp.int32), jnp.zeros((), dtype))
 
 
 def admit(old: Collection, x: Array, fun: Array, tie: Array, box: Box) -> tuple[Collection, Array]:
@@ -60,6 +61,7 @@ def admit(old: Collection, x: Array, fun: Array, tie: Array, box: Box) -> tuple[
         old.fun.at[slot].set(jnp.where(takes, fun, old.fun[slot])),
         old.room.at[slot].set(jnp.where(takes, has, had)),
         old.finds.at[slot].set(jnp.where(takes & ~known, 1, old.finds[slot] + known)),
+        tie.astype(old.tie.dtype),
     )
     return new, takes & gained & ~known
 
@@ -76,9 +78,14 @@ def pick(collection: Collection, dice: Array) -> Array:
 
 
 def with_best(collection: Collection, x: Array, fun: Array, box: Box) -> Kept:
-    """The archive, best first. The best point of the run takes the place of its own minimum."""
-    # A minimum can be lower than the best point only by grace of a constraint's tolerance.
-    values = jnp.where(collection.distances(x, box) < SAME_MINIMUM, jnp.inf, collection.fun)
+    """The archive, best first. The best point of the run takes the place of its own minimum,
+    or else of the nearest of the worst.
+    """
+    apart = collection.distances(x, box)
+    may_go = (apart < SAME_MINIMUM) | (collection.fun >= collection.bar - collection.tie)
+    goes = jnp.arange(len(apart)) == jnp.argmin(jnp.where(may_go, jnp.minimum(apart, 2), 3))
+    values = jnp.where(goes | (apart < SAME_MINIMUM), jnp.inf, collection.fun)
     order = jnp.argsort(values)[:-1]
+    # A minimum can be lower than the best point only by grace of a constraint's tolerance.
     values = comparable(jnp.append(fun, jnp.maximum(values[order], fun)))
     return Kept(jnp.vstack([x, collection.x[order]]), values, jnp.isfinite(values))

@@ -15,7 +15,7 @@ from swa_jax._numerics.arrays import choose, comparable, rounding
 
 FIRST_STEP = 1e-2  # Of the box.
 RUN = 3  # After so many steps one way, the minimum has moved, and the step grows again.
-PATIENCE = 30  # Ticks without a new best point.
+PATIENCE = 90  # Ticks without a new best point, which may have most of its digits already.
 LONGEST = 200  # Ticks. By then every digit is bisected, so it must be crawling along a valley.
 STEEP = 1e-4  # At a smooth minimum, slopes are far below this share of the usual ones.
 SHARE = 8  # It waits until the run has spent this many times as much as it has wasted.

@@ -88,5 +88,7 @@ def reshaped(sky: Sky) -> Sky:
     """Both rains begin anew, in the metric that the storm has shown."""
     assert sky.metric is not None
     metric = metrics.learn(sky.metric, *raining.covariances(sky.falling))
-    storm = raining.begin(sky.falling.centre, MIN_REACH)._replace(sound=sky.falling.sound)
+    old = sky.falling  # Its gauge of the landscape serves others, and must not lapse.
+    storm = raining.begin(old.centre, MIN_REACH)
+    storm = storm._replace(sound=old.sound, unit=old.unit, level=old.level)
     return sky._replace(falling=storm, waiting=storm, metric=metric)
