@@ -36,7 +36,9 @@ class Collection(NamedTuple):
 
 def empty(size: int, n: int, dtype: Any) -> Collection:
     none = jnp.full(size, jnp.inf, dtype)
-    return Collection(jnp.zeros((size, n), dtype), none, none, jnp.zeros(size, jnp.int32), jnp.zeros((), dtype))
+    return Collection(
+        jnp.zeros((size, n), dtype), none, none, jnp.zeros(size, jnp.int32), jnp.zeros((), dtype)
+    )
 
 
 def admit(old: Collection, x: Array, fun: Array, tie: Array, box: Box) -> tuple[Collection, Array]:

@@ -51,17 +51,18 @@ class Questions:
 def probes(x: np.ndarray, best: np.ndarray, objective: Objective, eps: float) -> np.ndarray:
     """Where to move each variable: forward, or backward where that has more room in the box."""
     box, whole = objective.box, objective.whole
-    step = _steps(x, np.atleast_2d(best), box, eps)
+    step = _steps(x, np.atleast_2d(best), box, eps, constrained=objective.kinds.total > 0)
     step = step if whole is None else np.where(whole, np.ceil(step), step)
     forward = (x + step <= box.upper) | (box.upper - x >= x - box.lower)
     return np.clip(x + np.where(forward, step, -step), box.lower, box.upper)
 
 
-def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float) -> np.ndarray:
+def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float, constrained: bool) -> np.ndarray:
     """The usual step, shortened wherever there is a sign that the function varies faster.
 
     One sign is a point near 0 or a bound, where logarithms, roots and ratios are singular. Another
-    is a descent that has closed in on the best point, whose error must fall with its steps.
+    is a descent that has closed in on the best point, whose error must fall with its steps. At a
+    `constrained` minimum the slopes do not vanish, and its multipliers need their digits.
     """
     size, width = np.abs(x), box.around(x).width
     width = np.where(width > 0, width, 1)
@@ -72,5 +73,6 @@ def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float) -> np.ndarray:
 
     step = np.clip(NEAR * apart, eps**0.5 * edge, NEAR * edge)
     step = np.fmin(np.where(edge > 0, step, ON_BOUND * usual), usual)
-    step = np.where(stride > 0, np.minimum(step, 10 * NEAR * stride * width), step)
+    closing = np.maximum(10 * NEAR * stride * width, constrained * NEAR * usual)
+    step = np.where(stride > 0, np.minimum(step, closing), step)
     return np.maximum(step, np.maximum(2 * eps * size, np.finfo(x.dtype).tiny))
