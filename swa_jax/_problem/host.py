@@ -51,7 +51,7 @@ class Questions:
 def probes(x: np.ndarray, best: np.ndarray, objective: Objective, eps: float) -> np.ndarray:
     """Where to move each variable: forward, or backward where that has more room in the box."""
     box, whole = objective.box, objective.whole
-    step = _steps(x, np.atleast_2d(best), box, eps, constrained=objective.kinds.total > 0)
+    step = _steps(x, np.atleast_2d(best), box, eps, objective.signature.kinds.total > 0)
     step = step if whole is None else np.where(whole, np.ceil(step), step)
     forward = (x + step <= box.upper) | (box.upper - x >= x - box.lower)
     return np.clip(x + np.where(forward, step, -step), box.lower, box.upper)
