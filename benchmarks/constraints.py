@@ -4,9 +4,9 @@ or sizes. `--only` takes the beginnings of problems' names.
 
 import argparse
 import contextlib
+import functools
 import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ import designs
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row, table
+from common import header, row, seconds, table
 from designs import Design
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.mixed import MixedVariableGA
@@ -223,10 +223,9 @@ def sized(n: int, count: int) -> None:
 
     problem, before = swa.Problem(fun, -3, 3, (jnp.asarray(normals),), shape=n), megabytes()
     solved = swa.run(jax.random.key(0), problem, target=1e-4)
-    search = lambda: int(swa.run(jax.random.key(0), problem, max_evals=600).num_evals)  # noqa: E731
-    evals, start = search(), time.perf_counter()
-    search()
-    each = (time.perf_counter() - start) / evals
+    search = functools.partial(swa.run, jax.random.key(0), problem, max_evals=600)
+    evals = int(search().num_evals)  # This run compiles.
+    each = seconds(search) / evals
     print(
         bool(solved.success),
         int(solved.num_evals),

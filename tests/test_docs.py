@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from support import slow_if
 
 import swa_jax as swa
 
@@ -17,15 +18,16 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-def test_the_manual_runs_as_one_session(tmp_path, monkeypatch):
-    """Later pages go on with the README's problem. Each block asserts what it claims."""
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda p: p.stem)
+@slow_if(lambda page: page.stem in ("constraints", "derivatives", "fronts", "sweeps"))
+def test_the_manual_runs(page, tmp_path, monkeypatch):
+    """Each page goes on with the README's problem. Each block asserts what it claims."""
     monkeypatch.chdir(tmp_path)
     names = {}
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         exec(code(PAGES[0]), names)
         np.testing.assert_allclose(names["result"].x, names["centre"], atol=1e-3)
-        for page in PAGES[1:]:
-            exec(compile(code(page), page.name, "exec"), names.copy())
+        exec(compile(code(page), page.name, "exec"), names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -22,6 +22,7 @@ def test_the_curve_fit_finds_both_tones():
     np.testing.assert_allclose(np.sort(result.x["frequency"]), [7.3, 18.9], atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_predators_rates_are_found():
     names = example("predators")
     np.testing.assert_allclose(names["main"]().x, names["TRUTH"], atol=1e-2)

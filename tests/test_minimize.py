@@ -135,7 +135,7 @@ def test_an_exception_in_a_worker_arrives_as_itself():
 @pytest.mark.parametrize("fun", [ripples, lambda x: jnp.sum((x - 1) ** 2)], ids=["numpy", "jax"])
 def test_patience_a_callback_and_the_clock_stop_it(fun):
     def solve(**options):
-        return swa.minimize(fun, BOX, max_evals=1e9, **options)
+        return swa.minimize(fun, BOX, max_evals=200_000, **options)
 
     assert solve(patience=500).status == swa.Status.STALLED
     seen = []

@@ -85,7 +85,7 @@ def with_best(collection: Collection, x: Array, fun: Array, box: Box) -> Kept:
     """
     apart = collection.distances(x, box)
     may_go = (apart < SAME_MINIMUM) | (collection.fun >= collection.bar - collection.tie)
-    goes = jnp.arange(len(apart)) == jnp.argmin(jnp.where(may_go, jnp.minimum(apart, 2), 3))
+    goes = jnp.arange(len(apart)) == jnp.lexsort((apart, ~may_go))[0]
     values = jnp.where(goes | (apart < SAME_MINIMUM), jnp.inf, collection.fun)
     order = jnp.argsort(values)[:-1]
     # A minimum can be lower than the best point only by grace of a constraint's tolerance.

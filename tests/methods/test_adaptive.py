@@ -37,7 +37,7 @@ def solve_general(seed, kind, units=1.0, gain=1.0, target=1e-9, max_evals=4_000)
     ids=["ripples", "valley", "steps", "sphere", "skew ripples", "cusps"],
 )
 def test_each_kind_of_landscape_is_solved_within_its_usual_count(kind, evals):
-    results = [solve_general(seed, kind, max_evals=8_000)[0] for seed in range(9)]
+    results = [solve_general(seed, kind, max_evals=max(4_000, 2 * evals))[0] for seed in range(9)]
     assert sum(result.success for result in results) >= 8
     assert np.median([result.num_evals for result in results]) <= evals
 
@@ -50,6 +50,7 @@ def test_scale_does_not_matter(gain, units):
     np.testing.assert_allclose(error, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [1e-25, 1e30])
 def test_scale_does_not_matter_in_float32(key, gain):
     result, centre = solve_scaled(key, np.float32(gain)), problem().args[0]

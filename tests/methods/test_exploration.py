@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swa_jax._methods.adaptive import cloud, jumps, metric, minima, rain, water_table
+from swa_jax._methods.adaptive import cloud, jumps, metric, minima, rain, sky, water_table
 from swa_jax._methods.adaptive.fronts import blending, spread
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._numerics import noise
@@ -88,6 +88,12 @@ def test_a_metric_is_learned_only_for_a_turned_funnel_and_makes_it_round(turned)
         learned = metric.learn(metric.plain(8, float), *rain.covariances(storm))
         assert np.linalg.cond(matrix @ learned.shape) < 1.3
         np.testing.assert_allclose(learned.shape @ learned.inverse, np.eye(8), atol=1e-9)
+
+
+def test_a_new_metric_restarts_the_storm_but_keeps_its_gauge_of_the_landscape():
+    storm = storm_on(lambda x: x @ x + 30 * (x[0] - x[1]) ** 2, 8)
+    anew = sky.reshaped(sky.clear(storm.centre)._replace(falling=storm)).storm
+    assert anew.fallen == 0 and (anew.unit, anew.level) == (storm.unit, storm.level) != (0, 0)
 
 
 @pytest.mark.parametrize(("n", "bowl"), [(20, 1), (300, 1), (20, 0)])

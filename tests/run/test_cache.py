@@ -8,6 +8,7 @@ import sys
 import weakref
 from collections import OrderedDict
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -125,6 +126,7 @@ def test_other_flags_devices_or_sources_get_other_files(folder, monkeypatch):
 def test_the_code_used_longest_ago_makes_way(monkeypatch, short):
     monkeypatch.setattr(code, "_entries", OrderedDict())
     monkeypatch.setattr(memory, "short_of_mappings", lambda: short)
+    monkeypatch.setattr(code, "gc", mock.Mock())  # Each collection takes seconds in a long session.
     busy, others = code.jitted(abs, 1.0), []
     for size in range(code.MAX_ENTRIES + 5):
         others.append(weakref.ref(code.jitted(abs, [1.0] * size)))

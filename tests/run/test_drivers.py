@@ -20,7 +20,7 @@ LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())
 
 @every_method
 @one_and_two
-@slow_if(lambda method, m: m == 2 and method is not METHODS[1])
+@slow_if(lambda method, m: m == 2)
 def test_both_drivers_evaluate_the_same_points(key, method, m):
     """A search amplifies rounding, so they are compared early on."""
     task = problem(m, ripple=2.0)

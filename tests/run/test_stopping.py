@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, both_drivers, every_method, one_and_two, problem, solve
+from support import METHODS, both_drivers, every_method, one_and_two, problem, slow_if, solve
 
 import swa_jax as swa
 from swa_jax._run import stopping
@@ -73,6 +73,7 @@ def test_a_callback_sees_each_round_and_changes_nothing(key, method, m):
 
 
 @both_drivers
+@slow_if(lambda fused: fused)
 def test_a_callback_stops_a_run(key, fused):
     seen = []
 

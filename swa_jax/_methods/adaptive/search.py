@@ -139,8 +139,7 @@ class Rounds(NamedTuple):
         evals = jnp.where(number > 1, evals, 0)
         surveying = search.table.filled < water_table.first_fit(task.size)
         surveying &= ledger.spent < ledger.share(SURVEY)
-        known = search.sky, search.odds, ledger.spent, not task.kinds.total
-        shares = sharing.deal(search.shares, evals, *known)
+        shares = sharing.deal(search.shares, evals, search.sky, search.odds, ledger.spent, task)
         shares, allowance = shares._replace(best=ledger.best.standing), ledger.remaining - reserve
         shares, turns = sharing.spend(shares, self.sizes, allowance)
         last = allowance - jnp.sum(turns * jnp.asarray(self.sizes, jnp.int32)) < max(self.sizes)
@@ -238,7 +237,7 @@ class Rounds(NamedTuple):
         # The water table rests on the streams' minima. A shower may finish what any bowl began,
         # but the storm's early gains come too easily to count.
         table, best = source == TABLE, ledger.best.standing
-        late = sharing.spent_storm(search.shares, search.sky, not self.task.kinds.total) > 1
+        late = sharing.spent_storm(search.shares, search.sky, self.task) > 1
         bowl = table | ((source == BOWL) & (search.sky.local | late))
         shares = sharing.reward(search.shares, {STREAMS: table, SHOWER: bowl}, best, eps)
         travel = take_row(search.offers.x, source) - search.solo.stream.descent.x

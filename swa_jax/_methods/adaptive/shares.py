@@ -7,6 +7,7 @@ from jax import Array
 
 from swa_jax._methods.adaptive.odds import Odds
 from swa_jax._methods.adaptive.sky import Sky
+from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import rounding
 
 STREAMS, RAIN, CLOUD, SHOWER = range(4)
@@ -39,19 +40,19 @@ def start(dtype: Any) -> Shares:
     return Shares(none, none, none > 0, none[0], none[0], none[0], none[0])
 
 
-def spent_storm(shares: Shares, sky: Sky, plain: bool) -> Array:
+def spent_storm(shares: Shares, sky: Sky, task: Task) -> Array:
     """The storm's drops, as a share of those by which it has usually told what it can."""
     skew = sky.metric is not None and sky.metric.changes > 0
-    each = jnp.where(skew, SKEW_STORM, STORM) if plain else LONG_STORM
-    return shares.drops / (each * (min(len(sky.falling.centre), 1_000) + 5))
+    each = LONG_STORM if task.kinds.total else jnp.where(skew, SKEW_STORM, STORM)
+    return shares.drops / (each * (min(task.size, 1_000) + 5))
 
 
-def deal(shares: Shares, evals: Array, sky: Sky, odds: Odds, spent: Array, plain: bool) -> Shares:
+def deal(shares: Shares, evals: Array, sky: Sky, odds: Odds, spent: Array, task: Task) -> Shares:
     """Share out `evals` more evaluations, when `spent` have been spent."""
-    n, dtype = len(sky.falling.centre), shares.owed.dtype
+    n, dtype = task.size, shares.owed.dtype
     spent, flatness = spent.astype(dtype), odds.flatness
     credit = jnp.where(shares.won, 1, shares.credit * (shares.dealt_at / (spent + 1)) ** FADE)
-    wet = jnp.where(sky.storm.sound, WET, DRY) / (1 + spent_storm(shares, sky, plain) ** 2)
+    wet = jnp.where(sky.storm.sound, WET, DRY) / (1 + spent_storm(shares, sky, task) ** 2)
     # The cloud learns more slowly at large n, which matters only if there is a slope to use.
     cloud = min(1, 12 / n) / (1 + LATE * n / spent) + flatness
     cloud *= (1 + FLAT * flatness + RIVAL * shares.rivalry) / (1 + SPARSE * odds.sparsity**2)

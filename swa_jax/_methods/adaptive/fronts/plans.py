@@ -13,7 +13,7 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, divide, rows
 
 VENTURE_EVERY = 4
-DENSE = 0.5  # Once this share of the archive is filled, blends and ventures change places.
+DENSE = 0.8  # Once this share of the archive is filled, blends and ventures change places.
 TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of its points.
 TICKS = 20  # A job that needs more is better begun again from new neighbors.
 PINNED = 8
