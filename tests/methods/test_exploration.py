@@ -90,6 +90,20 @@ def test_a_metric_is_learned_only_for_a_turned_funnel_and_makes_it_round(turned)
         np.testing.assert_allclose(learned.shape @ learned.inverse, np.eye(8), atol=1e-9)
 
 
+@pytest.mark.parametrize("bowl", [False, True])
+def test_correlated_gradients_call_for_a_metric_only_round_a_bowl(bowl):
+    def fun(x):
+        return (
+            bowl * (x @ x + 30 * (x[0] - x[1]) ** 2)
+            + jnp.sin(9 * (x[0] - x[1]))
+            + jnp.sin(9 * x).sum() / 9
+        )
+
+    storm = storm_on(fun, 8)
+    assert metric.misleads(*rain.covariances(storm), storm.fallen)
+    assert sky.is_skew(sky.close_in(sky.clear(storm.centre)._replace(falling=storm))) == bowl
+
+
 def test_a_new_metric_restarts_the_storm_but_keeps_its_gauge_of_the_landscape():
     storm = storm_on(lambda x: x @ x + 30 * (x[0] - x[1]) ** 2, 8)
     anew = sky.reshaped(sky.clear(storm.centre)._replace(falling=storm)).storm

@@ -28,6 +28,7 @@ CONSOLATION = 0.2
 SURVEY_INSET = 0.05  # A wall cuts ripples short, and such minima would mislead the bowl.
 # A minimum within this share of a typical loss, and this share of the box, is the same one.
 SAME_VALUE, DRIFT = 5e-3, 0.1
+PATIENCE = 45  # Descents without a win. Then a home is given up, or the leader followed less.
 NEIGHBORS = 3  # Variables hardly interact if a probe disturbs no more slopes than in a chain.
 
 
@@ -85,15 +86,14 @@ def penetrate(
 ) -> Stream:
     """Send each settled stream to a new landing. One that has long stalled gives up its home."""
     descent, home, settled = streams.descent, streams.home, streams.descent.settled
-    patience = 30 + 2 * descent.x.shape[1]
     dice = noise.dice(noise.fold(seed, 1), (2, len(settled)), home.fun.dtype)
     move = odds_of.draw(odds, dice[0])
     move = jnp.where((move == PROBE) & (table.filled < 3), FRESH, move)
     move = jnp.where(surveying, FRESH, move)
-    drought = jnp.maximum(odds.drought.astype(dice.dtype) / patience, 1) if held is None else 1
+    drought = jnp.maximum(odds.drought.astype(dice.dtype) / PATIENCE, 1) if held is None else 1
     follows = dice[1] * drought < FOLLOW
     guest = (follows | (move == PROBE)) & (table.filled > 0) & (move != FRESH)
-    restart = settled & ((home.stall > patience) | jnp.isinf(home.fun))
+    restart = settled & ((home.stall > PATIENCE) | jnp.isinf(home.fun))
     move = jnp.where(restart & ~guest, FRESH, move)
     move, guest = choose(settled, (move, guest), (streams.move, streams.guest))
 

@@ -77,11 +77,15 @@ def measured(sky: Sky, now: Array, travel: Array) -> Sky:
 
 
 def is_skew(sky: Sky) -> Array:
-    """Whether the storm has shown that the funnel is far from round in the present metric."""
+    """Whether the storm has shown a funnel that is far from round in the present metric.
+
+    Correlated gradients alone are not enough: those of colliding atoms tell nothing of any minimum.
+    """
     assert sky.metric is not None
     rain, changes = sky.falling, sky.metric.changes.astype(sky.ripple.dtype)
     enough = rain.fallen > EVIDENCE * (len(rain.centre) + 7) * CAUTION**changes
-    return ~sky.local & enough & metrics.misleads(*raining.covariances(rain), rain.fallen)
+    misleads = metrics.misleads(*raining.covariances(rain), rain.fallen)
+    return ~sky.local & rain.sound & enough & misleads
 
 
 def reshaped(sky: Sky) -> Sky:
