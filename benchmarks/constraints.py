@@ -153,6 +153,7 @@ def per_success(runs: list[tuple[bool, int]]) -> float:
 
 def race(suite: list[Design], budget: int, peers: dict[str, Any], given: Any) -> None:
     """Each cell has the successes, and all the evaluations spent for each."""
+    peers = peers if given.peer_seeds else {}
     table("Problem", "swa-jax", *peers)
     ratios, wins = [], np.zeros((1 + len(peers), 2), int)
     for design in suite:
@@ -168,7 +169,7 @@ def race(suite: list[Design], budget: int, peers: dict[str, Any], given: Any) ->
             for (a, b), cost in zip(counts, costs, strict=True)
         )
         row(design.name, *cells)
-        ratios += [costs[0] / costs[1]] if np.isfinite(costs[1]) else []
+        ratios += [costs[0] / costs[1]] if peers and np.isfinite(costs[1]) else []
     row("All", *(f"{a}/{b}" for a, b in wins))
     if ratios:
         mean = np.exp(np.mean(np.log(ratios)))
@@ -253,7 +254,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["cec", "rugged", "mixed", "fronts", "sizes"])
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--peer-seeds", type=int, default=5)
+    parser.add_argument("--peer-seeds", type=int, default=5, help="0 leaves them out of a race")
     parser.add_argument("--only", nargs="+")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
