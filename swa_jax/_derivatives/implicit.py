@@ -23,6 +23,8 @@ from swa_jax._numerics.arrays import choose, contract, divide, length, peak
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import Objective
 
+NOISY_REACH = 0.05  # Of the box. The minimum of a mean over other keys lies a little way off.
+
 
 class Subproblem(NamedTuple):
     objective: Objective
@@ -35,7 +37,7 @@ class Subproblem(NamedTuple):
 
     def slopes(self, x: Array) -> Array:
         """Of the same."""
-        slopes = self.objective.with_slope(x, differentiable=True)[1].reshape(-1, len(x))
+        slopes = self.objective.slopes(x).reshape(-1, len(x))
         return jax.vmap(self._weighted, (1, None), 1)(slopes, 0 * self.ideal)
 
     def _weighted(self, values: Array, ideal: Array) -> Array:
@@ -249,7 +251,8 @@ def _examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array
     )
     curved = jnp.any(model.hessian(_probe(x)) != 0)
     slack = near**2 * (curved + force / size)  # Forces that cancel leave their rounding.
-    sound = (jnp.max(jnp.abs(step)) <= near) & (left <= slack) & (jnp.max(inward) <= slack * size)
+    reach = NOISY_REACH if objective.signature.noisy else near
+    sound = (jnp.max(jnp.abs(step)) <= reach) & (left <= slack) & (jnp.max(inward) <= slack * size)
     sound &= model.regular & ~flat & feasible & (model.shares[:m].min() >= -near)
     sound &= jnp.isfinite(problem.terms(x)[:m]).all()
     return face, jnp.where(sound, box.clip(x + face.widths * step) - x, 0), sound

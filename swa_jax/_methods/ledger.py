@@ -15,6 +15,7 @@ NEVER = 2**31 - 1  # Evaluations are counted in int32.
 TRAIL_SLOTS = 512
 POLISH_PAST_TARGET = 20  # A quasi-Newton descent that is already near needs about this many.
 GAIN = 10  # A fall of fewer roundings than this may come from the order of a sum.
+SURE = 2  # A mean is below another value if it is so by this many standard errors.
 
 
 class Trail(NamedTuple):
@@ -47,6 +48,7 @@ class Ledger(NamedTuple):
     trail: Trail | None
     tolerance: Any = None  # With constraints.
     collection: Collection | None = None  # If the user wants all the best minima.
+    error: Array | None = None  # With noise, the standard error of the best value.
 
     @property
     def budget(self) -> Array:
@@ -59,7 +61,8 @@ class Ledger(NamedTuple):
 
     @property
     def on_target(self) -> Array:
-        return jnp.all(jnp.isfinite(self.best.fun) & (self.best.value <= self.target))
+        value = self.best.value if self.error is None else self.best.value + SURE * self.error
+        return jnp.all(jnp.isfinite(self.best.fun) & (value <= self.target))
 
     @property
     def reached(self) -> Array:

@@ -20,6 +20,14 @@ class Constraints(NamedTuple):
     surcharge: Array  # What a violation within the tolerance adds to each objective.
 
 
+class Linear(NamedTuple):
+    """Residuals, condensed to n that give the same changes of their sum of squares."""
+
+    residuals: Array  # (n,)
+    jacobian: Array  # (n, n); NaN where it was not computed.
+    total: Array  # How many there were.
+
+
 class Point(NamedTuple):
     """An evaluated point, or a batch of them along a leading axis."""
 
@@ -27,6 +35,7 @@ class Point(NamedTuple):
     fun: Array  # () or (m,)
     grad: Array  # (n,) or (m, n); NaN where it was not computed.
     constraints: Constraints | None = None
+    linear: Linear | None = None
 
     @property
     def feasible(self) -> Array:

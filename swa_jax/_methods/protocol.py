@@ -15,7 +15,7 @@ from swa_jax._methods.constraints import Kinds, Limits
 from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
-from swa_jax._numerics.arrays import along, choose, contract, finite_or_zero
+from swa_jax._numerics.arrays import along, choose, contract, count, finite_or_zero
 
 # The phases that every run has. The first evaluates the starts, and the second calls `init`. A
 # search that was rebuilt from an older file goes on from the third, as if `init` had made it.
@@ -41,6 +41,8 @@ class Task:
     layout: Any = static(None)
     kinds: Kinds = static(Kinds())
     whole: Any = None  # A mask of the variables that are whole numbers, if any are.
+    linear: bool = static(False)  # Each point brings its condensed residuals.
+    noisy: bool = static(False)  # Each value is a mean of samples.
 
     @property
     def size(self) -> int:
@@ -52,9 +54,12 @@ class Task:
 
     @property
     def values(self) -> tuple[int, ...]:
-        """The shape of a point's objectives, followed by its constraints."""
-        count = self.num_objectives + self.kinds.total
-        return () if count == 1 else (count,)
+        """The shape of a point's objectives, followed by its constraints and its `Linear`."""
+        size = self.num_objectives + self.kinds.total + self.linear * (self.size + 1)
+        return () if size == 1 else (size,)
+
+    def within(self, box: Box) -> "Task":
+        return dataclasses.replace(self, box=box)
 
     def reals(self, x: Array) -> Box:
         """The box with each whole variable fixed as it is in x."""
@@ -80,6 +85,24 @@ class Batch(NamedTuple):
 
     x: Array  # (size, n)
     wanted: Array | bool = True
+    # With noise, each value is a mean of so many samples. Equal seeds give them equal keys.
+    seeds: Array | None = None  # (size, 2)
+    samples: Any = None
+
+    @staticmethod
+    def shapes(x: Any, noisy: bool) -> "Batch":
+        """Of a batch as a driver gets it, with a row in each array."""
+        size, shaped = x.shape[0], jax.ShapeDtypeStruct
+        draws = shaped((size, 2), jnp.uint32), shaped((size,), jnp.int32)
+        return Batch(shaped(x.shape, x.dtype), shaped((size,), bool), *draws * noisy)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def cost(self) -> Array:
+        return (
+            count(jnp.asarray(self.wanted))
+            if self.samples is None
+            else self.samples.sum(dtype=jnp.int32)
+        )
 
 
 # The phases that may come next, each with its condition. The first that holds is taken, and the
@@ -157,7 +180,7 @@ class Found(NamedTuple):
 class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
 
-    takes_constraints = False  # And integer variables.
+    takes_constraints = False  # And integer variables, residuals and noise.
     collects_minima = False
     polish: bool = True  # Whether a run that is done has made its answer stationary.
 

@@ -37,6 +37,16 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     return one_at_a_time(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False), matrix)[::-1]
 
 
+def singular(matrix: Array) -> tuple[Array, Array]:
+    """The singular values of a tall matrix, greatest first, and the right vectors as rows."""
+    return one_at_a_time(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], matrix)
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of its QR factorisation."""
+    return one_at_a_time(lambda a: jnp.linalg.qr(a, mode="r"), matrix)
+
+
 @functools.cache
 def load_library(device: Any) -> None:
     """jaxlib binds LAPACK when it first lowers a call. Stored code would crash before that."""

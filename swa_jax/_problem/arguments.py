@@ -51,6 +51,20 @@ def _takes(fun: Any, count: int) -> bool:
     return True
 
 
+def require_key(fun: Any, count: int) -> None:
+    """`fun` must take a key before so many further arguments."""
+    try:
+        signature = inspect.signature(fun)
+    except (TypeError, ValueError):  # A builtin may have none.
+        return
+    if not _takes(fun, 1 + count):
+        raise TypeError(
+            f"With noisy=True, fun is called as fun(x, key, *args), here with {count} args, but "
+            f"its signature is {getattr(fun, '__name__', 'fun')}{signature}. Make a JAX random "
+            "key its second parameter, and draw all its noise from that."
+        )
+
+
 def check(args: tuple[Any, ...]) -> tuple[Any, ...]:
     """Refuse data that JAX would silently turn into other data."""
     for path, leaf in jax.tree.leaves_with_path(args):

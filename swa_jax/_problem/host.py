@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from swa_jax._methods.points import Box
+from swa_jax._methods.protocol import Batch
+from swa_jax._problem import residuals
 from swa_jax._problem.objective import Objective
 
 # The most that a finite difference steps, as a share of a distance over which a function may vary.
@@ -18,8 +20,9 @@ class Questions:
     Given the `best` points so far, each row is followed by its probes for finite differences.
     """
 
-    def __init__(self, x: Any, wanted: Any, objective: Objective, eps: float, best: Any) -> None:
-        self._batch, self._wanted, box = np.asarray(x), np.asarray(wanted), objective.box
+    def __init__(self, batch: Batch, objective: Objective, eps: float, best: Any) -> None:
+        self._batch, self._wanted = np.asarray(batch.x), np.asarray(batch.wanted)
+        self._signature, box = objective.signature, objective.box
         self._differences, self._free = best is not None, np.flatnonzero(box.lower < box.upper)
         self._logs, x = objective.logs, self._batch[self._wanted]
         if self._differences:
@@ -31,9 +34,15 @@ class Questions:
         self.points = objective.outward(x)
 
     def answers(self, fun: np.ndarray, grad: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Values (k,) or (k, m) and any gradients of the points, as those of the whole batch."""
-        (size, n), dtype, m = self._batch.shape, self._batch.dtype, fun.shape[1:]
-        values, slopes = np.full((size, *m), np.nan, dtype), np.full((size, *m, n), np.nan, dtype)
+        """Values (k,) or (k, m) and any gradients of the points, as those of the whole batch.
+
+        The m are the objectives or the residuals, and then the constraints.
+        """
+        (size, n), m = self._batch.shape, fun.shape[1:]
+        values = np.full((size, *self._signature.values), np.nan, self._batch.dtype)
+        slopes = np.full((*values.shape, n), np.nan, values.dtype)
+        if not len(fun):
+            return values, slopes
         with np.errstate(all="ignore"):
             if self._differences:
                 table = np.moveaxis(fun.reshape(len(self._steps), 1 + len(self._free), *m), 1, -1)
@@ -42,6 +51,8 @@ class Questions:
                 grad[..., self._free] = (table[..., 1:] - table[..., :1]) / steps
             elif grad is not None and self._logs is not None:
                 grad = grad * self._logs.stretch(self.points[:, None] if m else self.points)
+            if self._signature.linear:
+                fun, grad = residuals.condensed(fun, grad, n, self._signature.kinds.total)
             values[self._wanted] = fun
             if grad is not None:
                 slopes[self._wanted] = grad
@@ -50,19 +61,21 @@ class Questions:
 
 def probes(x: np.ndarray, best: np.ndarray, objective: Objective, eps: float) -> np.ndarray:
     """Where to move each variable: forward, or backward where that has more room in the box."""
-    box, whole = objective.box, objective.whole
-    step = _steps(x, np.atleast_2d(best), box, eps, objective.signature.kinds.total > 0)
+    box, whole, signature = objective.box, objective.whole, objective.signature
+    # These slopes do not vanish at a minimum, and a covariance or multipliers need their digits.
+    least = 1 if signature.residuals else NEAR if signature.kinds.total else 0
+    step = _steps(x, np.atleast_2d(best), box, eps, least)
     step = step if whole is None else np.where(whole, np.ceil(step), step)
     forward = (x + step <= box.upper) | (box.upper - x >= x - box.lower)
     return np.clip(x + np.where(forward, step, -step), box.lower, box.upper)
 
 
-def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float, constrained: bool) -> np.ndarray:
+def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float, least: float) -> np.ndarray:
     """The usual step, shortened wherever there is a sign that the function varies faster.
 
     One sign is a point near 0 or a bound, where logarithms, roots and ratios are singular. Another
-    is a descent that has closed in on the best point, whose error must fall with its steps. At a
-    `constrained` minimum the slopes do not vanish, and its multipliers need their digits.
+    is a descent that has closed in on the best point, whose error must fall with its steps, though
+    not below the `least` share of the usual one.
     """
     size, width = np.abs(x), box.around(x).width
     width = np.where(width > 0, width, 1)
@@ -73,6 +86,6 @@ def _steps(x: np.ndarray, best: np.ndarray, box: Box, eps: float, constrained: b
 
     step = np.clip(NEAR * apart, eps**0.5 * edge, NEAR * edge)
     step = np.fmin(np.where(edge > 0, step, ON_BOUND * usual), usual)
-    closing = np.maximum(10 * NEAR * stride * width, constrained * NEAR * usual)
+    closing = np.maximum(10 * NEAR * stride * width, least * usual)
     step = np.where(stride > 0, np.minimum(step, closing), step)
     return np.maximum(step, np.maximum(2 * eps * size, np.finfo(x.dtype).tiny))

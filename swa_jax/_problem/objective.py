@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from swa_jax._methods.constraints import Kinds
 from swa_jax._methods.points import Box
+from swa_jax._methods.protocol import Batch
 from swa_jax._numerics.arrays import along
 from swa_jax._numerics.modes import own_modes
-from swa_jax._problem import arguments, differentiable, precision
+from swa_jax._problem import arguments, differentiable, precision, residuals, sampling
 from swa_jax._problem.bounds import whole_bounds, widest
 from swa_jax._problem.differentiable import Function, jacobian
 from swa_jax._problem.external import External
@@ -25,8 +27,8 @@ from swa_jax._problem.fingerprint import fingerprint
 from swa_jax._problem.jaxprs import has_custom_vjp
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.logs import Logs
-from swa_jax._problem.outcome import Outcome, as_constraints, as_values
-from swa_jax._problem.problem import Identity, Problem, check_problem
+from swa_jax._problem.outcome import Outcome, as_constraints, as_residuals, as_values
+from swa_jax._problem.problem import ANY_SEED, Identity, Problem, check_problem
 
 MAX_PROGRAMS = 64
 
@@ -47,12 +49,18 @@ class Signature:
     fun_dtype: Any
     ineq: Layout | None = None
     eq: Layout | None = None
+    residuals: bool = False  # `fun` gives those, and the value is the sum of their squares.
+    linear: bool = False  # Each evaluation brings them, condensed.
+    noisy: bool = False  # `fun` takes the data of a key, after `args`.
 
     @staticmethod
-    def of(layout: Layout, outcome: Outcome) -> "Signature":
+    def of(problem: Problem, outcome: Outcome, forward: bool) -> "Signature":
+        layout, fits = Layout.of(problem.lower), problem.residuals
         value, parts = outcome.value, (outcome.ineq, outcome.eq)
         layouts = (Layout.of(part) if jax.tree.leaves(part) else None for part in parts)
-        return Signature(layout, value.size, value.dtype, *layouts)
+        linear = fits and residuals.guides(value.size, layout.size, forward)
+        count = 1 if fits else value.size
+        return Signature(layout, count, value.dtype, *layouts, fits, linear, problem.noisy)
 
     @functools.cached_property
     def kinds(self) -> Kinds:
@@ -72,21 +80,28 @@ class Signature:
 
     @property
     def values(self) -> tuple[int, ...]:
-        """The shape of a point's objectives, followed by its constraints."""
-        count = self.num_objectives + self.kinds.total
+        """The shape of a point's objectives, followed by its constraints and its `Linear`."""
+        count = self.num_objectives + self.kinds.total + self.linear * (self.layout.size + 1)
         return () if count == 1 else (count,)
 
     def value(self, call: Function, params: Any, x: Array) -> Array:
+        """The objectives and the constraints."""
         fun, *limits = self._parts(call, params, x)
         return jnp.hstack([fun, *limits]) if self.kinds.total else fun
 
     def _parts(self, call: Function, params: Any, x: Array) -> list[Array]:
+        fun, *limits = self._outputs(call, params, x)
+        return [jnp.sum(fun * fun) if self.residuals else fun, *limits]
+
+    def _outputs(self, call: Function, params: Any, x: Array) -> list[Array]:
         """`call` takes what `fun` captures, the leaves of x, and the leaves of `args`."""
         fun, *limits = call(*params[0], *jax.tree.leaves(self.layout.unravel(x)), *params[1])
         return [jnp.asarray(each, self.dtype) for each in (fun, *map(jnp.ravel, limits))]
 
     def with_slope(self, call: Function, params: Any, x: Array, forward: bool) -> tuple[Any, Any]:
-        """The value, and the gradient or the Jacobian. `forward` says that it has that mode."""
+        """The `values` and their slopes. `forward` says that `call` has that mode."""
+        if self.linear:
+            return residuals.evaluated(functools.partial(self._outputs, call, params), x, forward)
         if self.kinds.total:
             return jacobian(functools.partial(self._parts, call, params), x, forward)
         value = functools.partial(self.value, call, params)
@@ -109,6 +124,8 @@ class Program:
         self.forward = not has_custom_vjp(jaxpr)
 
         def trace(call: Function) -> Any:
+            if signature.linear:  # That may need only forward mode, and derivatives need both.
+                jax.eval_shape(jax.jacrev(functools.partial(signature.value, call), 1), params, x)
             sloped = functools.partial(signature.with_slope, call, forward=self.forward)
             return jax.make_jaxpr(sloped)(params, x)
 
@@ -119,7 +136,7 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A problem over vectors of shape (n,). Values have the shape `signature.values`."""
+    """A problem over vectors of shape (n,). An evaluation has the shape `signature.values`."""
 
     box: Box
     params: tuple[Any, Any]  # What `fun` captures, and the leaves of `args`.
@@ -167,8 +184,46 @@ class Objective:
         return self.signature.layout.unravel(self.outward(x))
 
     def value(self, x: Array) -> Array:
-        """It can be differentiated in both modes, and more than once."""
+        """The objectives and constraints. It can be differentiated in both modes, many times."""
+        if self.signature.noisy:
+            return sampling.fixed_mean(lambda seed: self.keyed(seed).value(x))
         return self.signature.value(self.program.call, self.params, self.outward(x))
+
+    def slopes(self, x: Array) -> Array:
+        """Of `value`, and as differentiable."""
+        if self.signature.noisy:
+            return sampling.fixed_mean(lambda seed: self.keyed(seed).slopes(x))
+        return self.but(linear=False).with_slope(x, differentiable=True)[1]
+
+    def but(self, **changes: bool) -> "Objective":
+        """With these changes to its signature."""
+        return dataclasses.replace(self, signature=dataclasses.replace(self.signature, **changes))
+
+    def keyed(self, seed: Array) -> "Objective":
+        """One sample of a noisy objective."""
+        params = self.params[0], [*self.params[1], seed]
+        return dataclasses.replace(self.but(noisy=False), params=params)
+
+    def evaluate(self, row: Batch, gradients: bool = True, differentiable: bool = False) -> Any:
+        """What a method is told of one row of a batch. Slopes that are not needed may be 0."""
+        if self.signature.noisy:
+            fixed, x = stop_gradient((self, row.x))
+            assert row.seeds is not None
+            return sampling.mean(
+                lambda seed: fixed.keyed(seed).evaluate(Batch(x), gradients),
+                row.seeds,
+                row.samples,
+                self.blank(),
+            )
+        if gradients:
+            return self.with_slope(row.x, differentiable)
+        fun, (values, slopes) = self.value(row.x), self.blank()
+        return values.at[: fun.size].set(fun) if self.signature.linear else fun, slopes
+
+    def blank(self, *leading: int) -> tuple[Array, Array]:
+        """Zeros in the shapes of an evaluation."""
+        values, dtype = (*leading, *self.signature.values), self.signature.dtype
+        return jnp.zeros(values, dtype), jnp.zeros((*values, self.size), dtype)
 
     def with_slope(self, x: Array, differentiable: bool = False) -> tuple[Array, Array]:
         """One evaluation: the values, and the gradient or the Jacobian."""
@@ -193,8 +248,12 @@ class Untraced:
     forward = False
 
     def call(self, *leaves: Array) -> list[Array]:
-        x = jax.tree.unflatten(jax.tree.structure(self.problem.lower), leaves)
-        return jax.tree.leaves(_outcome(self.problem, x, self.problem.args))
+        structure = jax.tree.structure(self.problem.lower)
+        x, seed = (
+            structure.unflatten(leaves[: structure.num_leaves]),
+            leaves[structure.num_leaves :],
+        )
+        return jax.tree.leaves(_outcome(self.problem, x, self.problem.args, *seed))
 
 
 _programs: OrderedDict[Hashable, Program] = OrderedDict()
@@ -208,12 +267,14 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
     if isinstance(program := problem.fun, External):
         dtype, counts = widest(layout.dtypes), (program.ineq, program.eq)
         limits = (Layout.of(np.zeros(count, dtype)) if count else None for count in counts)
-        signature = Signature(layout, program.objectives, dtype, *limits)
+        fits = problem.residuals
+        signature = Signature(layout, program.objectives, dtype, *limits, fits, fits)
     elif untraced:
         program, output = Untraced(problem), None
         with contextlib.suppress(*_NEEDS_VALUES):
             output = _trace(problem)[3]
-        signature = Signature.of(layout, output or _outcome(problem, problem.lower, problem.args))
+        output = output or _outcome(problem, problem.lower, problem.args, ANY_SEED)
+        signature = Signature.of(problem, output, program.forward)
     else:
         try:
             jaxpr, captured, sealed, output = _trace(problem)
@@ -224,7 +285,7 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
                 "ints. " + _USE_MINIMIZE
             ) from error
         precision.check_captured(captured, lambda: _trace(problem)[1])
-        signature = Signature.of(layout, output)
+        signature = Signature.of(problem, output, not has_custom_vjp(jaxpr))
         program = _program(jaxpr, signature, Identity(program, problem.ineq, problem.eq))
         params = captured, jax.tree.leaves(sealed)
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))
@@ -258,10 +319,11 @@ def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...], Outcome]:
 
     def trace(sealed: tuple[Any, ...]) -> Any:
         # A new function each time, since JAX would remember its trace of an old one.
-        def outcome(x: Any, sealed: Any) -> Outcome:
-            return _outcome(problem, x, arguments.opened(sealed))
+        def outcome(x: Any, sealed: Any, seed: Any) -> Outcome:
+            return _outcome(problem, x, arguments.opened(sealed), seed)
 
-        return jax.make_jaxpr(outcome, return_shape=True)(x, sealed)
+        seed = ANY_SEED if problem.noisy else None
+        return jax.make_jaxpr(outcome, return_shape=True)(x, sealed, seed)
 
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.lower)
     (closed, shapes), sealed = arguments.traced_by(trace, arguments.check(problem.args))
@@ -274,13 +336,14 @@ def _names(problem: Problem) -> str:
     return " or ".join(name for name in ("fun", "ineq", "eq") if getattr(problem, name) is not None)
 
 
-def _outcome(problem: Problem, x: Any, args: Any) -> Outcome:
+def _outcome(problem: Problem, x: Any, args: Any, seed: Any = None) -> Outcome:
     try:
-        output = problem._outcome(x, args)
+        output = problem._outcome(x, args, seed)
     except (TypeError, AttributeError) as error:
         error.add_note(f"This was raised while JAX traced {_names(problem)}. {_USE_MINIMIZE}")
         raise
     dtype = widest([leaf.dtype for leaf in jax.tree.leaves(x)])
     with own_modes():
         ineq, eq = (as_constraints(name, getattr(output, name), dtype) for name in ("ineq", "eq"))
-        return Outcome(as_values(output.value, dtype), ineq=ineq, eq=eq)
+        value = (as_residuals if problem.residuals else as_values)(output.value, dtype)
+        return Outcome(value, ineq=ineq, eq=eq)

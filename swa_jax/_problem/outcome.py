@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax._checks import names_its_options, unmasked
-from swa_jax._problem.bounds import is_number_list
+from swa_jax._problem.bounds import is_number_list, widest
 
 
 @jax.tree_util.register_dataclass
@@ -56,13 +56,28 @@ def as_values(output: Any, dtype: Any) -> Array:
     if values.ndim > 1 or values.size == 0:
         raise ValueError(
             f"fun returned shape {values.shape}. It must return a scalar, or shape (m,) for m "
-            "objectives. Is a sum missing?"
+            "objectives. Is a sum missing, or residuals=True?"
         )
     if jnp.iscomplexobj(values):
         raise TypeError("fun returned a complex value. Minimise its real part or its modulus.")
     if not jnp.issubdtype(values.dtype, jnp.floating):
         values = values.astype(dtype)
     return values.reshape(()) if values.size == 1 else values
+
+
+def as_residuals(output: Any, dtype: Any) -> Array:
+    """Bring any pytree of numbers to a real vector. A complex residual becomes two."""
+    leaves = jax.tree.leaves(output)
+    if not all(
+        hasattr(leaf, "shape") or isinstance(leaf, int | float | complex) for leaf in leaves
+    ):
+        raise TypeError(f"fun returned {output!r}. With residuals=True it must return numbers.")
+    if not sum(map(np.size, leaves)):
+        raise ValueError(f"fun returned no residuals, but {output!r}. Return model - data.")
+    arrays = [jnp.ravel(jnp.asarray(unmasked(leaf))) for leaf in leaves]
+    parts = [part for a in arrays for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
+    floats = [part.dtype for part in parts if jnp.issubdtype(part.dtype, jnp.floating)]
+    return jnp.concatenate([part.astype(widest(floats or [dtype])) for part in parts])
 
 
 def as_constraints(name: str, output: Any, dtype: Any) -> Any:

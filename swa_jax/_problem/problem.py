@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -9,12 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from swa_jax._checks import names_its_options
+from swa_jax._checks import check_flag, names_its_options
 from swa_jax._problem import arguments
 from swa_jax._problem.bounds import check_box, check_flags, check_positive, check_whole
 from swa_jax._problem.external import External
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.outcome import Outcome
+
+ANY_SEED = np.zeros(2, np.uint32)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -42,6 +45,10 @@ class Problem:
             point that is evaluated, though `x` stays floating-point.
         log: Booleans that broadcast like the bounds. These variables are searched by their
             logarithm, so their bounds must be positive. `fun` and the result see them as they are.
+        residuals: Whether `fun` returns residuals, of any shape or as a pytree. The value is then
+            the sum of their squares, and the result has a `covariance`.
+        noisy: Whether `fun(x, key, *args)` is one random sample, whose mean is to be minimised.
+            The result then has a `fun_error`. `ineq` and `eq` take no key.
 
     Example:
         >>> Problem(lambda x: jnp.sum(x**2), -1, [2, 3], shape=(4, 2)).lower.shape
@@ -53,6 +60,8 @@ class Problem:
     eq: Any
     lower: Any
     upper: Any
+    residuals: bool
+    noisy: bool
 
     def __init__(
         self,
@@ -66,6 +75,8 @@ class Problem:
         eq: Callable[..., Any] | None = None,
         integer: Any = None,
         log: Any = None,
+        residuals: bool = False,
+        noisy: bool = False,
     ) -> None:
         if fun is External:
             raise TypeError(
@@ -77,6 +88,8 @@ class Problem:
                 "The order is Problem(fun, lower, upper)."
             )
         self.fun = fun
+        self.residuals, self.noisy = check_flag("residuals", residuals), check_flag("noisy", noisy)
+        _check_kind(fun, self.residuals, self.noisy)
         self.ineq, self.eq = _check_constraint("ineq", ineq, fun), _check_constraint("eq", eq, fun)
         self.lower, self.upper = check_box(lower, upper, shape)
         self.args = args
@@ -94,9 +107,23 @@ class Problem:
         layout = layout._replace(dtypes=(bool,) * len(layout.shapes))
         return layout.unravel(np.frombuffer(marks, bool))
 
-    def _outcome(self, x: Any, args: tuple[Any, ...]) -> Outcome:
-        output = self.fun(x, *args)
+    def _as_tuple(self, args: Any) -> tuple[Any, ...]:
+        return arguments.as_tuple(
+            functools.partial(self.fun, None) if self.noisy else self.fun, args
+        )
+
+    def _outcome(self, x: Any, args: tuple[Any, ...], seed: Any = None) -> Outcome:
+        """With noise, `seed` is the data of the sample's key."""
+        if self.noisy:
+            arguments.require_key(self.fun, len(args))
+        key = [jax.random.wrap_key_data(seed, impl="threefry2x32")] if self.noisy else []
+        output = self.fun(x, *key, *args)
         outcome = output if isinstance(output, Outcome) else Outcome(output)
+        if self.noisy and jax.tree.leaves((outcome.ineq, outcome.eq)):
+            raise ValueError(
+                "With noisy=True, fun cannot return constraints in an Outcome: a random one is "
+                "never surely met. Give Problem the functions ineq and eq, which take no key."
+            )
         for name in ("ineq", "eq"):
             if (function := getattr(self, name)) is None:
                 continue
@@ -113,7 +140,7 @@ class Problem:
 
     @args.setter
     def args(self, args: Any) -> None:
-        self._args, self._sealed = arguments.check(arguments.as_tuple(self.fun, args)), False
+        self._args, self._sealed = arguments.check(self._as_tuple(args)), False
         self._needs_whole_numbers: bool | None = None
 
     def __repr__(self) -> str:
@@ -124,15 +151,16 @@ class Problem:
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = {"lower": self.lower, "upper": self.upper, "args": self._sealed_args()}
         keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
-        return keyed, (Identity(self.fun, self.ineq, self.eq), self._log, self._integer)
+        flags = self._log, self._integer, self.residuals, self.noisy
+        return keyed, (Identity(self.fun, self.ineq, self.eq), *flags)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Problem":
         # No checks: JAX rebuilds pytrees from stacked arrays and from placeholders.
         problem = object.__new__(cls)
         problem.fun, problem.ineq, problem.eq = static[0].functions
-        problem._log, problem._integer, problem._sealed = *static[1:], True
-        problem.lower, problem.upper, problem._args = children
+        problem._log, problem._integer, problem.residuals, problem.noisy = static[1:]
+        problem.lower, problem.upper, problem._args, problem._sealed = *children, True
         return problem
 
     def _sealed_args(self) -> tuple[Any, ...]:
@@ -147,7 +175,25 @@ class Problem:
         return arguments.sealed(self._args, bool(self._needs_whole_numbers))
 
     def _try_out(self, sealed: tuple[Any, ...]) -> None:
-        jax.eval_shape(lambda x, args: self._outcome(x, arguments.opened(args)), self.lower, sealed)
+        def outcome(x: Any, args: Any) -> Outcome:
+            return self._outcome(x, arguments.opened(args), ANY_SEED)
+
+        jax.eval_shape(outcome, self.lower, sealed)
+
+
+def _check_kind(fun: Any, residuals: bool, noisy: bool) -> None:
+    if noisy and residuals:
+        raise ValueError(
+            "noisy and residuals cannot both be set. For noisy data, set only residuals. For a "
+            "random model, set only noisy, and return the sum of squares."
+        )
+    if isinstance(fun, External) and noisy:
+        raise ValueError(
+            "noisy needs a JAX function that takes a key, not an External. Write fun(x, key) in "
+            "JAX, or tell means over a fixed set of your simulator's seeds."
+        )
+    if isinstance(fun, External) and residuals and fun.objectives > 1:
+        raise ValueError("residuals give one objective. Leave objectives out of External.")
 
 
 def _check_constraint(name: str, function: Any, fun: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -19,7 +20,6 @@ from swa_jax._problem.differentiable import jacobian
 # Beyond this many variables, or this many residuals without forward mode, a Jacobian at each point
 # costs more time than it saves evaluations. Then only the answer gets one.
 MAX_VARIABLES, MAX_REVERSE = 64, 1_024
-MAX_COVARIANCE = 4_096  # Variables. The matrix takes n^2 numbers and n^3 work.
 MAX_JACOBIAN = 2**24  # Numbers. A larger one is never formed.
 BLOCK = 2**12  # Rows that are factorised together, so that they stay in the cache.
 
@@ -29,7 +29,9 @@ def guides(count: int, n: int, forward: bool) -> bool:
     return n <= MAX_VARIABLES and (forward or count <= MAX_REVERSE)
 
 
-def evaluated(parts: Callable[[Array], list[Array]], x: Array, forward: bool) -> tuple[Array, Array]:
+def evaluated(
+    parts: Callable[[Array], list[Array]], x: Array, forward: bool
+) -> tuple[Array, Array]:
     """The sum of squares, any constraints, z, and the number of residuals; and all their slopes.
 
     `parts` gives the residuals, followed by arrays of constraints.
@@ -37,7 +39,7 @@ def evaluated(parts: Callable[[Array], list[Array]], x: Array, forward: bool) ->
     (count, *_), n = (each.size for each in jax.eval_shape(parts, x)), len(x)
     if max(n, count * (not forward)) * count <= MAX_JACOBIAN:
         values, slopes = jacobian(parts, x, forward)
-        return joined(values[:count], slopes[:count], values[count:], slopes[count:])
+        return _joined(values[:count], slopes[:count], values[count:], slopes[count:])
     limits, rows = jacobian(lambda x: [x[:0], *parts(x)[1:]], x, forward)
     r, linear = jax.linearize(lambda x: parts(x)[0], x)
     pull_back = jax.linear_transpose(linear, x)
@@ -46,8 +48,18 @@ def evaluated(parts: Callable[[Array], list[Array]], x: Array, forward: bool) ->
     return _stacked(r, half, limits, rows, *_from_products(*stop_gradient((gram, half))))
 
 
-def joined(r: Any, slopes: Any, limits: Any, rows: Any) -> tuple[Any, Any]:
-    """The same from a whole Jacobian, and the constraints with theirs. NumPy stays NumPy."""
+def condensed(fun: np.ndarray, grad: np.ndarray | None, n: int, limits: int) -> tuple[Any, Any]:
+    """The same in NumPy, for points whose residuals are followed by so many constraints."""
+    grad, count = np.zeros((*fun.shape, n)) if grad is None else grad, fun.shape[1] - limits
+    each = (
+        _joined(f[:count], g[:count], f[count:], g[count:]) for f, g in zip(fun, grad, strict=True)
+    )
+    values, slopes = zip(*each, strict=True)
+    return np.stack(values), np.stack(slopes)
+
+
+def _joined(r: Any, slopes: Any, limits: Any, rows: Any) -> tuple[Any, Any]:
+    """From a whole Jacobian, and the constraints with theirs. NumPy stays NumPy."""
     xp, n = r.__array_namespace__(), slopes.shape[1]
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     table = xp.concat([slopes, xp.where(xp.isfinite(r), r, 0)[:, None]], axis=1)

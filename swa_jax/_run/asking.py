@@ -1,7 +1,9 @@
 """`ask` and `tell`: a run whose points the user evaluates."""
 
 import contextlib
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -51,20 +53,25 @@ def tell(
         method: As for `init`.
         fun: Shape `(k,)`, or `(k, m)` for m objectives. NaN marks a failed evaluation. With
             constraints, an `Outcome` of that and of their values, which have shape `(k, count)`.
+            With `residuals`, shape `(k, count)` or any other that begins with k.
         grad: The gradients, shaped like the points. For m objectives, each array has an axis of
             length m after its first. With constraints, an `Outcome` in which theirs have such an
-            axis too. Leave it out with `External(gradients=False)`.
+            axis too. With `residuals`, the Jacobians, whose shapes begin with that of `fun`.
+            Leave it out with `External(gradients=False)`.
     """
     objective, run = _Run.resume("tell", state, problem, method)
     count = len(run.next_points())
     asked = f"ask gave {count} point(s)" + ", since the run is done" * (not count)
-    fun = _joined("fun", fun, objective, count, functools.partial(_numbers, asked=asked))
+    shape = () if objective.num_objectives == 1 else (objective.num_objectives,)
+    if objective.signature.residuals:
+        fun, grad, shape = _real_residuals(fun, grad)
+    fun = _joined("fun", fun, objective, (count, *shape), functools.partial(_numbers, asked=asked))
     if not getattr(objective.program, "gradients", True):
         if grad is not None:
             raise ValueError("This problem is External(gradients=False). Leave grad out.")
     elif count:
         read = functools.partial(_gradients, objective, asked=asked)
-        grad = _joined("grad", grad, objective, count, read)
+        grad = _joined("grad", grad, objective, (count, *shape), read)
     if count:
         run.answer(fun, grad)
         run.next_points(peek=True)
@@ -100,12 +107,12 @@ class _Run:
             if peek:
                 self.state = stepper.state
             differences = stepper.gradients and not getattr(objective.program, "gradients", True)
-            x, wanted = stepper.ask()
+            batch = stepper.ask()
             best = stepper.best_x if differences else None
-            self._questions = Questions(x, wanted, objective, objective.eps, best)
+            self._questions = Questions(batch, objective, objective.eps, best)
             if len(self._questions.points):
                 return self._questions.points
-            self.answer(np.zeros((0, *objective.signature.values)), None)
+            self.answer(np.zeros(0), None)
         self.state = stepper.state
         return np.zeros((0, objective.size), objective.signature.dtype)
 
@@ -113,13 +120,35 @@ class _Run:
         self._stepper.tell(*self._questions.answers(fun, grad))
 
 
-def _joined(name: str, given: Any, objective: Objective, count: int, read: Any) -> np.ndarray:
-    """The objectives and then the constraints. `read` takes a name, a value and its shape."""
-    kinds, m = objective.signature.kinds, objective.num_objectives
+def _real_residuals(fun: Any, grad: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    """Complex ones get an axis for their two parts. Also returns the shape of a point's."""
+
+    def split(given: Any, each: Any) -> Any:
+        if isinstance(given, Outcome):
+            return dataclasses.replace(given, value=each(given.value))
+        return each(given)
+
+    def parts(array: Any) -> np.ndarray:
+        return np.stack([np.real(array), np.imag(array)], axis=1)
+
+    value = fun.value if isinstance(fun, Outcome) else fun
+    if not np.iscomplexobj(value):
+        return fun, grad, np.shape(value)[1:]
+    grad = split(grad, lambda tree: jax.tree.map(parts, tree))
+    return split(fun, parts), grad, (2, *np.shape(value)[1:])
+
+
+def _joined(name: str, given: Any, objective: Objective, shape: Any, read: Any) -> np.ndarray:
+    """The objectives or residuals, of this shape, and then the constraints.
+
+    `read` takes a name, a value and its shape.
+    """
+    signature, count = objective.signature, shape[0]
     outcome = given if isinstance(given, Outcome) else Outcome(given)
     label = name + ".value" * (outcome is given)
-    parts = [read(label, outcome.value, (count,) if m == 1 else (count, m))]
-    for kind, size in kinds._asdict().items():
+    own = read(label, outcome.value, shape)
+    parts = [own.reshape(count, math.prod(shape[1:]), *own.shape[len(shape) :])]
+    for kind, size in signature.kinds._asdict().items():
         part = getattr(outcome, kind)
         if part is None if size else any(map(np.size, jax.tree.leaves(part))):
             raise ValueError(
@@ -129,9 +158,7 @@ def _joined(name: str, given: Any, objective: Objective, count: int, read: Any) 
         if size:
             refuse_booleans(f"{name}.{kind}", jax.tree.leaves(part))
             parts.append(_with_axis(read, f"{name}.{kind}", part, count, size))
-    if not kinds.total:
-        return parts[0]
-    return np.concatenate([parts[0][:, None] if m == 1 else parts[0], *parts[1:]], axis=1)
+    return np.concatenate(parts, axis=1) if signature.values else own
 
 
 def _with_axis(read: Any, name: str, part: Any, count: int, size: int) -> np.ndarray:

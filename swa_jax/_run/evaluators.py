@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._methods.protocol import Batch
 from swa_jax._numerics import kernels
-from swa_jax._numerics.arrays import put_row, take_row
+from swa_jax._numerics.arrays import put_row, rows, take_row
 from swa_jax._numerics.modes import checks_values, own_modes
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._problem.objective import Objective, Program
@@ -21,8 +22,8 @@ from swa_jax._run.routines import plainly_on
 
 LIGHT = 2**14  # An objective that computes fewer bytes is dearer to compile than to run.
 
-# From a batch, the mask of its wanted rows and whether gradients are needed, to values and slopes.
-Evaluate = Callable[[Any, Any, bool], tuple[Any, Any]]
+# From a batch and whether gradients are needed, to values and slopes.
+Evaluate = Callable[[Batch, bool], tuple[Any, Any]]
 
 
 def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
@@ -34,16 +35,18 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
     forms = objective.program, code.form(params), device, disk.settings()
 
     def begin(size: int, gradients: bool) -> Future[Any]:
-        def evaluate(params: Any, x: Array, wanted: Array) -> tuple[Array, Any]:
+        def evaluate(params: Any, batch: Batch) -> tuple[Array, Any]:
             own = dataclasses.replace(objective, params=params[0], logs=params[1])
             if width:
-                return _in_turn(own, x, wanted)
-            return jax.vmap(own.with_slope)(x) if gradients else _values_alone(own, x)
+                return _in_turn(own, batch)
+            return jax.vmap(lambda row: own.evaluate(row, gradients))(batch)
 
         def lower() -> Future[Any]:
             x = jax.ShapeDtypeStruct((size, objective.size), objective.signature.dtype)
             with plainly_on(device):
-                lowered = jax.jit(evaluate).lower(params, x, jax.ShapeDtypeStruct((size,), bool))
+                lowered = jax.jit(evaluate).lower(
+                    params, Batch.shapes(x, objective.signature.noisy)
+                )
             light = bytes_computed(objective.program.jaxpr) <= LIGHT
             return code.in_background(lambda: kernels.compiled(lowered, device, hastily=light))
 
@@ -55,8 +58,8 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
         with code.compiling():
             return begin(size, gradients).result()
 
-    def evaluate(x: Any, wanted: Any, gradients: bool) -> tuple[Any, Any]:
-        return compiled(len(x), gradients or bool(width))(params, x, wanted)
+    def evaluate(batch: Batch, gradients: bool) -> tuple[Any, Any]:
+        return compiled(len(batch.x), gradients or bool(width))(params, batch)
 
     if width:
         begin(width, True)  # It compiles while the solver's own code is fetched.
@@ -72,29 +75,24 @@ def _checked(objective: Objective, evaluate: Evaluate, *batch: Any) -> tuple[Any
     return answers
 
 
-def _in_turn(objective: Objective, x: Array, wanted: Array) -> tuple[Array, Array]:
+def _in_turn(objective: Objective, batch: Batch) -> tuple[Array, Array]:
     """One copy of the objective serves batches of every size, and computes no other point."""
-    values, index = (len(x), *objective.signature.values), jnp.arange(len(x), dtype=jnp.uint32)
+    size = len(batch.x)
+    index = jnp.arange(size, dtype=jnp.uint32)
 
     def first_from(row: Any) -> Array:
-        return jnp.min(jnp.where(wanted & (index >= row), index, len(x)))
+        return jnp.min(jnp.where(batch.wanted & (index >= row), index, size))
 
     def one(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         row, answers = loop
-        return first_from(row + 1), put_row(answers, row, objective.with_slope(take_row(x, row)))
+        return first_from(row + 1), put_row(answers, row, objective.evaluate(take_row(batch, row)))
 
-    blank = jnp.zeros(values, x.dtype), jnp.zeros((*values, x.shape[1]), x.dtype)
-    return jax.lax.while_loop(lambda loop: loop[0] < len(x), one, (first_from(0), blank))[1]
-
-
-def _values_alone(objective: Objective, x: Array) -> tuple[Array, Array]:
-    fun = jax.vmap(objective.value)(x)
-    return fun, jnp.zeros((*fun.shape, x.shape[1]), x.dtype)
+    first = first_from(0), objective.blank(size)
+    return jax.lax.while_loop(lambda loop: loop[0] < size, one, first)[1]
 
 
-def _untraced(objective: Objective, x: Any, wanted: Any, gradients: bool) -> tuple[Any, Any]:
-    x, values = np.asarray(x), (len(x), *objective.signature.values)
-    fun, grad = np.zeros(values, x.dtype), np.zeros((*values, x.shape[1]), x.dtype)
-    for row in np.flatnonzero(wanted):
-        fun[row], grad[row] = objective.with_slope(jnp.asarray(x[row]))
+def _untraced(objective: Objective, batch: Batch, gradients: bool) -> tuple[Any, Any]:
+    batch, (fun, grad) = jax.device_get(batch), map(np.array, objective.blank(len(batch.x)))
+    for row in np.flatnonzero(batch.wanted):
+        fun[row], grad[row] = objective.evaluate(jax.tree.map(jnp.asarray, rows(batch, row)))
     return fun, grad

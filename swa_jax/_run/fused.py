@@ -136,7 +136,7 @@ class _Driver:
 
         def tick(_: Any, state: State) -> State:
             state, batch = self.part(self.course.ask, name)(state)
-            fun, grad = self.evaluate(batch.x, phase.gradients)
+            fun, grad = self.evaluate(batch, phase.gradients)
             # XLA would copy a cheap objective into each kernel that reads its gradient.
             return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
 
@@ -151,7 +151,9 @@ class _Driver:
         phases = {name: self.course.phases[name] for name in names}
         dues = {name: self.course.is_at(state, name) for name in names}
         sizes = [phase.size for phase in phases.values()]
-        batch = Batch(jnp.tile(state._starts.x[:1], (max(sizes), 1)), jnp.zeros(max(sizes), bool))
+        x = jnp.tile(state._starts.x[:1], (max(sizes), 1))
+        blank = Batch.shapes(x, self.objective.signature.noisy)
+        batch = jax.tree.map(jnp.zeros_like, blank)._replace(x=x)
 
         def ask(name: str, carry: tuple[State, Batch]) -> tuple[State, Batch]:
             state, own = self.part(self.course.ask, name)(carry[0])
@@ -170,16 +172,12 @@ class _Driver:
 
     def in_chunks(self, batch: Batch, width: int) -> tuple[Array, Array]:
         """Values and gradients, for each chunk that holds a wanted point."""
-        size, n = batch.x.shape
+        size, blank = len(batch.x), self.objective.blank
         index = jnp.arange(size, dtype=jnp.int32)
-
-        def blank(rows: int) -> tuple[Array, Array]:
-            values = rows, *self.objective.signature.values
-            return jnp.zeros(values, batch.x.dtype), jnp.zeros((*values, n), batch.x.dtype)
 
         def answer(part: Batch) -> tuple[Array, Array]:
             # The `cond` also keeps the gradient out of `put_rows`, whose kernel has one thread.
-            evaluated = functools.partial(self.evaluate, part.x, True)
+            evaluated = functools.partial(self.evaluate, part, True)
             return jax.lax.cond(in_any_run(jnp.any(part.wanted)), evaluated, lambda: blank(width))
 
         def chunk(loop: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -194,10 +192,10 @@ class _Driver:
             return answer(batch)
         return until_all_rest(left, chunk, (jnp.int32(0), blank(size)))[1]
 
-    def evaluate(self, x: Array, gradients: bool) -> tuple[Array, Any]:
-        if not gradients:
-            return jax.vmap(self.objective.value)(x), None
-        return jax.vmap(lambda x: self.objective.with_slope(x, self.differentiable))(x)
+    def evaluate(self, batch: Batch, gradients: bool) -> tuple[Array, Array]:
+        return jax.vmap(lambda row: self.objective.evaluate(row, gradients, self.differentiable))(
+            batch
+        )
 
     def part(self, half: Callable[..., Any], name: str) -> Callable[..., Any]:
         function = functools.partial(half, name)

@@ -116,8 +116,9 @@ def check_options(
 
 def task_of(objective: Objective, method: Method, weights: Any, spread: bool) -> Task:
     layout = objective.signature.layout if method.has_user_code else None
-    kinds = objective.signature.kinds
-    return Task(objective.box, weights, objective.eps, spread, layout, kinds, objective.whole)
+    signature = objective.signature
+    kinds = signature.kinds, objective.whole, signature.linear, signature.noisy
+    return Task(objective.box, weights, objective.eps, spread, layout, *kinds)
 
 
 def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:
@@ -129,11 +130,22 @@ def footprint(objective: Objective, method: Method, rows: int, minima: int | Non
 
 
 def _check_suits(objective: Objective, method: Method) -> None:
-    given = {"constraints": objective.signature.kinds.total, "integer variables": objective.integer}
+    signature = objective.signature
+    given = {
+        "constraints": signature.kinds.total,
+        "integer variables": objective.integer,
+        "residuals": signature.residuals,
+        "noisy objective": signature.noisy,
+    }
     if not method.takes_constraints and any(given.values()):
         raise ValueError(
             f"{type(method).__name__} takes no {' or '.join(filter(given.get, given))}. "
             "Use Adaptive, the default method."
+        )
+    if signature.noisy and objective.num_objectives > 1:
+        raise ValueError(
+            f"noisy applies to one objective, but fun returns {objective.num_objectives}. Return "
+            "a weighted sum, or leave noisy out and average over a fixed set of keys in fun."
         )
 
 
@@ -257,6 +269,11 @@ def _check_minima(objective: Objective, method: Method, minima: Any) -> int | No
         raise ValueError(
             f"minima applies to one objective, but fun returns {objective.num_objectives}. "
             "Remove minima, and set the number of points on the front with weights."
+        )
+    if objective.signature.noisy:
+        raise ValueError(
+            "minima cannot be used with noisy=True. Remove one of them: for all the minima, "
+            "average over a fixed set of keys in fun."
         )
     if not method.collects_minima:
         raise ValueError(

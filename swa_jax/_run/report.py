@@ -7,9 +7,11 @@ from jax.lax import stop_gradient
 
 from swa_jax._derivatives import implicit
 from swa_jax._methods import ledger as ledgers
+from swa_jax._methods.covariance import covariance
 from swa_jax._methods.protocol import Found, Method, Task
 from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
+from swa_jax._run import error_bars
 from swa_jax._run.result import Archive, History, Multipliers, Result, Status
 from swa_jax._run.state import State
 
@@ -43,14 +45,29 @@ def report(
     if found.limits is not None:
         violation, multipliers = found.limits
     violation = jnp.where(begun, violation, jnp.nan)
-    others: Any = stationarity.astype(dtype), archive, history, violation.astype(dtype), multipliers
+    others: dict[str, Any] = {
+        "stationarity": stationarity.astype(dtype),
+        "archive": archive,
+        "history": history,
+        "violation": violation.astype(dtype),
+        "multipliers": multipliers,
+        "covariance": covariance(ledger.best, task, ledger.price > 1) if task.linear else None,
+        "fun_error": None if ledger.error is None else ledger.error.astype(dtype),
+    }
 
     if objective is not None:
+        if objective.signature.residuals:
+            fixed, at, matrix = stop_gradient((objective, x, others["covariance"]))
+            matrix = error_bars.covariance_at(fixed, at) if matrix is None else matrix
+            others["covariance"] = error_bars.outward(fixed, matrix, at)
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
-        x, archive = objective.unravel(x), archive._replace(x=objective.unravel(archive.x))
-        multipliers = None if multipliers is None else as_multipliers(objective, multipliers)
-        others = others[0], archive, history, others[3], multipliers
+        x, others["archive"] = (
+            objective.unravel(x),
+            archive._replace(x=objective.unravel(archive.x)),
+        )
+        if multipliers is not None:
+            others["multipliers"] = as_multipliers(objective, multipliers)
         others = implicit.undefined(objective, stop_gradient(others))
     finite = jnp.isfinite(ledger.best.fun).all()
     feasible = True if ledger.tolerance is None else jnp.all(violation <= ledger.tolerance)
@@ -67,12 +84,8 @@ def report(
         num_evals=ledger.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
         success=finite & feasible & (ledger.on_target | jnp.isneginf(ledger.target)),
-        stationarity=others[0],
-        archive=others[1],
         weights=weights,
-        history=others[2],
-        violation=others[3],
-        multipliers=others[4],
+        **others,
     )
 
 

@@ -30,7 +30,8 @@ _MESSAGES = {
     Status.BUDGET_SPENT: "The budget of evaluations was spent.",
     Status.NO_FINITE_VALUE: (
         "The objective or a constraint was NaN or infinite at every point tried. Check it at a "
-        "point in the box, and pass a point where it is finite as x0."
+        "point in the box, and pass a point where it is finite as x0. One NaN in the data that it "
+        "reads is enough to cause this: leave such entries out."
     ),
     Status.INVALID_BOUNDS: (
         "The bounds are invalid, so nothing was searched. They must be finite, with lower <= "
@@ -104,6 +105,10 @@ class Result:
         history: The course of the run, if `history=True` was given.
         violation: The largest violation of a constraint at `x`, or at each row.
         multipliers: With constraints, their multipliers `.ineq` and `.eq`. NaN if unknown.
+        covariance: With `residuals`, s^2 (J'J)^-1 over the flattened variables, of shape `(n, n)`.
+            It is infinite for a variable that the data leave open, or that rests on a bound.
+        fun_error: With `noisy`, the standard error of `fun`, which is then a mean over keys that
+            took no part in choosing `x`.
     """
 
     x: Any
@@ -117,6 +122,8 @@ class Result:
     history: History | None
     violation: Any = None
     multipliers: Multipliers | None = None
+    covariance: Any = None
+    fun_error: Any = None
 
     @property
     def message(self) -> str:
@@ -157,7 +164,10 @@ class Result:
                 "x": shapes,
             }
         else:
-            values = {"fun": f"{fun:.8g}", "x": _abridged(self.x)}
+            error = "" if self.fun_error is None else f" ± {float(self.fun_error):.2g}"
+            values = {"fun": f"{fun:.8g}{error}", "x": _abridged(self.x)}
+            if self.covariance is not None:
+                values["error bars"] = _abridged(np.sqrt(np.diag(self.covariance)))
         if self.multipliers is not None:
             values["violation"] = f"{'at most ' * bool(fun.ndim)}{spread(self.violation)[2]:.3g}"
         median = "median " if kept.ndim else ""

@@ -14,10 +14,10 @@ from jax import Array
 from swa_jax._methods import collection, constraints
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.ledger import Ledger
-from swa_jax._methods.points import Point
+from swa_jax._methods.points import Linear, Point
 from swa_jax._methods.protocol import DONE, INIT, RESUME, STARTS, Batch, Method, Phase, Task, static
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, count
+from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
 from swa_jax._run.result import Status
@@ -62,7 +62,9 @@ def describe(objective: Objective, method: Method) -> str:
         text += f", with {sum(marks)} integer(s) (pattern {zlib.crc32(marks):08x})"
     if (kinds := objective.signature.kinds).total:
         text += f", with {kinds.ineq} ineq and {kinds.eq} eq"
-    return text
+    signature = objective.signature
+    fit = ", with residuals" + " and their Jacobian" * signature.linear
+    return text + fit * signature.residuals + ", with noise" * signature.noisy
 
 
 def begin(origin: str, words: Array, task: Task, method: Method, options: Options) -> State:
@@ -71,11 +73,13 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
     x = task.rounded(jnp.concatenate([options.x0, method.draw_starts(task, drawn)]))
     unknown = (jnp.full((len(x), *task.values, *more), jnp.nan, dtype) for more in ((), (n,)))
-    starts = _points(task, options.tolerance, x, *unknown)
+    starts = as_points(task, options.tolerance, x, *unknown)
     limits = map(jnp.asarray, (options.max_evals, options.price, options.target, options.patience))
     ledger = ledgers.blank(starts, *limits, history=options.history, tolerance=options.tolerance)
     if options.minima is not None:
         ledger = ledger._replace(collection=collection.empty(options.minima, n, dtype))
+    if task.noisy:
+        ledger = ledger._replace(error=jnp.full((), jnp.inf, dtype))
 
     def blank(leaf: Any) -> Array:
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == dtype else 0, leaf.dtype)
@@ -112,27 +116,31 @@ class Course:
 
     def ask(self, name: str, state: State) -> tuple[State, Batch]:
         if (ask := self.phases[name].ask) is None:
-            batch = Batch(state._starts.x)
+            batch = Batch(state._starts.x, True, *(state._seed, 1) * self._task.noisy)
         else:
             search, batch = ask(state._search, state._ledger)
             state = dataclasses.replace(state, _search=_typed_like(state._search, search))
         chex.assert_shape(batch.x, (self.phases[name].size, self._task.size))
-        x = self._task.rounded(batch.x)
-        return state, Batch(x, jnp.broadcast_to(batch.wanted, len(x)))
+        x, wanted = self._task.rounded(batch.x), jnp.broadcast_to(batch.wanted, len(batch.x))
+        if batch.seeds is None:
+            return state, Batch(x, wanted)
+        samples = jnp.where(wanted, batch.samples, 0).astype(jnp.int32)
+        return state, Batch(x, wanted, jnp.broadcast_to(batch.seeds, (len(x), 2)), samples)
 
     def tell(self, name: str, state: State, *answers: Any) -> State:
         """A phase that evaluates is told its batch, the values, and the gradients if it has any."""
         phase, ledger, points = self.phases[name], state._ledger, ()
         if answers:
-            (x, wanted), fun, grad = answers
+            batch, fun, grad = answers
+            x, fun = batch.x, choose(batch.wanted, fun, jnp.nan)
             if phase.gradients:  # From here on, NaN means that there is no gradient.
                 grad = jnp.where(jnp.isnan(grad), jnp.inf if self._task.kinds.total else 0, grad)
             else:
                 grad = jnp.full((*fun.shape, x.shape[1]), jnp.nan, x.dtype)
             chex.assert_shape(fun, (phase.size, *self._task.values))
             chex.assert_shape(grad, (*fun.shape, self._task.size))
-            points = (_points(self._task, ledger.tolerance, x, choose(wanted, fun, jnp.nan), grad),)
-            ledger = ledger.charge(count(wanted), phase.gradients)
+            points = (as_points(self._task, ledger.tolerance, x, fun, grad),)
+            ledger = ledger.charge(batch.cost, phase.gradients)
         if name in FIRST_PHASES:
             new, ledger = phase.tell(state, ledger, *points)
         else:
@@ -159,7 +167,14 @@ class Course:
         return dataclasses.replace(state, _search=search), ledger
 
 
-def _points(task: Task, tolerance: Any, x: Array, values: Array, grad: Array) -> Point:
+def as_points(task: Task, tolerance: Any, x: Array, values: Array, grad: Array) -> Point:
+    """From evaluations, whose shape is `task.values`."""
+    if task.linear:
+        first = 1 + task.kinds.total
+        own = slice(first) if task.kinds.total else 0
+        plain = dataclasses.replace(task, linear=False)
+        linear = Linear(values[:, first:-1], grad[:, first:-1], values[:, -1])
+        return as_points(plain, tolerance, x, values[:, own], grad[:, own])._replace(linear=linear)
     if not task.kinds.total:
         return Point(x, values, grad)
     fixed = task.kinds, tolerance, task.box, task.eps

@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from swa_jax._methods.protocol import DONE, INIT, STARTS, Batch, Method, Task
-from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.arrays import choose, rows
 from swa_jax._numerics.modes import own_modes
 from swa_jax._numerics.packing import Packing
 from swa_jax._problem.objective import Objective
 from swa_jax._run import code, disk
 from swa_jax._run import state as states
+from swa_jax._run.error_bars import covariance_at, outward
 from swa_jax._run.evaluators import Evaluate
 from swa_jax._run.options import Options, task_of
 from swa_jax._run.report import as_multipliers, report
@@ -48,7 +49,7 @@ class Stepper:
         self._fixed = jax.tree.map(_strong, (task, method))
         leaves, self._structure = jax.tree.flatten((state, self._fixed))
         self._packing, self._starts = Packing(leaves), _shape(state._starts.x)
-        self._values = task.values
+        self._values, self._noisy = task.values, task.noisy
         self._flags = self._put([np.False_, np.True_])
         self._phase_at = self._packing.places[1]  # It is the state's second field.
         self._routines = _routines((state, self._fixed), task, method, device)
@@ -115,10 +116,9 @@ class Stepper:
     def gradients(self) -> bool:
         return self._course.phases[self.phase].gradients
 
-    def ask(self) -> list[Array]:
-        """The batch and the mask of its wanted rows."""
+    def ask(self) -> Batch:
         self._batch = self._batch or self._run("ask " + self.phase)
-        return self._batch
+        return Batch(*self._batch)
 
     def tell(self, *values: Any, ahead: bool = False) -> None:
         """With the values and gradients of the batch, if this phase evaluates.
@@ -138,8 +138,7 @@ class Stepper:
         """Go on to the end of the round, unless it is `interrupted` after a batch."""
         while (last := self.phase) != DONE:
             if self.evaluates:
-                x, wanted = self.ask()
-                self.tell(*evaluate(x, wanted, self.gradients), ahead=True)
+                self.tell(*evaluate(self.ask(), self.gradients), ahead=True)
             else:
                 self.tell()
             if self._position.get(self.phase, -1) < self._position[last]:
@@ -157,6 +156,13 @@ class Stepper:
         name = f"report {dtype}"
         self._routines.prepare(name, lambda _: Recipe(routine, (self._buffers,)), ())
         result = _call(self._routines, name, self._buffers)
+        if objective.signature.residuals:
+            matrix = result.covariance
+            if matrix is None:
+                with own_modes():
+                    matrix = code.jitted(covariance_at, objective, result.x)(objective, result.x)
+            matrix = outward(objective, *jax.device_get((matrix, result.x)))
+            result = dataclasses.replace(result, covariance=self._put(matrix))
         x, kept = self._put(
             [objective.unravel(np.asarray(x)) for x in (result.x, result.archive.x)]
         )
@@ -197,17 +203,16 @@ class Stepper:
         def ask(course: Course, state: State) -> tuple[State, Any]:
             state, batch = course.ask(name, state)
             pads = [(0, width - size), (0, 0)]
-            return state, [jnp.pad(batch.x, pads), jnp.pad(batch.wanted, pads[:1])]
+            return state, jax.tree.map(lambda a: jnp.pad(a, pads[: a.ndim]), batch)
 
         def tell(course: Course, state: State, *answers: Array) -> tuple[State, Any]:
             if not answers:
                 return course.tell(name, state), None
-            (x, wanted, fun, grad), ahead = (each[:size] for each in answers[:4]), answers[4]
-            state = course.tell(name, state, Batch(x, wanted), fun, grad)
+            state = course.tell(name, state, *rows(answers[:3], slice(size)))
             if name not in phase.then:
                 return state, None
             asked, batch = ask(course, state)
-            return choose(ahead & course.is_at(state, name), asked, state), batch
+            return choose(answers[3] & course.is_at(state, name), asked, state), batch
 
         def function(buffers: list[Array], *answers: Array) -> tuple[list[Array], Any]:
             old = packing.unpack(buffers)
@@ -219,7 +224,7 @@ class Stepper:
         point, dtype = self._starts.shape[1:], self._starts.dtype
         shapes = point, self._values, self._values + point
         x, fun, grad = (jax.ShapeDtypeStruct((width, *shape), dtype) for shape in shapes)
-        answers = x, jax.ShapeDtypeStruct((width,), bool), fun, grad, np.True_
+        answers = Batch.shapes(x, self._noisy), fun, grad, np.True_
         buffers, told = packing.shapes(), half == "tell" and size > 0
         return Recipe(function, (buffers, *answers * told), range(packing.count, len(buffers)))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from swa_jax._checks import check_flag, is_key, names_its_options, whole_number
 from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.protocol import Batch
 from swa_jax._problem import arguments
 from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
@@ -40,6 +41,7 @@ def minimize(
     constraints: Any = (),
     integrality: Any = None,
     log: Any = None,
+    residuals: bool = False,
     rng: Any = 0,
     max_evals: int | float = 20_000,
     target: float | None = None,
@@ -67,6 +69,8 @@ def minimize(
             In a dict, "ineq" means `fun(x) >= 0`.
         integrality: Which variables are whole numbers: one boolean, or one for each.
         log: Which variables to search by their logarithm: one boolean, or one for each.
+        residuals: Whether `fun` returns residuals, whose sum of squares is the value. `jac` then
+            gives their Jacobian, as for `least_squares`.
         rng: A seed, a NumPy generator, a JAX key, or None for a new seed each time.
         max_evals: The most points at which to compute `fun`.
         target: Stop once a value is at or below this.
@@ -81,13 +85,16 @@ def minimize(
 
     Returns:
         `x`, `fun`, `nfev`, `success`, `status` and `message`, as attributes and as items.
-        With constraints also `violation`, and the same as `maxcv`.
+        With constraints also `violation`, and the same as `maxcv`. With `residuals` also
+        `covariance`.
     """
     watch, key = Watch(callback, max_seconds, progress), _key(rng)
     args = tuple(args) if isinstance(args, tuple) else arguments.as_tuple(fun, args)
-    plain = PlainObjective(fun, jac, args, check_flag("vectorized", vectorized))
+    plain = PlainObjective(
+        fun, jac, args, check_flag("vectorized", vectorized), check_flag("residuals", residuals)
+    )
     limits = {"target": target, "patience": patience, "tolerance": tolerance}
-    flags = {"log": log, "integer": integrality}
+    flags = {"log": log, "integer": integrality, "residuals": residuals}
     budget = whole_number("max_evals", max_evals, least=1)
     with jax.enable_x64(), shared_among(workers, plain, constraints):
         Problem(fun, 0, 1)  # It refuses what is not a function.
@@ -112,7 +119,7 @@ def minimize(
                 dataclasses.replace(external, **given.kinds._asdict()),
             )
             outside = flatten(Problem(external, *outside.bounds, **flags))
-        first, compiled = _as_jax(plain, outside, start, flags) if budget > 1 else (None, None)
+        first, compiled = _as_jax(plain, outside, start, flags) if budget > 1 else ([], None)
         before = plain.calls if compiled else 0
         options = check_options(
             compiled or outside, Adaptive(), max_evals=budget - before, x0=x0, **limits
@@ -134,6 +141,7 @@ def _minimum(result: Result, more_calls: int) -> Minimum:
         x=np.array(result.x),
         nfev=int(result.num_evals) + more_calls,
         **({} if result.multipliers is None else violation),
+        **({} if result.covariance is None else {"covariance": np.array(result.covariance)}),
     )
 
 
@@ -173,14 +181,14 @@ def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _as_jax(
     plain: PlainObjective, outside: Objective, x0: np.ndarray, flags: dict[str, Any]
-) -> tuple[np.ndarray | None, Objective | None]:
+) -> tuple[list[Any], Objective | None]:
     """The value at x0 if it was computed, and the traced objective if it is written in JAX.
 
     Being traceable is not enough: a NumPy objective may be, and yet count on being called.
     """
     if plain.jac is not None:
-        return None, None
-    first, args, refusal = None, plain.args, None
+        return [], None
+    first, args, refusal = [], plain.args, None
     try:
         first, _ = plain(x0[None], False)
     except (AttributeError, jax.errors.TracerArrayConversionError) as error:
@@ -212,27 +220,33 @@ def _as_jax(
 def _from_python(
     key: jax.Array,
     plain: PlainObjective,
-    first: np.ndarray | None,
+    first: list[Any],
     outside: Objective,
     options: Options,
     watch: Watch,
 ) -> Result:
-    """`first` is the value of the first point that the run will ask for, if that is known."""
-    known = np.zeros((0, *plain.values)) if first is None else first
+    """`first` holds the values of the first point that the run will ask for, if they are known."""
 
-    def evaluate(x: Any, wanted: Any, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
-        nonlocal known
+    def evaluate(batch: Batch, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
         best = stepper.best_x if gradients and plain.jac is None else None
-        questions = Questions(x, wanted, outside, plain.eps, best)
-        fun, grad = plain(questions.points[len(known) :], gradients)
-        if (constraints := plain.constraints) is not None and plain.jac is not None:
-            grad = np.repeat(grad[:, None].astype(float), plain.values[0], axis=1)
-            moved = probes(np.asarray(x)[np.asarray(wanted)], stepper.best_x, outside, plain.eps)
-            for i in range(len(grad) * gradients):
-                pair = questions.points[i], outside.outward(moved[i])
-                grad[i, 1:] = constraints.jacobian(*pair, plain.vectorized)
-        fun, known = np.concatenate([known, fun]), known[:0]
-        return questions.answers(fun, None if plain.jac is None else grad)
+        questions = Questions(batch, outside, plain.eps, best)
+        if not len(questions.points):
+            return questions.answers(np.zeros(0), None)
+        values, slopes = plain(questions.points[len(first) :], gradients)
+        fun = np.concatenate(first + values)
+        first.clear()
+        column = slice(None) if outside.signature.values else 0
+        if plain.jac is None or not gradients:
+            return questions.answers(fun[:, column], None)
+        grad = np.concatenate(slopes)
+        if (constraints := plain.constraints) is not None:
+            x = np.asarray(batch.x)[np.asarray(batch.wanted)]
+            moved = outside.outward(probes(x, stepper.best_x, outside, plain.eps))
+            pairs = zip(questions.points, moved, strict=True)
+            grad = np.hstack(
+                [grad, [constraints.jacobian(*pair, plain.vectorized) for pair in pairs]]
+            )
+        return questions.answers(fun[:, column], grad[:, column])
 
     words, method = jax.random.key_data(key), Adaptive()
     device = host_device("minimize", words, outside, method)

@@ -25,6 +25,7 @@ class Call(NamedTuple):
     jac: Any
     args: tuple[Any, ...]
     sloped: bool
+    residuals: bool
     constraints: Constraints | None
 
     def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any]:
@@ -38,7 +39,8 @@ class Call(NamedTuple):
                     f"With jac=True, fun must return (value, gradient), not {output!r}."
                 )
             return output[0], output[1]
-        wanted = self.sloped and self.jac and np.isfinite(_values(output, x)).any()
+        read = _residuals if self.residuals else _values
+        wanted = self.sloped and self.jac and np.isfinite(read(output, x)).any()
         return output, self.jac(x.copy(), *self.args) if wanted else None
 
 
@@ -46,7 +48,12 @@ class PlainObjective:
     """`fun(x, *args)` on NumPy vectors. `jac` is a function, True, or None for differences."""
 
     def __init__(
-        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], vectorized: bool
+        self,
+        fun: Callable[..., Any],
+        jac: Any,
+        args: tuple[Any, ...],
+        vectorized: bool,
+        residuals: bool,
     ) -> None:
         if jac is False or (isinstance(jac, str) and jac == "2-point"):
             jac = None
@@ -56,24 +63,22 @@ class PlainObjective:
                 f"forward differences, not {jac!r}."
             )
         self.fun, self.jac, self.args, self.vectorized = fun, jac, args, vectorized
+        self.residuals, self._shape = residuals, None
         self.map: Callable[..., Any] = map
         self.constraints: Constraints | None = None
         self.calls = 0
         self.returns_jax = False
         self.eps = float(np.finfo(float).eps)
 
-    @property
-    def values(self) -> tuple[int, ...]:
-        return () if self.constraints is None else (1 + self.constraints.kinds.total,)
+    def __call__(self, points: np.ndarray, sloped: bool) -> tuple[list[Any], list[Any]]:
+        """The values of a stack of points, and their gradients if `jac` gives them, call by call.
 
-    def __call__(self, points: np.ndarray, sloped: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The values of a stack of points, and their gradients if `jac` gives them.
-
-        With constraints, a point's values are the objective's and then theirs.
+        A point's values are the objective's or its residuals, and then any constraints. Its
+        gradients are a row for each of the former.
         """
-        call = Call(self.fun, self.jac, self.args, sloped, self.constraints)
+        call = Call(self.fun, self.jac, self.args, sloped, self.residuals, self.constraints)
         inputs = [points.T] * bool(len(points)) if self.vectorized else list(points)
-        fun, grad = [np.zeros((0, *self.values))], [points[:0]]
+        fun, grad = [], []
         outputs = list(self.map(call, inputs)) if inputs else []
         if len(outputs) != len(inputs):
             raise ValueError(
@@ -82,16 +87,61 @@ class PlainObjective:
             )
         for x, (output, gradient, limits) in zip(inputs, outputs, strict=True):
             self.returns_jax = isinstance(output, jax.Array)
-            values = _values(output, x)
+            values = self._read(output, x)
             if jnp.issubdtype(values.dtype, jnp.floating):
                 self.eps = max(self.eps, float(jnp.finfo(values.dtype).eps))
             values = values.astype(float)
-            fun.append(
-                values if limits is None else np.column_stack([values, np.atleast_2d(limits)])
+            fun.append(values if limits is None else np.hstack([values, np.atleast_2d(limits)]))
+            grad.append(
+                _jacobians(gradient, output, x)
+                if self.residuals
+                else _gradients(gradient, x)[:, None]
             )
-            grad.append(_gradients(gradient, x))
         self.calls += len(points)
-        return np.concatenate(fun), np.concatenate(grad)
+        return fun, grad
+
+    def _read(self, output: Any, x: np.ndarray) -> np.ndarray:
+        """A row for each point."""
+        if not self.residuals:
+            return _values(output, x)[:, None]
+        values = _residuals(output, x)
+        self._shape = self._shape or values.shape[1:]
+        if values.shape[1:] != self._shape:
+            raise ValueError(
+                f"fun gave {values.shape[1]} real residuals, but {self._shape[0]} at first. Their "
+                "number and type must not depend on x. Give NaN for each if a point fails."
+            )
+        return values
+
+
+def _residuals(output: Any, x: np.ndarray) -> np.ndarray:
+    """A row for a point, or for each column of several. A complex residual becomes two."""
+    values = np.asarray(unmasked(output))
+    if values.dtype.kind not in "biufcV" or not values.size:
+        raise ValueError(
+            f"With residuals=True, fun must return an array of numbers, not {output!r}."
+        )
+    if x.ndim > 1 and values.shape[-1:] != x.shape[1:]:
+        raise ValueError(
+            f"With vectorized=True, fun gets points as the columns of shape {x.shape}, and must "
+            f"return a column of residuals for each, not shape {values.shape}."
+        )
+    values = values.reshape(-1, x[0].size).T
+    return np.hstack([values.real, values.imag]) if np.iscomplexobj(values) else values
+
+
+def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
+    """Shape (points, residuals, n), from the shape of the `output` with an axis for the variables."""
+    shape = (np.size(output) // x[0].size, *x.shape)
+    given = given.toarray() if hasattr(given, "toarray") else given
+    matrix = np.full(shape, np.nan) if given is None else np.asarray(unmasked(given))
+    if matrix.size != np.prod(shape) or (len(x) > 1 and matrix.shape[-x.ndim :] != x.shape):
+        raise ValueError(
+            f"The Jacobian has shape {matrix.shape}. It must have a row for each residual and a "
+            f"column for each variable: {shape}."
+        )
+    matrix = np.moveaxis(matrix.reshape(shape[0], len(x), -1), -1, 0)
+    return np.hstack([matrix.real, matrix.imag]) if np.iscomplexobj(output) else matrix
 
 
 def _values(output: Any, x: np.ndarray) -> np.ndarray:
@@ -107,7 +157,8 @@ def _values(output: Any, x: np.ndarray) -> np.ndarray:
         )
     raise ValueError(
         f"fun must return one real number, not {output!r}. If it returns the gradient "
-        "too, pass jac=True. For several objectives, use swa_jax.run."
+        "too, pass jac=True, and for a fit, residuals=True. For several objectives, use "
+        "swa_jax.run."
     )
 
 

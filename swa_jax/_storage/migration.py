@@ -44,10 +44,11 @@ def state_of_format_1(fields: dict[str, Any], static: tuple[Any, ...]) -> State:
 
 
 def fields_of_older_result(fields: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    """A result from before there were constraints violates none."""
+    """A result from before there were constraints violates none, and has no error bars."""
     like = dict(fields)["stationarity"]
     zeros = jax.tree.map(lambda a: (jnp if isinstance(a, Array) else np).zeros_like(a), like)
-    return [*fields, ("violation", zeros), ("multipliers", None)]
+    added = {"violation": zeros, "multipliers": None, "covariance": None, "fun_error": None}
+    return [*fields, *((name, each) for name, each in added.items() if name not in dict(fields))]
 
 
 def _state(spread: bool, origin: str, old: dict[str, Any]) -> State:

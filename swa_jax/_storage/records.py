@@ -17,14 +17,18 @@ from swa_jax._methods.adaptive import (
 from swa_jax._methods.adaptive import state as search_state
 from swa_jax._methods.adaptive.fronts import anchors
 from swa_jax._methods.adaptive.fronts import search as front_search
+from swa_jax._methods.adaptive.noisy import blocks, refinement
+from swa_jax._methods.adaptive.noisy import search as noisy_search
 from swa_jax._methods.classic import iteration, line_search, population
-from swa_jax._methods.descent import constrained, curvature, descent, leaps, merit, minimax
+from swa_jax._methods.descent import constrained, curvature, descent, fitting, leaps, merit, minimax
 from swa_jax._methods.fronts import jobs, rows
 from swa_jax._run import result
 
 CLASSES: dict[str, type] = {
     "point": points.Point,
     "constraints": points.Constraints,
+    "linear": points.Linear,
+    "fit": fitting.Fit,
     "limits": constraints.Limits,
     "constrained notes": constrained.Notes,
     "leaps": leaps.Leaps,
@@ -68,5 +72,9 @@ CLASSES: dict[str, type] = {
     "front search": front_search.Search,
     "filling": front_search.Filling,
     "anchor": anchors.Anchor,
+    "noisy search": noisy_search.Search,
+    "epoch": noisy_search.Epoch,
+    "blocks": blocks.Blocks,
+    "refinement": refinement.Refinement,
 }
 NAMES = {kind: name for name, kind in CLASSES.items()}

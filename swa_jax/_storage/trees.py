@@ -95,7 +95,7 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
         return records.CLASSES[node["record"]](**dict(fields))
     if version == 1 and node["class"] == "swa_jax:State":
         return migration.state_of_format_1(dict(fields), inner(node["static"]))
-    if node["class"] == "swa_jax:Result" and "violation" not in dict(fields):
+    if node["class"] == "swa_jax:Result":
         fields = migration.fields_of_older_result(fields)
     return _instance(node["class"], inner(node["static"]), fields)
 

@@ -139,7 +139,7 @@ def _first_row(args: Any, problem: Problem, count: int) -> tuple[tuple[Any, ...]
     """The args of run 0, and by the `id` of each leaf that was taken from a stack, that stack."""
     if args is None:
         return problem.args, {}
-    args = arguments.as_tuple(problem.fun, args) if isinstance(args, list | tuple) else (args,)
+    args = problem._as_tuple(args) if isinstance(args, list | tuple) else (args,)
     args = arguments.check(tuple(np.array(a) if is_number_list(a) and len(a) else a for a in args))
     own, stacks = problem.args, {}
 

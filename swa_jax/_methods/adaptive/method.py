@@ -1,4 +1,4 @@
-"""`Adaptive`: its settings, and the choice between one objective and several."""
+"""`Adaptive`: its settings, and the choice among its searches."""
 
 import dataclasses
 from typing import Any
@@ -11,6 +11,7 @@ from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.adaptive import rain, state, water_table
 from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.adaptive.fronts import search as several
+from swa_jax._methods.adaptive.noisy import search as noisy
 from swa_jax._methods.descent import subproblem
 from swa_jax._methods.fronts import front
 from swa_jax._methods.ledger import Ledger
@@ -48,6 +49,10 @@ class Adaptive(Method):
         # The table of minima and its fit, the streams, and their comparison with each other.
         numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
         numbers += 12 * n**2 * rain.learns_metric(n)  # Two rains' sums, and the metric.
+        numbers += (
+            (80 + 8 * lanes) * n**2 * task.linear
+        )  # Jacobians, of a batch and of the streams.
+        numbers += 6 * noisy.MEASURED * n * task.noisy
         if not task.is_plain:  # Jacobians, of a batch and of the streams, and whole matrices.
             count = task.kinds.total
             numbers += (60 + 6 * lanes) * count * n + 5 * min(count, n) * count
@@ -66,14 +71,21 @@ class Adaptive(Method):
         return jnp.vstack([box.from_unit(u[:half]), box.around(box.least).from_unit(u[half:])])
 
     def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
+        if task.noisy:
+            return noisy.start(seed, task, starts, ledger, self._lanes)
         if task.weights is None:
             return state.start(seed, task, starts, self._lanes)
         return several.start(seed, task, starts, ledger, self._lanes)
 
     def schedule(self, task: Task, value: Any = None) -> Schedule:
-        return (single if task.weights is None else several).Rounds(task, self._lanes).schedule()
+        kind = noisy if task.noisy else single if task.weights is None else several
+        return kind.Rounds(task, self._lanes).schedule()
 
     def finish(self, search: Any, task: Task, ledger: Ledger, done: Array) -> Found:
+        if task.noisy:  # No other point has an honest value.
+            return Found.of_one(
+                task, ledger, search.inner.table.x, search.inner.table.fun + jnp.inf
+            )
         if task.weights is None:
             return Found.of_one(task, ledger, search.table.x, search.table.fun)
         return several.finish(search, task, ledger, done)

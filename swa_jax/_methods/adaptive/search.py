@@ -3,7 +3,6 @@
 The first round is the leader's descent alone, which is all that a single valley needs.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -297,7 +296,7 @@ class Rounds(NamedTuple):
         return self.task.box.within(search.window.reach)
 
     def _within(self, search: Search) -> Task:
-        return dataclasses.replace(self.task, box=self._box(search))
+        return self.task.within(self._box(search))
 
     def _turn_taken(self, search: Search, arm: int, ledger: Ledger) -> Search:
         shares = sharing.reward(

@@ -9,7 +9,7 @@ from jax import Array
 
 from swa_jax._methods.adaptive import jumps, standing
 from swa_jax._methods.adaptive.minima import Minima
-from swa_jax._methods.descent import constrained
+from swa_jax._methods.descent import constrained, fitting
 from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.descent.descent import Descent, Goal
 from swa_jax._methods.ledger import Ledger
@@ -61,9 +61,9 @@ class Probing(Goal):
 
 
 def start(landings: Array, task: Task | None = None) -> Stream:
-    """Streams that are about to land. The `task` matters only if it is not plain."""
+    """Streams that are about to land. The `task` may be left out if it is plain and no fit."""
     if task is None or task.is_plain:
-        descent = jax.vmap(descents.begin)(landings)
+        descent = jax.vmap(fitting.begin if task and task.linear else descents.begin)(landings)
     else:
         descent = jax.vmap(lambda x: constrained.begin(x, task))(landings)
     zeros, inf = descent.age, descent.fun
@@ -92,14 +92,22 @@ def share_axes(streams: Stream, now: Array) -> Stream:
     return streams._replace(descent=descent._replace(curvature=curvature))
 
 
+def advance(
+    descent: Descent, point: Point, ledger: Ledger, task: Task, goal: Goal = descents.SMOOTH
+) -> Descent:
+    """One tick of the descent that suits the task."""
+    if not task.is_plain:
+        return standing.advance(descent, point, ledger, task)
+    if task.linear:
+        return fitting.advance(descent, point, task.box, task.eps)
+    return descents.advance(descent, point, task.box, task.eps, goal)
+
+
 def flow(stream: Stream, point: Point, ledger: Ledger, table: Minima, task: Task) -> Stream:
     """One tick of one stream. It settles once more precision would tell the search nothing."""
     best, own = ledger.or_worse(ledger.best.standing), ledger.or_worse(stream.home.fun)
-    if task.is_plain:
-        goal = Probing(jnp.where(stream.move == jumps.PROBE, best, jnp.inf))
-        descent = descents.advance(stream.descent, point, task.box, task.eps, goal)
-    else:
-        descent = standing.advance(stream.descent, point, ledger, task)
+    goal = Probing(jnp.where(stream.move == jumps.PROBE, best, jnp.inf))
+    descent = advance(stream.descent, point, ledger, task, goal)
     gap = descent.fun - jnp.where(stream.guest, best, own)
     enough = HOPELESS * jnp.maximum(gap, 0) + HOPEFUL * jnp.maximum(descent.fun - best, 0)
     low, middle, high = table.quartiles

@@ -53,7 +53,7 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
     budget = ledger.share(anchors.ALL) - ledger.spent
     first, section, placing = anchors.cross_section(starts, task.box, units > 0)
     turn, scale = jnp.where(budget > 1, 0, jnp.int32(m + 1)), _or_size(units, first.fun[0])
-    within = dataclasses.replace(task, box=section)
+    within = task.within(section)
     anchor = anchors.start(noise.fold(seed, 0), within, first, scale, turn, budget, ledger, lanes)
     x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
     answer = settling.unpolished(x, fun, task.weights)

@@ -1,0 +1,1 @@
+"""The search for the least mean of a noisy objective."""

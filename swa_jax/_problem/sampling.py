@@ -1,0 +1,29 @@
+"""Means of a noisy objective's samples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._numerics import noise
+
+FIXED = 32, 32  # The samples behind a derivative of a result: in turn, and side by side.
+
+
+def mean(sample: Callable[[Array], Any], seed: Array, count: Array, zeros: Any) -> Any:
+    """Of so many samples, whose keys follow from the seed. Equal samples have an exact mean."""
+
+    def add(i: Array, means: Any) -> Any:
+        new = sample(noise.fold(seed, i))
+        return jax.tree.map(lambda m, v: m + (v - m) / (i + 1).astype(m.dtype), means, new)
+
+    return jax.lax.fori_loop(jnp.int32(0), count, add, zeros)
+
+
+def fixed_mean(sample: Callable[[Array], Array]) -> Array:
+    """Over one fixed set of keys, which makes it a smooth function like any other."""
+    seeds = noise.bits(jnp.arange(2, dtype=jnp.uint32), (*FIXED, 2))
+    some = jax.checkpoint(lambda seeds: jax.vmap(sample)(seeds).mean(axis=0))  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.map(some, seeds).mean(axis=0)
