@@ -79,7 +79,7 @@ def _cells(runs: Any) -> list[str]:
 
 
 def errors(given: Any) -> None:
-    """The largest relative difference of a standard error from `curve_fit`'s, begun at our answer."""
+    """The largest relative difference of a standard error from `curve_fit`'s at our answer."""
     table("Model", "Difference")
     for curve in curves.TUNED + curves.FRESH:
         compiled = Compiled(curve)

@@ -122,9 +122,9 @@ def _samples(fun: Callable[..., Array]) -> Callable[..., Array]:
 def evolution(problem: swa.Problem, seed: int) -> np.ndarray:
     """CMA-ES with a fresh key for each point. Its answer is its mean."""
     start = np.random.default_rng([seed, 1]).uniform(problem.lower, problem.upper)
-    options = {"bounds": [-5, 5], "seed": seed + 1, "verbose": -9, "popsize": 40}
+    options = {"bounds": [-5, 5], "seed": seed + 1, "verbose": -9, "popsize": 100}
     strategy = cma.CMAEvolutionStrategy(start, 2.5, options)
-    for key in jax.random.split(jax.random.key(seed), BUDGET // 40):
+    for key in jax.random.split(jax.random.key(seed), BUDGET // 100):
         x = strategy.ask()
         strategy.tell(
             x, np.asarray(_samples(problem.fun)(np.array(x), key, *problem.args)).tolist()
@@ -134,7 +134,7 @@ def evolution(problem: swa.Problem, seed: int) -> np.ndarray:
 
 @jax.jit
 def adam(problem: swa.Problem, seed: int, runs: int = 20, judged: int = 100) -> Array:
-    """From uniform points with a decaying rate. The answer is the end that is best on fresh keys."""
+    """From uniform points with a decaying rate. The answer is the best end on fresh keys."""
     steps, (first, second) = BUDGET // runs - judged, jax.random.split(jax.random.key(seed))
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps))
 

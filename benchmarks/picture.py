@@ -1,5 +1,7 @@
-"""Draw the README's picture, docs/picture.png."""
+"""Draw the README's picture, docs/picture.png, and that of the guide to fitting."""
 
+import contextlib
+import re
 from pathlib import Path
 
 import common
@@ -7,6 +9,15 @@ import jax
 import matplotlib.pyplot as plt
 
 import swa_jax as swa
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def fitting() -> None:
+    """The guide's own code draws it."""
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "fitting.md").read_text(), re.DOTALL)
+    with contextlib.chdir(DOCS):
+        exec("\n".join(blocks), {"jax": jax, "jnp": jax.numpy, "swa": swa})
 
 
 def main() -> None:
@@ -28,8 +39,9 @@ def main() -> None:
     result = swa.run(key, broken, weights=30, max_evals=5_000)
     swa.plot.front(result, reference=broken.front(), ax=right)
     right.set_title("ZDT3 after 5,000 evaluations")
-    figure.savefig(Path(__file__).parent.parent / "docs/picture.png", dpi=100)
+    figure.savefig(DOCS / "picture.png", dpi=100)
 
 
 if __name__ == "__main__":
     main()
+    fitting()

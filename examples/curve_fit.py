@@ -15,8 +15,8 @@ def model(tones: dict[str, jax.Array], t: jax.Array) -> jax.Array:
     return jax.vmap(tone)(tones["amplitude"], tones["frequency"], tones["phase"]).sum(axis=0)
 
 
-def misfit(tones: dict[str, jax.Array], t: jax.Array, y: jax.Array) -> jax.Array:
-    return jnp.mean((model(tones, t) - y) ** 2)
+def residuals(tones: dict[str, jax.Array], t: jax.Array, y: jax.Array) -> jax.Array:
+    return model(tones, t) - y
 
 
 def main() -> swa.Result:
@@ -28,7 +28,7 @@ def main() -> swa.Result:
     # The variables are a dict, as the bounds are. The data go in args.
     lower = {"amplitude": 0, "frequency": 1, "phase": -4}
     upper = {"amplitude": 2, "frequency": 30, "phase": 4}
-    result = swa.run(key, swa.Problem(misfit, lower, upper, args=(t, y), shape=2))
+    result = swa.run(key, swa.Problem(residuals, lower, upper, (t, y), shape=2, residuals=True))
     print(result)
     return result
 

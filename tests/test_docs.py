@@ -13,13 +13,15 @@ import swa_jax as swa
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
+SLOW = "constraints", "derivatives", "fitting", "fronts", "noise", "sweeps"
+
 
 def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda p: p.stem)
-@slow_if(lambda page: page.stem in ("constraints", "derivatives", "fronts", "sweeps"))
+@slow_if(lambda page: page.stem in SLOW)
 def test_the_manual_runs(page, tmp_path, monkeypatch):
     """Each page goes on with the README's problem. Each block asserts what it claims."""
     monkeypatch.chdir(tmp_path)
@@ -27,7 +29,8 @@ def test_the_manual_runs(page, tmp_path, monkeypatch):
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         exec(code(PAGES[0]), names)
         np.testing.assert_allclose(names["result"].x, names["centre"], atol=1e-3)
-        exec(compile(code(page), page.name, "exec"), names)
+        with jax.enable_x64("jax_enable_x64" in code(page)):  # This overrides the page's setting.
+            exec(compile(code(page), page.name, "exec"), names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -131,7 +131,7 @@ def _residuals(output: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
-    """Shape (points, residuals, n), from the shape of the `output` with an axis for the variables."""
+    """Shape (points, residuals, n), from that of the `output` with an axis for x."""
     shape = (np.size(output) // x[0].size, *x.shape)
     given = given.toarray() if hasattr(given, "toarray") else given
     matrix = np.full(shape, np.nan) if given is None else np.asarray(unmasked(given))

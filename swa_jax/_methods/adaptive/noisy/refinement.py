@@ -1,7 +1,7 @@
 """A descent toward the least mean near a point, in levels of more and more samples.
 
-A level takes many samples at its first point. Its descent then runs on the first few of them, tilted
-so that their slope at that point is the slope of them all. So only one point pays for the precision.
+A level takes many samples at its first point. Its descent then runs on the first few of them,
+tilted so that their slope there is the slope of them all. So only one point pays for the precision.
 """
 
 from typing import NamedTuple

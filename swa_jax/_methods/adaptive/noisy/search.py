@@ -27,21 +27,22 @@ from swa_jax._methods.ledger import NEVER, SURE, Ledger
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.protocol import DONE, Batch, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, rows, take_row
+from swa_jax._numerics.arrays import choose, comparable, count, rows, take_row
 
 # The turns of an epoch. Four candidates each have one, and the measurement takes what is left.
-SEARCH, SWARM, BEST, RUNNER_UP, CENTRE, CHAMPION, MEASURE = range(7)
+SEARCH, SWARM, HEAT, BEST, RUNNER_UP, CENTRE, CHAMPION, MEASURE = range(8)
 # Their shares: while the search leads, while the cloud does, and where no noise has shown.
 SHARES = (
-    (0.30, 0.15, 0.08, 0.05, 0.06, 0.26),
-    (0.10, 0.50, 0.05, 0.03, 0.10, 0.12),
-    (0.90, 0.00, 0.02, 0.01, 0.00, 0.02),
+    (0.28, 0.15, 0.06, 0.07, 0.06, 0.05, 0.24),
+    (0.10, 0.52, 0.02, 0.04, 0.03, 0.10, 0.10),
+    (0.90, 0.00, 0.00, 0.02, 0.01, 0.00, 0.02),
 )
 SHORTEST, GROWTH = 400, 3
 DUEL = 0.3  # Of a candidate's turn.
 DUELLING, MEASURED = 16, 64  # Blocks.
+ENTRANTS = 8  # The minima after the best, among which a heat picks the runner-up.
 MORE_KEYS, FEWEST_POINTS = 4, 200  # A search that was fooled gets more keys, if it keeps so many.
-GENERATIONS = 60  # A cloud that could have more in its turn takes more samples at each point.
+GENERATIONS = 100  # A cloud that could have more in its turn takes more samples at each point.
 
 
 class Epoch(NamedTuple):
@@ -65,6 +66,7 @@ class Search(NamedTuple):
     mark: Array  # The run's count of samples before the present batch or turn.
     cloud: Cloud
     centre: Array  # Its recent mean, in the unit box.
+    runner_up: Array
     candidate: Array
     refinement: Refinement
 
@@ -76,7 +78,7 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
     epoch = Epoch(noise.fold(seed, NEVER), zero, jnp.tile(zero, MEASURE + 1), no, no, no, no)
     cloud = clouds.gather(inner.cloud.centre, CLOUD_WIDTH)
     searching = inner, own, seed, zero + 1, jnp.full_like(x[0], jnp.nan), zero
-    return Search(epoch, x, *searching, cloud, cloud.centre, x, refining.start(x, task))
+    return Search(epoch, x, *searching, cloud, cloud.centre, x, x, refining.start(x, task))
 
 
 def _inner(
@@ -87,8 +89,8 @@ def _inner(
     return usual.start(noise.fold(seed, NEVER - 1), task, starts, lanes), own
 
 
-OWN = "swarm", "level", "step", "duel", "measure"
-ORDER = ("epoch", "plan", Shared(("rain", "cloud", *OWN)), *single.ORDER[2:], "nominate")
+OWN = "swarm", "heat", "level", "step", "duel", "measure"
+ORDER = ("epoch", "plan", Shared(("rain", "cloud", *OWN)), *single.ORDER[2:], "searched")
 
 
 class Rounds(NamedTuple):
@@ -105,7 +107,7 @@ class Rounds(NamedTuple):
             last = search.epoch.ends[MEASURE] == ledger.max_evals
             return last | ledger.reached | ledger.stalled
 
-        swarm = {"swarm": swarming, "level": None}
+        swarm = {"swarm": swarming, "heat": None}
         refine = {
             "step": lambda search, ledger: refining.going(search.refinement, ledger.spent),
             "level": lambda search, _: search.refinement.level < len(refining.LEVELS),
@@ -114,7 +116,8 @@ class Rounds(NamedTuple):
         onward = {"measure": lambda search, _: search.epoch.turn == MEASURE, "level": None}
         own = {
             "epoch": Phase(self.begin_epoch, {"plan": None}),
-            "nominate": Phase(self.nominate, swarm),
+            "searched": Phase(lambda *both: both, swarm),
+            "heat": Phase(self.tell_heat, {"level": None}, self.ask_heat, ENTRANTS**2),
             "swarm": Phase(self.drift, swarm, self.swarm, CLOUD_SIZE, gradients=False),
             "level": Phase(self.tell_level, refine, self.ask_level, refining.MANY),
             "step": Phase(self.tell_step, refine, self.ask_step, refining.FEW),
@@ -137,10 +140,12 @@ class Rounds(NamedTuple):
 
         allowance, keys = ends[SEARCH] - spent, noise.fold(seed, 2)
         more = jnp.minimum(search.samples * MORE_KEYS, allowance // FEWEST_POINTS)
-        samples = jnp.where(epoch.fooled, jnp.maximum(more, search.samples), search.samples)
+        stale = epoch.fooled | (comparable(search.ledger.best.standing) >= search.before)
+        # A search that has run out of minima has no better use for its samples.
+        spare = stale & (ledger.error > 0) & ~jnp.isfinite(search.inner.table.fun[-1])
+        samples = jnp.maximum(jnp.where(epoch.fooled | spare, more, 0), search.samples)
         inner, own = _inner(keys, self.task, _unevaluated(ledger.best), ledger, self.lanes)
         anew = search._replace(inner=inner, ledger=own, keys=keys, samples=samples)
-        stale = epoch.fooled | (comparable(search.ledger.best.standing) >= search.before)
         search = choose(stale, anew, search)
         own = search.ledger._replace(max_evals=search.ledger.spent + allowance // samples)
 
@@ -154,14 +159,21 @@ class Rounds(NamedTuple):
             cloud=choose(alive, search.cloud, cloud),
         ), ledger
 
-    def nominate(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        return self._next_turn(search._replace(centre=search.cloud.centre), BEST), ledger
+    def ask_heat(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
+        search = search._replace(mark=ledger.spent, epoch=search.epoch._replace(turn=HEAT))
+        search, table = _with_fresh_seed(search)[0], search.inner.table
+        known = jnp.isfinite(table.fun[1 : 1 + ENTRANTS])
+        x = choose(known, table.x[1 : 1 + ENTRANTS], search.champion[None])
+        return search, self._blocks(search, jnp.maximum(count(known), 1), ENTRANTS).at(x, known)
+
+    def tell_heat(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
+        means = jnp.nanmean(points.fun.reshape(ENTRANTS, ENTRANTS), axis=1)
+        winner = take_row(points.x[::ENTRANTS], jnp.argmin(comparable(means)))
+        return self._next_turn(search._replace(runner_up=winner), BEST), ledger
 
     def _next_turn(self, search: Search, turn: Any) -> Search:
-        table, champion = search.inner.table, search.champion
-        runner_up = jnp.where(jnp.isfinite(table.fun[1]), table.x[1], champion)
         centre = self._box(search).from_unit(reflect(search.centre))
-        candidates = jnp.stack([search.ledger.best.x, runner_up, centre, champion])
+        candidates = jnp.stack([search.ledger.best.x, search.runner_up, centre, search.champion])
         x = self.task.rounded(take_row(candidates, jnp.asarray(turn - BEST)))
         epoch, refinement = search.epoch._replace(turn=turn), refining.turn_to(search.refinement, x)
         return search._replace(epoch=epoch, candidate=x, refinement=refinement)
@@ -182,9 +194,9 @@ class Rounds(NamedTuple):
         cloud = clouds.drift(search.cloud, z, ranked(points))
         if (whole := self.task.whole) is not None:
             cloud = clouds.with_margin(cloud, jnp.where(whole, self._box(search).per_width, 0))
-        # Noise makes the centre wander, so it is averaged over the last part of the turn.
+        # Noise makes the centre wander, so it is averaged over the second half of the turn.
         ends, cost = search.epoch.ends, CLOUD_SIZE * self._density(search)
-        since = (ledger.spent - ends[SWARM] + (ends[SWARM] - ends[SEARCH]) // 3) // cost
+        since = (ledger.spent - ends[SWARM] + (ends[SWARM] - ends[SEARCH]) // 2) // cost
         centre = search.centre + (cloud.centre - search.centre) / jnp.maximum(since, 1).astype(
             z.dtype
         )
@@ -212,7 +224,7 @@ class Rounds(NamedTuple):
     def _near(self, search: Search) -> tuple[Ledger, Task]:
         return search.ledger, self.task.within(self.task.box.around(search.candidate))
 
-    def _blocks(self, search: Search, points: int, size: int) -> Blocks:
+    def _blocks(self, search: Search, points: Any, size: int) -> Blocks:
         """What is left of the turn, shared among so many points."""
         epoch = search.epoch
         return Blocks.of(epoch.seed, (epoch.ends[epoch.turn] - search.mark) // points, size)
@@ -224,7 +236,7 @@ class Rounds(NamedTuple):
         return search, self._blocks(search, 3, DUELLING).at(x, wanted)
 
     def tell_duel(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        """Slopes resolve more than values do, so the refined point stands unless it is surely worse."""
+        """Slopes resolve more than values, so the refined point stands unless surely worse."""
         blocks, epoch, turn = self._blocks(search, 3, DUELLING), search.epoch, search.epoch.turn
         found, refined, champion = (
             rows(points, slice(i * DUELLING, (i + 1) * DUELLING)) for i in range(3)
@@ -232,9 +244,15 @@ class Rounds(NamedTuple):
         harm, error = excess(blocks, refined, found)
         rival = choose(harm > SURE * error, found, refined)
         behind, doubt = choose(turn == CHAMPION, (harm, error), excess(blocks, rival, champion))
-        # If nothing could be measured, the search knows best.
-        wins = (behind < 0) | (turn == CHAMPION) | (jnp.isnan(behind) & (turn == BEST))
         better, worse = behind < -SURE * doubt, behind > SURE * doubt
+        # A cloud that leads has averaged far more samples than a duel does.
+        wins = jnp.where(
+            epoch.cloud_leads,
+            jnp.where(turn == CENTRE, behind < jnp.inf, better) & ~worse,
+            behind < 0,
+        )
+        # If nothing could be measured, the search knows best.
+        wins |= (turn == CHAMPION) | (jnp.isnan(behind) & (turn == BEST))
         epoch = epoch._replace(
             gained=epoch.gained | better,
             fooled=epoch.fooled | jnp.where(turn == BEST, worse, better & (turn < CHAMPION)),
@@ -276,7 +294,7 @@ def _on_fixed_keys(phase: Phase) -> Phase:
     def asked_of_inner(holds: Callable[[Any, Ledger], Array] | None) -> Any:
         return holds and (lambda search, _: holds(search.inner, search.ledger))
 
-    then = {"nominate" if to == DONE else to: asked_of_inner(c) for to, c in phase.then.items()}
+    then = {"searched" if to == DONE else to: asked_of_inner(c) for to, c in phase.then.items()}
     return phase._replace(tell=tell, then=then, ask=phase.ask and ask)
 
 

@@ -1,0 +1,141 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import METHODS
+
+import swa_jax as swa
+
+CENTRE = np.array([0.7, -1.2, 0.4])
+
+
+def bumpy(x, jitter=0.0):
+    """Its mean, if x is jittered by so much."""
+    z, damping = x - CENTRE, jnp.exp(-2 * (jnp.pi * jitter) ** 2)
+    return jnp.sum(z**2 + jitter**2 + 3 * (1 - damping * jnp.cos(2 * jnp.pi * z)))
+
+
+def sample(x, key, jitter, scatter):
+    """No key repeats the scatter from one point to the next."""
+    words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), jnp.uint32)
+    anew = jax.random.normal(jax.random.fold_in(key, words.sum(dtype=jnp.uint32)))
+    return bumpy(x + jitter * jax.random.normal(key, x.shape)) + scatter * anew
+
+
+def solve(seed=0, fun=sample, args=(0.1, 0.0), more=None, **options):
+    problem = swa.Problem(fun, -3, 3, args, shape=3, noisy=True, **more or {})
+    return swa.run(jax.random.key(seed), problem, **{"max_evals": 4_000, "history": True} | options)
+
+
+@pytest.mark.parametrize("args", [(0.1, 0.0), (0.0, 1.0)], ids=["jitter", "scatter"])
+def test_the_least_mean_is_found_and_reported_honestly(args):
+    results = [solve(seed, args=args) for seed in range(25)]
+    means = np.array([bumpy(each.x, args[0]) for each in results])
+    assert np.sum(means - bumpy(CENTRE, args[0]) < 0.03) >= 24
+    scores = np.array(
+        [(r.fun - mean) / r.fun_error for r, mean in zip(results, means, strict=True)]
+    )
+    assert abs(scores.mean()) < 0.6 and 0.6 < scores.std() < 1.4
+    assert "±" in repr(results[0]) and results[0].archive.valid.sum() == 1
+
+
+def test_a_gradient_that_misleads_does_not_spoil_the_answer():
+    def risky(x, key):
+        """The slope of a sample knows nothing of the risk."""
+        return x.sum() + jnp.sum(10.0 * (jax.random.uniform(key, (3,)) < (x - CENTRE) ** 2 / 10))
+
+    np.testing.assert_allclose(
+        solve(fun=risky, args=(), max_evals=40_000).x, CENTRE - 0.5, atol=0.3
+    )
+
+
+@pytest.mark.parametrize("budget", [1, 2, 30, 1_500])
+def test_each_sample_counts_and_the_last_keys_are_new(budget):
+    seen = []
+
+    def spied(x, key):
+        jax.debug.callback(
+            lambda *a: seen.append(tuple(map(bytes, a))), x, jax.random.key_data(key)
+        )
+        return sample(x, key, 0.1, 0.0)
+
+    result = solve(fun=spied, args=(), max_evals=budget)
+    jax.effects_barrier()
+    assert 0.9 * budget <= len(seen) == result.num_evals <= budget
+    assert np.isfinite(result.fun) and np.isfinite(result.fun_error) == (budget > 2)
+    last = seen[-max(budget // 30, 1) :]
+    keys = [key for _, key in seen]
+    assert all(x == bytes(result.x) and keys.count(key) == 1 for x, key in last)
+
+
+def test_an_ignored_key_gives_the_exact_answer():
+    result = solve(fun=lambda x, key: bumpy(x) + 0.1, args=())
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-8)
+    assert result.fun_error == 0 and result.fun == pytest.approx(0.1, abs=1e-14)
+
+
+def test_a_target_needs_a_mean_below_it_beyond_its_error():
+    least = bumpy(CENTRE, 0.1)
+    assert not solve(target=least - 0.05).success  # A third of the samples are lower.
+    result = solve(target=least + 0.5, max_evals=50_000)
+    assert result.success and result.fun + 2 * result.fun_error <= least + 0.5
+    assert result.num_evals < 10_000
+
+
+def test_patience_ends_a_run():
+    result = solve(patience=500, max_evals=10**5)
+    assert result.status == swa.Status.STALLED and result.num_evals < 40_000
+
+
+def test_a_saved_state_goes_on_to_the_same_result(key, tmp_path):
+    problem = swa.Problem(sample, -3, 3, (0.1, 0.0), shape=3, noisy=True)
+    state = swa.init(key, problem, max_evals=4_000, history=True)
+    swa.save(tmp_path / "state.npz", swa.step(swa.step(state, problem), problem))
+    state = swa.load(tmp_path / "state.npz")
+    while not state.done:
+        state = swa.step(state, problem)
+    assert swa.finish(state, problem).fun == solve().fun
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"fun": lambda x, a, b: x.sum()}, r"fun\(x, key, \*args\).*<lambda>\(x, a, b\)"),
+        ({"fun": lambda x, key, *_: x}, "noisy applies to one objective"),
+        ({"fun": lambda x, key, *_: swa.Outcome(x[0], ineq=x[1])}, "take no key"),
+        ({"fun": swa.External()}, "noisy needs a JAX function"),
+        ({"more": {"residuals": True}}, "noisy and residuals"),
+        ({"minima": 3}, "minima cannot be used with noisy"),
+        ({"method": METHODS[1]}, "Classic takes no noisy"),
+    ],
+)
+def test_what_cannot_work_is_refused_by_name(given, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        solve(**given)
+
+
+@pytest.mark.slow
+def test_constraints_and_integers_hold():
+    more = {"ineq": lambda x, *_: x[0] - 0.6, "integer": [False, True, False]}
+    result = solve(more=more)
+    np.testing.assert_allclose(result.x, [0.6, -1, 0.4], atol=0.03)
+    assert result.success and result.violation <= 1e-6 and result.multipliers.ineq > 0
+
+
+@pytest.mark.slow
+def test_a_sweep_is_as_good_and_as_honest(key):
+    problem = swa.Problem(sample, -3, 3, shape=3, noisy=True)
+    args = np.full(60, 0.1), np.zeros(60)
+    results = swa.sweep(jax.random.split(key, 60), problem, args=args, max_evals=4_000)
+    means = jax.vmap(lambda x: bumpy(x, 0.1))(results.x)
+    assert np.mean(means - bumpy(CENTRE, 0.1) < 0.03) > 0.9
+    assert np.mean(abs(results.fun - means) < 2 * results.fun_error) > 0.85
+
+
+@pytest.mark.slow
+def test_the_answer_has_derivatives():
+    def answer(shift):
+        result = solve(fun=lambda x, key: sample(x - shift, key, 0.1, 0.0) + shift**2, args=())
+        return jnp.append(result.x, result.fun)
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(answer))(0.5), 1, atol=0.02)
