@@ -123,6 +123,7 @@ def test_a_jacobian_is_condensed_alike_in_blocks_and_from_products(monkeypatch):
         np.testing.assert_allclose(slopes[1:4].T @ slopes[1:4], jacobian.T @ jacobian)
 
 
+@pytest.mark.slow
 def test_a_search_by_gradients_still_gives_a_covariance(monkeypatch):
     monkeypatch.setattr(residuals, "MAX_VARIABLES", 2)
     check(fit(log=True, options={"history": True}))

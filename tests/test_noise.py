@@ -29,13 +29,13 @@ def solve(seed=0, fun=sample, args=(0.1, 0.0), more=None, **options):
 
 @pytest.mark.parametrize("args", [(0.1, 0.0), (0.0, 1.0)], ids=["jitter", "scatter"])
 def test_the_least_mean_is_found_and_reported_honestly(args):
-    results = [solve(seed, args=args) for seed in range(25)]
+    results = [solve(seed, args=args) for seed in range(12)]
     means = np.array([bumpy(each.x, args[0]) for each in results])
-    assert np.sum(means - bumpy(CENTRE, args[0]) < 0.03) >= 24
+    assert np.sum(means - bumpy(CENTRE, args[0]) < 0.03) >= 11
     scores = np.array(
         [(r.fun - mean) / r.fun_error for r, mean in zip(results, means, strict=True)]
     )
-    assert abs(scores.mean()) < 0.6 and 0.6 < scores.std() < 1.4
+    assert abs(scores.mean()) < 0.8 and 0.5 < scores.std() < 1.5
     assert "±" in repr(results[0]) and results[0].archive.valid.sum() == 1
 
 

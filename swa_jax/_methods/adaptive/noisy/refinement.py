@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.noisy.blocks import Blocks
+from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess
 from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.descent.descent import Descent
-from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.ledger import SURE, Ledger
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, dot, finite_or_zero, rounding, rows
@@ -89,3 +89,17 @@ def tell_step(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Ref
     enough = ENOUGH * jnp.maximum(now.top - fun, 0) + rounding(fun, task.eps)
     descent = descents.count_calm(descent, enough)
     return now._replace(descent=descent, fun=fun, grad=grad, values=values)
+
+
+def stands(blocks: Blocks, first: Point, refined: Point) -> Array:
+    """Whether to keep the refined point, from the same fresh blocks at both.
+
+    Sound slopes resolve more than values, so then it must be surely worse to fall. If they are far
+    noisier than the values, or at odds with them, it must be surely better.
+    """
+    harm, error = excess(blocks, refined, first)
+    foreseen = dot(first.grad + refined.grad, refined.x - first.x) / 2
+    surprise = refined.fun - first.fun - foreseen
+    leeway = SURE * blocks.error(surprise) + jnp.abs(blocks.mean(foreseen)) / 2
+    sound = (blocks.error(foreseen) <= DOUBT * error) & (jnp.abs(blocks.mean(surprise)) <= leeway)
+    return harm <= jnp.where(sound, SURE, -SURE) * error

@@ -27,7 +27,7 @@ from swa_jax._methods.ledger import NEVER, SURE, Ledger
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.protocol import DONE, Batch, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, count, rows, take_row
+from swa_jax._numerics.arrays import choose, comparable, count, finite_or_zero, rows, take_row
 
 # The turns of an epoch. Four candidates each have one, and the measurement takes what is left.
 SEARCH, SWARM, HEAT, BEST, RUNNER_UP, CENTRE, CHAMPION, MEASURE = range(8)
@@ -42,7 +42,8 @@ DUEL = 0.3  # Of a candidate's turn.
 DUELLING, MEASURED = 16, 64  # Blocks.
 ENTRANTS = 8  # The minima after the best, among which a heat picks the runner-up.
 MORE_KEYS, FEWEST_POINTS = 4, 200  # A search that was fooled gets more keys, if it keeps so many.
-GENERATIONS = 100  # A cloud that could have more in its turn takes more samples at each point.
+AUDIBLE, WIDEN = 3.0, 1.05  # A cloud widens while its values vary less than so many noises.
+GENERATIONS = 150  # A cloud that could have more in its turn takes more samples at each point.
 
 
 class Epoch(NamedTuple):
@@ -52,7 +53,7 @@ class Epoch(NamedTuple):
     gained: Array  # The champion has surely become better.
     fooled: Array  # The best on the fixed keys is surely not the best.
     strayed: Array  # The cloud's centre is surely worse than the champion.
-    cloud_leads: Array
+    cloud_leads: Array  # It made the last sure gain, or slopes have led the champion astray.
 
 
 class Search(NamedTuple):
@@ -66,6 +67,7 @@ class Search(NamedTuple):
     mark: Array  # The run's count of samples before the present batch or turn.
     cloud: Cloud
     centre: Array  # Its recent mean, in the unit box.
+    scatter: Array  # The standard deviation of one sample, as last measured.
     runner_up: Array
     candidate: Array
     refinement: Refinement
@@ -78,7 +80,9 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
     epoch = Epoch(noise.fold(seed, NEVER), zero, jnp.tile(zero, MEASURE + 1), no, no, no, no)
     cloud = clouds.gather(inner.cloud.centre, CLOUD_WIDTH)
     searching = inner, own, seed, zero + 1, jnp.full_like(x[0], jnp.nan), zero
-    return Search(epoch, x, *searching, cloud, cloud.centre, x, x, refining.start(x, task))
+    return Search(
+        epoch, x, *searching, cloud, cloud.centre, 0 * x[0], x, x, refining.start(x, task)
+    )
 
 
 def _inner(
@@ -192,6 +196,12 @@ class Rounds(NamedTuple):
     def drift(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         z = clouds.draws(search.cloud, search.epoch.seed, CLOUD_SIZE)
         cloud = clouds.drift(search.cloud, z, ranked(points))
+        # One that shrank into the noise would learn nothing more.
+        scatter = search.scatter / jnp.sqrt(self._density(search).astype(z.dtype))
+        drowned = (jnp.nanstd(points.fun) < AUDIBLE * scatter) & (
+            clouds.extent(cloud) < CLOUD_WIDTH / 2
+        )
+        cloud = cloud._replace(width=jnp.where(drowned, WIDEN * search.cloud.width, cloud.width))
         if (whole := self.task.whole) is not None:
             cloud = clouds.with_margin(cloud, jnp.where(whole, self._box(search).per_width, 0))
         # Noise makes the centre wander, so it is averaged over the second half of the turn.
@@ -236,14 +246,12 @@ class Rounds(NamedTuple):
         return search, self._blocks(search, 3, DUELLING).at(x, wanted)
 
     def tell_duel(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
-        """Slopes resolve more than values, so the refined point stands unless surely worse."""
         blocks, epoch, turn = self._blocks(search, 3, DUELLING), search.epoch, search.epoch.turn
         found, refined, champion = (
             rows(points, slice(i * DUELLING, (i + 1) * DUELLING)) for i in range(3)
         )
-        harm, error = excess(blocks, refined, found)
-        rival = choose(harm > SURE * error, found, refined)
-        behind, doubt = choose(turn == CHAMPION, (harm, error), excess(blocks, rival, champion))
+        rival = choose(refining.stands(blocks, found, refined), refined, found)
+        behind, doubt = excess(blocks, rival, choose(turn == CHAMPION, found, champion))
         better, worse = behind < -SURE * doubt, behind > SURE * doubt
         # A cloud that leads has averaged far more samples than a duel does.
         wins = jnp.where(
@@ -253,11 +261,13 @@ class Rounds(NamedTuple):
         )
         # If nothing could be measured, the search knows best.
         wins |= (turn == CHAMPION) | (jnp.isnan(behind) & (turn == BEST))
+        harm, error = excess(blocks, refined, found)
+        misled = (turn == CHAMPION) & (harm > refining.DOUBT * error) & jnp.isfinite(harm)
         epoch = epoch._replace(
             gained=epoch.gained | better,
             fooled=epoch.fooled | jnp.where(turn == BEST, worse, better & (turn < CHAMPION)),
             strayed=epoch.strayed | (worse & (turn == CENTRE)),
-            cloud_leads=jnp.where(better & (turn < CHAMPION), turn == CENTRE, epoch.cloud_leads),
+            cloud_leads=misled | jnp.where(better, turn == CENTRE, epoch.cloud_leads),
         )
         search = search._replace(epoch=epoch, champion=jnp.where(wins, rival.x[0], search.champion))
         return self._next_turn(search, turn + 1), ledger
@@ -270,6 +280,9 @@ class Rounds(NamedTuple):
         blocks = self._blocks(search, 1, MEASURED)
         measured = ledger._replace(best=blocks.pooled(points), error=blocks.error(points.fun))
         ledger = choose(blocks.used[0], measured, ledger)
+        assert ledger.error is not None
+        scatter = ledger.error * jnp.sqrt((ledger.spent - search.mark).astype(ledger.error.dtype))
+        search = search._replace(scatter=finite_or_zero(scatter))
         return search, ledger.reviewed(search.epoch.gained, jnp.int32(0))
 
     def _box(self, search: Search) -> Box:
