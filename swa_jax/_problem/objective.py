@@ -57,10 +57,10 @@ class Signature:
     def of(problem: Problem, outcome: Outcome, forward: bool) -> "Signature":
         layout, fits = Layout.of(problem.lower), problem.residuals
         value, parts = outcome.value, (outcome.ineq, outcome.eq)
-        layouts = (Layout.of(part) if jax.tree.leaves(part) else None for part in parts)
+        ineq, eq = (Layout.of(part) if jax.tree.leaves(part) else None for part in parts)
         linear = fits and residuals.guides(value.size, layout.size, forward)
         count = 1 if fits else value.size
-        return Signature(layout, count, value.dtype, *layouts, fits, linear, problem.noisy)
+        return Signature(layout, count, value.dtype, ineq, eq, fits, linear, problem.noisy)
 
     @functools.cached_property
     def kinds(self) -> Kinds:
@@ -266,9 +266,9 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
     layout, params = Layout.of(problem.lower), ([], [])
     if isinstance(program := problem.fun, External):
         dtype, counts = widest(layout.dtypes), (program.ineq, program.eq)
-        limits = (Layout.of(np.zeros(count, dtype)) if count else None for count in counts)
+        ineq, eq = (Layout.of(np.zeros(count, dtype)) if count else None for count in counts)
         fits = problem.residuals
-        signature = Signature(layout, program.objectives, dtype, *limits, fits, fits)
+        signature = Signature(layout, program.objectives, dtype, ineq, eq, fits, fits)
     elif untraced:
         program, output = Untraced(problem), None
         with contextlib.suppress(*_NEEDS_VALUES):

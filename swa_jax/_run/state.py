@@ -116,7 +116,7 @@ class Course:
 
     def ask(self, name: str, state: State) -> tuple[State, Batch]:
         if (ask := self.phases[name].ask) is None:
-            batch = Batch(state._starts.x, True, *(state._seed, 1) * self._task.noisy)
+            batch = Batch(state._starts.x, True, state._seed if self._task.noisy else None, 1)
         else:
             search, batch = ask(state._search, state._ledger)
             state = dataclasses.replace(state, _search=_typed_like(state._search, search))

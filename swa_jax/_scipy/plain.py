@@ -127,7 +127,7 @@ def _residuals(output: Any, x: np.ndarray) -> np.ndarray:
             f"return a column of residuals for each, not shape {values.shape}."
         )
     values = values.reshape(-1, x[0].size).T
-    return np.hstack([values.real, values.imag]) if np.iscomplexobj(values) else values
+    return np.hstack([np.real(values), np.imag(values)]) if np.iscomplexobj(values) else values
 
 
 def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
@@ -141,7 +141,7 @@ def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
             f"column for each variable: {shape}."
         )
     matrix = np.moveaxis(matrix.reshape(shape[0], len(x), -1), -1, 0)
-    return np.hstack([matrix.real, matrix.imag]) if np.iscomplexobj(output) else matrix
+    return np.hstack([np.real(matrix), np.imag(matrix)]) if np.iscomplexobj(output) else matrix
 
 
 def _values(output: Any, x: np.ndarray) -> np.ndarray:

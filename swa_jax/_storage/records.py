@@ -17,7 +17,7 @@ from swa_jax._methods.adaptive import (
 from swa_jax._methods.adaptive import state as search_state
 from swa_jax._methods.adaptive.fronts import anchors
 from swa_jax._methods.adaptive.fronts import search as front_search
-from swa_jax._methods.adaptive.noisy import blocks, refinement
+from swa_jax._methods.adaptive.noisy import blocks, epochs, refinement, swarm
 from swa_jax._methods.adaptive.noisy import search as noisy_search
 from swa_jax._methods.classic import iteration, line_search, population
 from swa_jax._methods.descent import constrained, curvature, descent, fitting, leaps, merit, minimax
@@ -73,7 +73,8 @@ CLASSES: dict[str, type] = {
     "filling": front_search.Filling,
     "anchor": anchors.Anchor,
     "noisy search": noisy_search.Search,
-    "epoch": noisy_search.Epoch,
+    "epoch": epochs.Epoch,
+    "swarm": swarm.Swarm,
     "blocks": blocks.Blocks,
     "refinement": refinement.Refinement,
 }

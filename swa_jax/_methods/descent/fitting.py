@@ -68,7 +68,8 @@ def advance(descent: Descent, point: Point, box: Box, eps: float) -> Descent:
     radius = jnp.where(landing, descent.radius, growth * notes.stride)
 
     tried = _Base(point.x, residuals, jacobian, DETOUR * notes.stride)
-    own = choose(accepted, tried, _Base(descent.x, *notes[:2], radius))._replace(radius=radius)
+    old = _Base(descent.x, notes.residuals, notes.jacobian, radius)
+    own = choose(accepted, tried._replace(radius=radius), old)
     may = ~accepted & ~notes.detour & jnp.isfinite(fun)
     needed = fun - descent.fun + SAVES * descent.gain
     detour, trial, gain, stride = one_at_a_time(_next, own, tried, may, needed, box)

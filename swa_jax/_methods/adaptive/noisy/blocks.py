@@ -8,7 +8,7 @@ from jax import Array
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Batch
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, count, length, rows
+from swa_jax._numerics.arrays import choose, count, length, rounding, rows
 
 
 class Blocks(NamedTuple):
@@ -48,6 +48,10 @@ class Blocks(NamedTuple):
         return rows(points, 0)._replace(fun=self.mean(points.fun), grad=self.mean(points.grad))
 
 
+def part(samples: Array, share: Any) -> Array:
+    return jnp.minimum((share * samples.astype(jnp.float32)).astype(jnp.int32), samples)
+
+
 def excess(blocks: Blocks, a: Point, b: Point) -> tuple[Array, Array]:
     """By how much a is worse than b on the same blocks, and the standard error of that."""
 
@@ -55,5 +59,6 @@ def excess(blocks: Blocks, a: Point, b: Point) -> tuple[Array, Array]:
         return jnp.isfinite(blocks.mean(points.fun)) * (1 + points.feasible.ravel()[0])
 
     differences, apart = a.standing - b.standing, rank(b) - rank(a)
-    measured = blocks.mean(differences), blocks.error(differences)
+    blur = rounding(a.standing[0], float(jnp.finfo(differences.dtype).eps))
+    measured = blocks.mean(differences), blocks.error(differences) + blur
     return choose(apart == 0, measured, (jnp.where(apart > 0, jnp.inf, -jnp.inf), 0))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess
+from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess, part
 from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.descent.descent import Descent
 from swa_jax._methods.ledger import SURE, Ledger
@@ -50,9 +50,7 @@ def turn_to(now: Refinement, x: Array) -> Refinement:
 
 def ask_level(now: Refinement, seed: Array, spent: Array, left: Array) -> tuple[Refinement, Batch]:
     share, first = jnp.asarray(LEVELS, jnp.float32)[now.level]
-    size = share * left.astype(jnp.float32)
-    blocks = Blocks.of(seed, (first * size).astype(jnp.int32), MANY)
-    end = spent + jnp.minimum(size.astype(jnp.int32), left)
+    blocks, end = Blocks.of(seed, part(left, share * first), MANY), spent + part(left, share)
     return now._replace(blocks=blocks, end=end), blocks.at(now.descent.x[None])
 
 
