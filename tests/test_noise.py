@@ -117,7 +117,7 @@ def test_what_cannot_work_is_refused_by_name(given, message):
 @pytest.mark.slow
 def test_constraints_and_integers_hold():
     more = {"ineq": lambda x, *_: x[0] - 0.6, "integer": [False, True, False]}
-    result = solve(more=more)
+    result = solve(more=more, max_evals=20_000)
     np.testing.assert_allclose(result.x, [0.6, -1, 0.4], atol=0.03)
     assert result.success and result.violation <= 1e-6 and result.multipliers.ineq > 0
 

@@ -58,10 +58,8 @@ def duel(
 ) -> tuple[Epoch, Array]:
     """Also returns the new champion. In its own turn, the champion is what was `found`."""
     turn, own = epoch.turn, epoch.turn == CHAMPION
-    rival, champion = (
-        choose(refinement.stands(blocks, found, refined), refined, found),
-        choose(own, found, champion),
-    )
+    rival = choose(refinement.stands(blocks, found, refined), refined, found)
+    champion = choose(own, found, champion)
     behind, doubt = excess(blocks, rival, champion)
     better, worse = behind < -SURE * doubt, behind > SURE * doubt
     # A cloud that leads has averaged far more samples than a duel does.

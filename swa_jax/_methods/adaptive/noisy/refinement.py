@@ -21,6 +21,7 @@ from swa_jax._numerics.arrays import choose, dot, finite_or_zero, rounding, rows
 MANY, FEW = 64, 4  # Blocks at the first point, and at the others.
 # Each level's share of the samples that are left, and its first point's share of those.
 LEVELS = (0.12, 0.3), (0.25, 0.5), (1.0, 0.7)
+FIRST_RADIUS = 0.01  # It is to stay in its basin.
 ENOUGH = 1e-3  # Of a level's fall so far, which is about the size of its error.
 DOUBT = 4  # Standard errors. So few blocks give only a rough one.
 
@@ -56,7 +57,7 @@ def ask_level(now: Refinement, seed: Array, spent: Array, left: Array) -> tuple[
 
 def tell_level(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Refinement:
     point, few = now.blocks.pooled(points), now.blocks.first(FEW)
-    descent = descents.land(now.descent, jnp.ones((), bool), point.x, nearby=now.level > 0)
+    descent = descents.land(now.descent, jnp.ones((), bool), point.x, now.level > 0, FIRST_RADIUS)
     descent = descents.count_calm(streaming.advance(descent, point, ledger, task), 0 * point.fun)
     tilt = finite_or_zero(point.grad - few.mean(points.grad[:FEW]))
     told = point.fun, point.fun, point.grad, points.fun[:FEW]

@@ -32,6 +32,7 @@ from swa_jax._numerics.arrays import choose, comparable, count, finite_or_zero, 
 DUEL = 0.3  # Of a candidate's turn.
 DUELLING, MEASURED = 16, 64  # Blocks.
 ENTRANTS = 8  # The minima after the best, among which a heat picks the runner-up.
+DRY = 20  # Descents without a record.
 MORE_KEYS, FEWEST_POINTS = 4, 200  # A search that was fooled gets more keys, if it keeps so many.
 
 
@@ -112,7 +113,8 @@ class Rounds(NamedTuple):
         more = jnp.minimum(search.samples * MORE_KEYS, allowance // FEWEST_POINTS)
         stale = last.fooled | (comparable(search.ledger.best.standing) >= search.before)
         # A search that has run out of minima has no better use for its samples.
-        spare = stale & (ledger.error != 0) & ~jnp.isfinite(search.inner.table.fun[-1])
+        spare = (search.inner.odds.drought > DRY) & ~jnp.isfinite(search.inner.table.fun[-1])
+        spare &= stale & (ledger.error != 0)
         samples = jnp.maximum(jnp.where(last.fooled | spare, more, 0), search.samples)
         inner, own = _inner(keys, self.task, _unevaluated(ledger.best), ledger, self.lanes)
         anew = search._replace(inner=inner, ledger=own, keys=keys, samples=samples)
@@ -169,7 +171,8 @@ class Rounds(NamedTuple):
         return search._replace(refinement=refinement), ledger
 
     def _near(self, search: Search) -> tuple[Ledger, Task]:
-        return search.ledger, self.task.within(self.task.box.around(search.candidate))
+        x = search.candidate
+        return search.ledger, self.task.within(self.task.reals(x).around(x))
 
     def _blocks(self, search: Search, points: Any, size: int) -> Blocks:
         """What is left of the turn, shared among so many points."""
