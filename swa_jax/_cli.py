@@ -153,7 +153,7 @@ def _solve(options: argparse.Namespace) -> None:
     scores = _scores(problem, results)
     if options.json:
         facts = {"problem": name, "method": options.method, "dim": size, "seeds": len(keys)}
-        fields = {field: getattr(results, field) for field in _FIELDS}
+        fields = {f: value for f in _FIELDS if (value := getattr(results, f)) is not None}
         print(json.dumps(_plain(facts | times | scores | fields), allow_nan=False))
     else:
         _summarise(results, scores, **times)
@@ -182,7 +182,7 @@ def _in_batches(runs: Runs) -> Result:
     return solve_all(runs, mesh, None, None, progress=sys.stderr.isatty())
 
 
-_FIELDS = "message", "success", "status", "num_evals", "fun", "x"
+_FIELDS = "message", "success", "status", "num_evals", "fun", "x", "covariance", "fun_error"
 _LABELS = {"error": "error", "igd": "IGD of rows", "archive_igd": "IGD of archive"}
 
 

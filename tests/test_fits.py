@@ -226,3 +226,11 @@ def test_a_fit_has_derivatives_even_through_a_while_loop(key):
 def test_float32_gives_the_same_error_bars():
     with jax.enable_x64(False):
         check(fit(lower=LOWER.astype("f4"), upper=UPPER.astype("f4")), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_fits_lowers_for_cuda_without_a_host_callback(key):
+    problem = swa.Problem(misses, LOWER, UPPER, residuals=True)
+    batch = jax.jit(jax.vmap(lambda key: swa.run(key, problem).covariance))
+    text = batch.trace(jax.random.split(key)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver" in text and "callback" not in text

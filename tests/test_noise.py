@@ -139,3 +139,11 @@ def test_the_answer_has_derivatives():
         return jnp.append(result.x, result.fun)
 
     np.testing.assert_allclose(jax.jit(jax.jacrev(answer))(0.5), 1, atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_run_lowers_for_cuda_without_a_host_callback():
+    text = (
+        jax.jit(lambda seed: solve(seed).fun).trace(0).lower(lowering_platforms=("cuda",)).as_text()
+    )
+    assert "while" in text and "callback" not in text
