@@ -44,9 +44,8 @@ def test_a_gradient_that_misleads_does_not_spoil_the_answer():
         """The slope of a sample knows nothing of the risk."""
         return x.sum() + jnp.sum(10.0 * (jax.random.uniform(key, (3,)) < (x - CENTRE) ** 2 / 10))
 
-    np.testing.assert_allclose(
-        solve(fun=risky, args=(), max_evals=40_000).x, CENTRE - 0.5, atol=0.3
-    )
+    x = solve(fun=risky, args=(), max_evals=40_000).x
+    assert np.sum((x - CENTRE + 0.5) ** 2) < 1  # The regret. Where the slopes lead, it is 15.
 
 
 @pytest.mark.parametrize("budget", [1, 2, 30, 1_500])

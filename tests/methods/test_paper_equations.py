@@ -25,7 +25,7 @@ def descend(x, allowance=99, box=BOX):
     goals, evals = Subproblems(None, None), np.zeros(len(x), int)
     search = line_search.begin(goals, members, box, allowance)
     while search.searching.any():
-        trials, wanted = line_search.ask(search, members, box)
+        trials, wanted, *_ = line_search.ask(search, members, box)
         evals += np.array(wanted)
         points = Point(trials, jax.vmap(fun)(trials), None)
         search = line_search.tell(search, goals, members, points, 1e-16, allowance - evals.sum())

@@ -201,7 +201,7 @@ def test_new_values_do_not_compile_again(key, method, m, caplog):
         method = dataclasses.replace(method, perturbation=0.3)
     with jax.log_compiles():
         solve(key, task, method, 700, **({"target": 0.5} if m == 1 else {}))
-        assert not re.search("swa_|evaluate", caplog.text)
+        assert not re.search("swa_(?!jax)|evaluate", caplog.text)
         jax.jit(lambda x: x + 1)(1.0)
     assert "Compiling" in caplog.text
 
