@@ -63,6 +63,7 @@ def test_a_limit_ends_runs_that_would_take_days(capsys, limit, status):
     assert json.loads(capsys.readouterr().out)["status"] == [swa.Status[status]] * 2
 
 
+@pytest.mark.slow
 def test_many_long_runs_are_swept(own, capsys, monkeypatch):
     monkeypatch.setattr("swa_jax._cli.solve", None)
     main(["mine:problem", "--method=steepest-descent", "--seeds=30", "--budget=2e4", "--json"])

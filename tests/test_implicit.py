@@ -140,6 +140,7 @@ def test_rows_follow_their_subproblems_and_the_ideal_point(key, method):
     np.testing.assert_allclose(jax.jacrev(rows)(a), jax.jacobian(closed_form)(a), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_steps_with_an_optax_downstream_can_be_unrolled(key):
     method = swa.Classic(population_size=6, downstream=optax.adam(0.05))
 

@@ -29,6 +29,7 @@ def at(make, x):
     return answer
 
 
+@pytest.mark.slow
 def test_a_batch_of_runs_has_the_discs_derivatives(key):
     def solved(r):
         result = swa.run(key, disc(r), max_evals=300)
@@ -75,6 +76,7 @@ def test_first_derivatives_match_the_closed_form(name):
     np.testing.assert_allclose(found, jax.jacfwd(exact)(1.2), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_the_closed_form():
     make, exact = CASES["a constraint and a bound"]
     found = jax.jit(jax.hessian(at(make, exact(1.2)[:2])))(1.2)

@@ -204,6 +204,7 @@ def test_jacobians_that_cannot_fit_are_refused(key):
         swa.run(key, chain)
 
 
+@pytest.mark.slow
 def test_many_variables_on_a_simplex(key):
     """The nearest point of the simplex is known from sorting, and most of it lies on bounds."""
     point = np.random.default_rng(0).normal(size=400) / 20

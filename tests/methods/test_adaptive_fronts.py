@@ -77,6 +77,7 @@ def test_a_penalty_does_not_set_the_scale(key, penalty, wall):
 
 
 @pytest.mark.parametrize(("value", "noise", "place"), [(0, 0, 2), (7, 0, 0), (1e9, 1, 1)])
+@pytest.mark.slow
 def test_an_objective_that_does_not_vary_is_left_out(key, value, noise, place):
     def fun(x, value, noise, order):
         level = value * jnp.where(noise, jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2, 1)

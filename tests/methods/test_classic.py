@@ -25,6 +25,7 @@ def test_an_iteration_costs_the_trials_and_one_penetration_per_member(key):
     assert swa.step(swa.init(key, task, method), task, method).num_evals == 50 + 50 * (2 + 1)
 
 
+@pytest.mark.slow
 def test_perturbation_can_be_vmapped(key):
     def solve(p):
         return swa.run(key, problem(ripple=9.0), swa.Classic(perturbation=p), max_evals=30_000).fun

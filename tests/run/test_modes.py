@@ -60,6 +60,7 @@ def test_a_traced_run_and_its_derivative_trip_no_check(key):
     assert slope == pytest.approx(1) and not result.archive.valid.all()
 
 
+@pytest.mark.slow
 def test_states_in_a_scan_trip_no_check(key):
     with strictly():
         state = swa.init(key, task(), SMALL, max_evals=60)
@@ -93,6 +94,7 @@ def test_each_device_solves_its_own_runs_under_shard_map(key):
         jax.eval_shape(sharded(jax.grad(lambda *a: one(*a).fun, 1)), *inputs)
 
 
+@pytest.mark.slow
 def test_keys_may_lie_on_an_explicit_mesh(key):
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         inputs = jax.device_put((jax.random.split(key, 4), np.arange(4.0) / 2), jax.P("runs"))

@@ -48,6 +48,7 @@ def test_a_stalled_run_that_missed_its_target_failed(key):
     assert "raise patience" in result.message
 
 
+@pytest.mark.slow
 def test_patience_can_differ_among_the_runs_of_a_batch(key):
     def one(patience):
         return swa.run(key, problem(), METHODS[2], patience=patience, max_evals=3_000)
