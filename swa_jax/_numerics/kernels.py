@@ -10,6 +10,7 @@ The rewritten code is not differentiable.
 """
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -25,8 +26,8 @@ from swa_jax._numerics.arrays import Tree
 LONG = 512  # On a CPU a merged kernel has one thread, so longer axes are left to the usual ones.
 WORTH_STORING = 2  # Operations. Fewer are as cheap to repeat as their result is to read.
 
-_HASTE = {
-    "xla_cpu_use_fusion_emitters": False,
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # As fast, in 60% of the compile time.
+_HASTE = _OLD_EMITTERS | {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 1,
@@ -108,14 +109,22 @@ def stored(tree: Tree) -> Tree:
 
 
 def compiled(lowered: Any, device: Any, hastily: bool) -> Any:
-    """`hastily` halves the time for a CPU, and costs nothing where all arrays are small.
+    """`hastily` halves the time for a CPU, and costs nothing where all arrays are small."""
+    return _compiled(lowered, _HASTE if hastily and device.platform == "cpu" else {})[0]
 
-    It leaves out the options that this version of XLA does not know.
-    """
-    options = dict(_HASTE) if hastily and device.platform == "cpu" else {}
+
+@functools.cache
+def outermost_options() -> dict[str, Any] | None:
+    """For a `jit` of a whole run. JAX refuses them for one that is inside another."""
+    return _compiled(jax.jit(lambda: None).lower(), _OLD_EMITTERS)[1] or None
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Also returns those of the options that this version of XLA knows."""
+    options = dict(options)
     while True:
         try:
-            return lowered.compile(compiler_options=options or None)
+            return lowered.compile(compiler_options=options or None), options
         except jax.errors.JaxRuntimeError as error:
             if not (unknown := [name for name in options if name in str(error)]):
                 raise

@@ -138,7 +138,7 @@ def _in_chunks(
 ) -> Result:
     """Come back to Python now and then, for Ctrl-C and the watch. It does not change the result."""
     state = call(fused.begin, words, objective, method, options)
-    advance = code.jitted(fused.advance, words, objective, method, options)
+    advance = code.jitted(fused.advance, words, objective, method, options, outermost=True)
     pace = getattr(objective.program, "notes", {}).setdefault(state._origin, Pace())
 
     def work(evals: int) -> int:

@@ -1,6 +1,7 @@
 """One compiled batch of runs, shared out among devices. No device talks to another in the loop."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from swa_jax._checks import is_key, whole_number
+from swa_jax._methods.ledger import NEVER
 from swa_jax._numerics import memory
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._run import code
@@ -91,6 +93,17 @@ def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
 class _Plan:
     mesh: Mesh
     structure: Any  # Of the inputs of a run.
+    in_turn: bool  # A device solves its runs one after another, and not side by side.
+
+
+def _in_turn(runs: Runs, mesh: Mesh, size: int) -> bool:
+    """Under vmap each loop copies its state, and all runs last as long as the slowest.
+
+    A lone run gains nothing for that, and on a CPU nor do runs that end at very different times.
+    """
+    options = runs.stacked.options
+    uneven = np.any(options.target > -np.inf) or np.any(options.patience < NEVER)
+    return size == mesh.size or (bool(uneven) and mesh.devices[0].platform == "cpu")
 
 
 def _solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
@@ -102,11 +115,9 @@ def _solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
         return traced(jax.random.key_data(key), *inputs)
 
     def shard(shared: list[Any], own: list[Any]) -> Result:
-        if any(len(leaf) > 1 for leaf in jax.tree.leaves(own)):
-            return jax.vmap(one, in_axes=(None, 0))(shared, own)
-        # A lone run is faster without vmap, under which each loop copies its state.
-        result = one(shared, jax.tree.map(lambda leaf: leaf[0], own))
-        return jax.tree.map(lambda leaf: leaf[None], result)
+        if plan.in_turn:
+            return jax.lax.map(functools.partial(one, shared), own)
+        return jax.vmap(one, in_axes=(None, 0))(shared, own)
 
     specs = {"in_specs": (P(), P(AXIS)), "out_specs": P(AXIS)}
     return jax.shard_map(shard, mesh=plan.mesh, check_vma=False, **specs)(shared, own)
@@ -125,8 +136,8 @@ class Batches:
         pairs = list(zip(leaves, varies, strict=True))
         self._shared = [None if own else _place(mesh, leaf, P()) for leaf, own in pairs]
         self._own = [leaf if own else None for leaf, own in pairs]
-        self._plan = _Plan(mesh, structure)
-        self.function: Any = code.jitted(_solve_batch, *self.arguments(0))
+        self._plan = _Plan(mesh, structure, _in_turn(runs, mesh, size))
+        self.function: Any = code.jitted(_solve_batch, *self.arguments(0), outermost=True)
 
     def arguments(self, start: int) -> tuple[Any, ...]:
         """Of `function`, for the batch that begins at this run. The last is filled with repeats."""

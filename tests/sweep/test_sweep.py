@@ -35,6 +35,15 @@ def test_run_i_takes_key_i_and_row_i():
     assert_same(sweep(keys=jax.random.key_data(keys())), expected)
 
 
+@pytest.mark.parametrize("limit", [{"target": -1.9}, {"patience": 10}], ids=["target", "patience"])
+def test_on_a_cpu_runs_that_can_end_early_do_not_wait_for_each_other(limit):
+    spy = support.Spy(wells)
+    budgets = {"max_evals": [600] + [6] * (COUNT - 1), "batch_size": COUNT}
+    results = sweep(problem=problem(spy), **budgets, **limit)
+    assert results.num_evals[0] > 2 * results.num_evals[1:].max()
+    assert len(spy.seen()) < 1.5 * results.num_evals.sum()
+
+
 def test_a_short_last_batch_and_a_second_sweep_compile_nothing(caplog):
     sweep(keys=keys()[:2], args=(CENTRES[:2], None))
     with jax.log_compiles():
