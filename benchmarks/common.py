@@ -40,6 +40,13 @@ def alternate(jobs: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict[s
     return dict(zip(jobs, np.median(times[1:], axis=0), strict=True))
 
 
+def megabytes() -> float:
+    """The peak memory of this process."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
 def stack(trees: Iterable[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 

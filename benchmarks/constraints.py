@@ -15,8 +15,9 @@ import designs
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row, seconds, table
+from common import header, megabytes, row, seconds, table
 from designs import Design
+from peers import Stop
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.mixed import MixedVariableGA
 from pymoo.core.problem import ElementwiseProblem
@@ -38,10 +39,6 @@ def as_problem(design: Design) -> swa.Problem:
     return swa.Problem(fun, design.lower, design.upper, integer=design.integer)
 
 
-class Over(Exception):
-    """A peer has succeeded, or has spent its budget."""
-
-
 class Counter:
     """A peer's view of a problem. A point counts once, however much is asked of it in a row."""
 
@@ -52,7 +49,7 @@ class Counter:
 
     def run(self, peer: Callable[["Counter", int], None], seed: int, budget: int) -> Any:
         self.count, self.won, self._budget, self._recent = 0, False, budget, {}
-        with contextlib.suppress(Over), warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(Stop), warnings.catch_warnings(action="ignore"):
             peer(self, seed)
         return self.won, self.count
 
@@ -65,7 +62,7 @@ class Counter:
             feasible = np.all(ineq <= FEASIBLE) and np.all(np.abs(eq) <= FEASIBLE)
             self.won = feasible and value <= self.design.best + self.design.margin
             if self.won or self.count >= self._budget:
-                raise Over
+                raise Stop
         return self._recent[key]
 
     def slopes(self, x: np.ndarray) -> list[np.ndarray]:
@@ -216,11 +213,6 @@ def sized(n: int, count: int) -> None:
         z = x - best
         limits = normals @ z + jnp.mean(z**2) / 10 - room
         return swa.Outcome(jnp.sum(stiffness * z**2) / 2 - pull @ z, ineq=limits)
-
-    def megabytes() -> float:
-        import resource
-
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
     problem, before = swa.Problem(fun, -3, 3, (jnp.asarray(normals),), shape=n), megabytes()
     solved = swa.run(jax.random.key(0), problem, target=1e-4)

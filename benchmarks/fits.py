@@ -17,17 +17,14 @@ import curves
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import alternate, header, keys, row, table
+from common import alternate, header, keys, megabytes, row, table
 from curves import Compiled, Curve
+from peers import Stop
 from scipy.optimize import curve_fit, least_squares
 
 import swa_jax as swa
 
 BUDGET = 20_000
-
-
-class Over(Exception):
-    """The peer has succeeded, or has spent its budget."""
 
 
 def restarts(curve: Curve, compiled: Compiled, data: Any, target: float, seed: int) -> Any:
@@ -40,13 +37,13 @@ def restarts(curve: Curve, compiled: Compiled, data: Any, target: float, seed: i
         r = np.asarray(compiled.residuals(outward(y), data))
         count, won = count + 1, bool(r @ r <= target)
         if won or count == BUDGET:
-            raise Over
+            raise Stop
         return r
 
     def jacobian(y: np.ndarray) -> np.ndarray:
         return np.asarray(compiled.jacobian(outward(y), data)) * (np.exp(y) if curve.log else 1)
 
-    with contextlib.suppress(Over), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(Stop), warnings.catch_warnings(action="ignore"):
         while True:
             with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # A failed simulation.
                 least_squares(residuals, rng.uniform(*box), jacobian, box)
@@ -55,7 +52,7 @@ def restarts(curve: Curve, compiled: Compiled, data: Any, target: float, seed: i
 
 def hard(given: Any) -> None:
     """A cell has the successes, and the geometric mean of the evaluations, with our polish."""
-    table("Model", "n", "swa-jax", "`least_squares`")
+    table("Model", "n", "swa-jax", *["`least_squares`"] * given.peer)
     for label, suite in {"Tuned on": curves.TUNED, "Others": curves.FRESH}.items():
         every = []
         for curve in (c for c in suite if not given.only or c.name.startswith(tuple(given.only))):
@@ -63,10 +60,9 @@ def hard(given: Any) -> None:
             for seed in range(given.seeds):
                 problem, target = curves.instance(curve, seed, compiled)
                 own = swa.run(jax.random.key(seed), problem, target=target, max_evals=BUDGET)
-                peer = (
-                    restarts(curve, compiled, *problem.args, target, seed) if given.peer else (0, 1)
-                )
-                runs.append([(own.success, own.num_evals), peer])
+                runs.append([(own.success, own.num_evals)])
+                if given.peer:
+                    runs[-1].append(restarts(curve, compiled, *problem.args, target, seed))
             row(curve.name, len(curve.truth), *_cells(runs))
             every += runs
         if every:
@@ -115,19 +111,16 @@ def sweep(given: Any) -> None:
 
 def sized(count: int) -> None:
     """Prints the milliseconds of an evaluation and the megabytes that a fit adds to a process."""
-    import resource
-
     times, truth = jnp.linspace(0, 10, count), jnp.array([3, 0.3, 7, 1, 0.5])
     data = curves.ringing(truth, times) + 0.1 * jax.random.normal(jax.random.key(0), (count,))
     box = [0, 0, 0, -4, -20], [20, 5, 25, 4, 20]
     problem = swa.Problem(
         lambda x, t, y: curves.ringing(x, t) - y, *box, (times, data), residuals=True
     )
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = megabytes()
     search = functools.partial(swa.run, jax.random.key(0), problem, max_evals=200)
     each = alternate({"run": search}, repeats=2)["run"] / int(search().num_evals)
-    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    print(f"{1e3 * each:.1f}", f"{added / 1e3:.0f}")
+    print(f"{1e3 * each:.1f}", f"{megabytes() - before:.0f}")
 
 
 def sizes(given: Any) -> None:

@@ -85,9 +85,9 @@ class Ledger(NamedTuple):
         """Past the target, the best point is polished only for a few evaluations more."""
         return self.spent - self.searched < POLISH_PAST_TARGET + self.searched // 8
 
-    def share(self, part: float) -> Array:
+    def share(self, share: float) -> Array:
         """So much of the budget, in points."""
-        return (part * self.budget.astype(jnp.float32)).astype(jnp.int32)
+        return part(self.budget, share)
 
     def reserve(self, n: int) -> Array:
         """Points held back from the search to polish one answer of n variables."""
@@ -148,6 +148,10 @@ class Ledger(NamedTuple):
         slot = jnp.where(num_evals[0] == 0, 0, slot)
         trail = Trail(num_evals.at[slot].set(now), fun.at[slot].set(self.best.value))
         return self._replace(trail=trail)
+
+
+def part(count: Array, share: Any) -> Array:
+    return jnp.minimum((share * count.astype(jnp.float32)).astype(jnp.int32), count)
 
 
 def blank(

@@ -27,6 +27,12 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def values_shape(objectives: int, kinds: Kinds, linear: bool, n: int) -> tuple[int, ...]:
+    """Of a point's objectives, followed by its constraints and its `Linear`."""
+    size = objectives + kinds.total + linear * (n + 1)
+    return () if size == 1 else (size,)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -54,9 +60,7 @@ class Task:
 
     @property
     def values(self) -> tuple[int, ...]:
-        """The shape of a point's objectives, followed by its constraints and its `Linear`."""
-        size = self.num_objectives + self.kinds.total + self.linear * (self.size + 1)
-        return () if size == 1 else (size,)
+        return values_shape(self.num_objectives, self.kinds, self.linear, self.size)
 
     def within(self, box: Box) -> "Task":
         return dataclasses.replace(self, box=box)
@@ -122,10 +126,23 @@ class Phase(NamedTuple):
     ask: Callable[[Any, Ledger], tuple[Any, Batch]] | None = None
     size: int = 0
     gradients: bool = True
-    repeats: int = (
-        1  # It always comes so many times in a row, which spares the fused driver checks.
-    )
+    repeats: int = 1  # It always comes so many times in a row, so the fused driver need not check.
     stage: int = 0  # The phases of a stage are compiled together, when the first is needed.
+
+    def nested(
+        self, inner: Callable[[Any], Any], ask: Any, tell: Any, renamed: Mapping[str, str | None]
+    ) -> "Phase":
+        """As a phase of an outer search, whose own `ask` and `tell` call this one's.
+
+        `inner` takes this search and its ledger out of the outer one. A phase that is `renamed` to
+        None never follows.
+        """
+
+        def outer(holds: Any) -> Any:
+            return holds and (lambda search, _: holds(*inner(search)))
+
+        then = {new: outer(c) for old, c in self.then.items() if (new := renamed.get(old, old))}
+        return self._replace(tell=tell, then=then, ask=self.ask and ask)
 
 
 class Shared(tuple[str, ...]):

@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 
 from swa_jax._methods.constraints import Kinds
 from swa_jax._methods.points import Box
-from swa_jax._methods.protocol import Batch
+from swa_jax._methods.protocol import Batch, values_shape
 from swa_jax._numerics.arrays import along
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem import arguments, differentiable, precision, residuals, sampling
@@ -80,9 +80,7 @@ class Signature:
 
     @property
     def values(self) -> tuple[int, ...]:
-        """The shape of a point's objectives, followed by its constraints and its `Linear`."""
-        count = self.num_objectives + self.kinds.total + self.linear * (self.layout.size + 1)
-        return () if count == 1 else (count,)
+        return values_shape(self.num_objectives, self.kinds, self.linear, self.layout.size)
 
     def value(self, call: Function, params: Any, x: Array) -> Array:
         """The objectives and the constraints."""
@@ -119,18 +117,28 @@ class Program:
         self.notes: dict[str, Any] = {}
         captured = differentiable.shapes(jaxpr.constvars)
         params = captured, differentiable.shapes(jaxpr.invars[len(signature.layout.shapes) :])
-        x = jax.ShapeDtypeStruct((signature.layout.size,), signature.dtype)
-
+        self._inputs = params, jax.ShapeDtypeStruct((signature.layout.size,), signature.dtype)
         self.forward = not has_custom_vjp(jaxpr)
 
         def trace(call: Function) -> Any:
-            if signature.linear:  # That may need only forward mode, and derivatives need both.
-                jax.eval_shape(jax.jacrev(functools.partial(signature.value, call), 1), params, x)
             sloped = functools.partial(signature.with_slope, call, forward=self.forward)
-            return jax.make_jaxpr(sloped)(params, x)
+            return jax.make_jaxpr(sloped)(*self._inputs)
 
         with own_modes():
-            self.sloped, self.call = differentiable.first_that_works(jaxpr, trace)
+            self.sloped, self._call = differentiable.first_that_works(jaxpr, trace)
+
+    @functools.cached_property
+    def call(self) -> Function:
+        """It has both modes, of which a fit's Jacobian may have tried only the forward one."""
+        if not self.signature.linear:
+            return self._call
+
+        def trace(call: Function) -> Any:
+            value = functools.partial(self.signature.value, call)
+            return jax.eval_shape(jax.jacrev(value, 1), *self._inputs)
+
+        with own_modes():
+            return differentiable.first_that_works(self.jaxpr, trace)[1]
 
 
 @jax.tree_util.register_dataclass
@@ -285,7 +293,7 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
                 "ints. " + _USE_MINIMIZE
             ) from error
         precision.check_captured(captured, lambda: _trace(problem)[1])
-        signature = Signature.of(problem, output, not has_custom_vjp(jaxpr))
+        signature = Signature.of(problem, output, problem.residuals and not has_custom_vjp(jaxpr))
         program = _program(jaxpr, signature, Identity(program, problem.ineq, problem.eq))
         params = captured, jax.tree.leaves(sealed)
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))

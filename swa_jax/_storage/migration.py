@@ -43,12 +43,12 @@ def state_of_format_1(fields: dict[str, Any], static: tuple[Any, ...]) -> State:
         return jax.device_get(jax.jit(rebuild)(fields))
 
 
-def fields_of_older_result(fields: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    """A result from before there were constraints violates none, and has no error bars."""
+def result_of_format_1(fields: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """Its fields. It violates no constraint, and has no error bars."""
     like = dict(fields)["stationarity"]
     zeros = jax.tree.map(lambda a: (jnp if isinstance(a, Array) else np).zeros_like(a), like)
     added = {"violation": zeros, "multipliers": None, "covariance": None, "fun_error": None}
-    return [*fields, *((name, each) for name, each in added.items() if name not in dict(fields))]
+    return [*fields, *added.items()]
 
 
 def _state(spread: bool, origin: str, old: dict[str, Any]) -> State:

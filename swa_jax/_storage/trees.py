@@ -95,8 +95,8 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
         return records.CLASSES[node["record"]](**dict(fields))
     if version == 1 and node["class"] == "swa_jax:State":
         return migration.state_of_format_1(dict(fields), inner(node["static"]))
-    if node["class"] == "swa_jax:Result":
-        fields = migration.fields_of_older_result(fields)
+    if version == 1 and node["class"] == "swa_jax:Result":
+        fields = migration.result_of_format_1(fields)
     return _instance(node["class"], inner(node["static"]), fields)
 
 

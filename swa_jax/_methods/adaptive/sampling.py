@@ -25,6 +25,13 @@ def standings(points: Point, best: Point) -> Array:
     return jnp.where(best.feasible, points.value, points.constraints.excess)
 
 
+def on_lattice(cloud: Cloud, task: Task) -> Cloud:
+    """It must not collapse on a whole value."""
+    if task.whole is None:
+        return cloud
+    return clouds.with_margin(cloud, jnp.where(task.whole, task.box.per_width, 0))
+
+
 def renewed(
     seed: Array, cloud: Cloud, fun: Array, best: Point, task: Task, metric: Metric | None
 ) -> Cloud:

@@ -191,8 +191,7 @@ class Rounds(NamedTuple):
         (search, ledger), seed = entered(search, ledger, points), _seed(search, CLOUD)
         task, fun = self._within(search), sampling.standings(points, ledger.best)
         cloud = clouds.drift(search.cloud, self._draws(search), ranked(points))
-        if task.whole is not None:
-            cloud = clouds.with_margin(cloud, jnp.where(task.whole, task.box.per_width, 0))
+        cloud = sampling.on_lattice(cloud, task)
         cloud = sampling.renewed(
             noise.fold(seed, 0), cloud, fun, ledger.best, task, search.sky.metric
         )

@@ -1,7 +1,6 @@
 """The search for several objectives: find the basins, fill the front, and settle the rows."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -140,16 +139,9 @@ class Rounds(NamedTuple):
             anchor = anchors.follow_best(anchor, *points) if points else anchor
             return search._replace(anchor=anchor), ledger
 
-        def asked_of_anchor(holds: Callable[[Any, Ledger], Array] | None) -> Any:
-            return holds and (lambda search, _: holds(search.anchor.search, search.anchor.ledger))
-
         # Where a round of that search ends, this one takes stock.
-        then = {
-            "review anchor" if following == "plan" else following: asked_of_anchor(holds)
-            for following, holds in phase.then.items()
-            if following != DONE
-        }
-        return phase._replace(tell=tell, then=then, ask=phase.ask and ask)
+        renamed = {"plan": "review anchor", DONE: None}
+        return phase.nested(lambda s: (s.anchor.search, s.anchor.ledger), ask, tell, renamed)
 
     def queue_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         (seed, is_blend, tried), box = search.filling, settling.window(self.task.box, ledger)

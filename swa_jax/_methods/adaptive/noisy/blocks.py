@@ -48,10 +48,6 @@ class Blocks(NamedTuple):
         return rows(points, 0)._replace(fun=self.mean(points.fun), grad=self.mean(points.grad))
 
 
-def part(samples: Array, share: Any) -> Array:
-    return jnp.minimum((share * samples.astype(jnp.float32)).astype(jnp.int32), samples)
-
-
 def excess(blocks: Blocks, a: Point, b: Point) -> tuple[Array, Array]:
     """By how much a is worse than b on the same blocks, and the standard error of that."""
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from swa_jax._methods.adaptive.noisy import refinement
-from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess, part
-from swa_jax._methods.ledger import SURE, Ledger
+from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess
+from swa_jax._methods.ledger import SURE, Ledger, part
 from swa_jax._methods.points import Point
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
@@ -58,7 +58,8 @@ def duel(
 ) -> tuple[Epoch, Array]:
     """Also returns the new champion. In its own turn, the champion is what was `found`."""
     turn, own = epoch.turn, epoch.turn == CHAMPION
-    rival = choose(refinement.stands(blocks, found, refined), refined, found)
+    harm, error = excess(blocks, refined, found)
+    rival = choose(refinement.stands(blocks, found, refined, harm, error), refined, found)
     champion = choose(own, found, champion)
     behind, doubt = excess(blocks, rival, champion)
     better, worse = behind < -SURE * doubt, behind > SURE * doubt
@@ -66,7 +67,6 @@ def duel(
     favoured = jnp.where(turn == CENTRE, (behind < jnp.inf) & ~worse, better)
     wins = own | jnp.where(epoch.cloud_leads, favoured, behind < 0)
     wins |= jnp.isnan(behind) & (turn == BEST)  # If nothing was measured, the search knows best.
-    harm, error = excess(blocks, refined, found)
     misled = own & (harm > refinement.DOUBT * error) & jnp.isfinite(harm)
     return epoch._replace(
         gained=epoch.gained | better,

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess, part
+from swa_jax._methods.adaptive.noisy.blocks import Blocks
 from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.descent.descent import Descent
-from swa_jax._methods.ledger import SURE, Ledger
+from swa_jax._methods.ledger import SURE, Ledger, part
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, dot, finite_or_zero, rounding, rows
@@ -90,13 +90,12 @@ def tell_step(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Ref
     return now._replace(descent=descent, fun=fun, grad=grad, values=values)
 
 
-def stands(blocks: Blocks, first: Point, refined: Point) -> Array:
-    """Whether to keep the refined point, from the same fresh blocks at both.
+def stands(blocks: Blocks, first: Point, refined: Point, harm: Array, error: Array) -> Array:
+    """Whether to keep the refined point, from the same fresh blocks at both, and its `excess`.
 
     Sound slopes resolve more than values, so then it must be surely worse to fall. If they are far
     noisier than the values, or at odds with them, it must be surely better.
     """
-    harm, error = excess(blocks, refined, first)
     foreseen = dot(first.grad + refined.grad, refined.x - first.x) / 2
     surprise = refined.fun - first.fun - foreseen
     leeway = SURE * blocks.error(surprise) + jnp.abs(blocks.mean(foreseen)) / 2

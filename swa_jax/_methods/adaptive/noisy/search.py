@@ -5,7 +5,6 @@ What they find is refined, and duels with the champion. The champion is refined 
 measured on keys that have decided nothing. Only that measurement reaches the ledger.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +17,12 @@ from swa_jax._methods.adaptive import state as usual
 from swa_jax._methods.adaptive.noisy import epochs
 from swa_jax._methods.adaptive.noisy import refinement as refining
 from swa_jax._methods.adaptive.noisy import swarm as swarming
-from swa_jax._methods.adaptive.noisy.blocks import Blocks, part
+from swa_jax._methods.adaptive.noisy.blocks import Blocks
 from swa_jax._methods.adaptive.noisy.epochs import BEST, CHAMPION, HEAT, MEASURE, SEARCH, Epoch
 from swa_jax._methods.adaptive.noisy.refinement import Refinement
 from swa_jax._methods.adaptive.noisy.swarm import Swarm
 from swa_jax._methods.adaptive.sampling import CLOUD_SIZE
-from swa_jax._methods.ledger import NEVER, Ledger
+from swa_jax._methods.ledger import NEVER, Ledger, part
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.protocol import DONE, Batch, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
@@ -224,11 +223,7 @@ def _on_fixed_keys(phase: Phase) -> Phase:
         inner, own = phase.tell(search.inner, own, *points)
         return search._replace(inner=inner, ledger=own), ledger
 
-    def asked_of_inner(holds: Callable[[Any, Ledger], Array] | None) -> Any:
-        return holds and (lambda search, _: holds(search.inner, search.ledger))
-
-    then = {"searched" if to == DONE else to: asked_of_inner(c) for to, c in phase.then.items()}
-    return phase._replace(tell=tell, then=then, ask=phase.ask and ask)
+    return phase.nested(lambda search: (search.inner, search.ledger), ask, tell, {DONE: "searched"})
 
 
 def _on_fresh_keys(search: Search, ledger: Ledger) -> Search:

@@ -8,7 +8,7 @@ from jax import Array
 from swa_jax._methods.adaptive import cloud as clouds
 from swa_jax._methods.adaptive.cloud import Cloud
 from swa_jax._methods.adaptive.noisy.epochs import SWARM, Epoch
-from swa_jax._methods.adaptive.sampling import CLOUD_SIZE, CLOUD_WIDTH
+from swa_jax._methods.adaptive.sampling import CLOUD_SIZE, CLOUD_WIDTH, on_lattice
 from swa_jax._methods.constraints import ranked
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Batch, Task
@@ -56,8 +56,7 @@ def tell(swarm: Swarm, epoch: Epoch, spent: Array, points: Point, task: Task) ->
     audible = AUDIBLE * swarm.scatter / jnp.sqrt(_samples(epoch).astype(z.dtype))
     drowned = (jnp.nanstd(points.fun) < audible) & (clouds.extent(cloud) < CLOUD_WIDTH / 2)
     cloud = cloud._replace(width=jnp.where(drowned, WIDEN * swarm.cloud.width, cloud.width))
-    if task.whole is not None:
-        cloud = clouds.with_margin(cloud, jnp.where(task.whole, task.box.per_width, 0))
+    cloud = on_lattice(cloud, task)
     # Noise makes the centre wander, so it is averaged over the second half of the turn.
     half = generations_left(epoch, epoch.ends[SWARM] - epoch.size(SWARM) // 2)
     count = jnp.maximum(half - generations_left(epoch, spent), 1).astype(z.dtype)
