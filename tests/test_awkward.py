@@ -16,7 +16,7 @@ from swa_jax._problem.objective import MAX_PROGRAMS, flatten
 
 @both_families
 @one_and_two
-@slow_if(lambda m, **case: m == 2 or not is_adaptive(**case))
+@slow_if(lambda m, **case: m == 2 or is_adaptive(**case))
 def test_odd_types_are_solved_and_failed_runs_spare_the_others(key, method, m):
     """One variable, float64 and integer bounds with x64 off, and shape (1,) or a list returned."""
 

@@ -13,7 +13,7 @@ import swa_jax as swa
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-SLOW = "constraints", "derivatives", "fitting", "fronts", "noise", "sweeps"
+SLOW = "api", "constraints", "derivatives", "fitting", "fronts", "noise", "sweeps"
 
 
 def code(page):

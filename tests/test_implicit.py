@@ -118,7 +118,7 @@ def test_a_failed_solve_gives_nan_for_x_and_leaves_the_value(key):
 
 
 @both_families
-@slow_if(is_adaptive)
+@pytest.mark.slow
 def test_rows_follow_their_subproblems_and_the_ideal_point(key, method):
     # With the ideal point (a1, -a1), row i balances sqrt(w0) x0 = sqrt(w1) (a0 - x0).
     def pair(x, a):

@@ -9,7 +9,7 @@ import swa_jax as swa
 
 
 def solve(key, problem, **options):
-    return swa.run(key, problem, **{"max_evals": 1_500, "history": True} | options)
+    return swa.run(key, problem, **{"max_evals": 1_500} | options)
 
 
 def test_the_ball_gives_its_point_and_its_multiplier(key):
@@ -18,6 +18,12 @@ def test_the_ball_gives_its_point_and_its_multiplier(key):
     np.testing.assert_allclose(result.multipliers.ineq, [1 / (4 * CORNER), 0], atol=1e-7)
     assert result.success and result.violation < 1e-12 and result.stationarity < 1e-6
     assert "violation" in repr(result)
+
+
+@pytest.mark.slow
+def test_the_history_is_nan_until_a_point_is_feasible(key):
+    history = solve(key, limited(ineq=ball), x0=np.full(3, 3.0), history=True).history
+    assert np.isnan(history.fun[0]) and history.fun[-1] == pytest.approx(-(3**0.5))
 
 
 def test_an_equality_has_a_multiplier_of_either_sign(key):
@@ -81,7 +87,7 @@ def test_with_no_feasible_point_the_violation_is_least(key, ineq, least):
     result = solve(key, limited(ineq=ineq), target=1e9)
     assert result.status == swa.Status.INFEASIBLE and not result.success
     assert result.violation == pytest.approx(least) == np.max(ineq(result.x))
-    assert not result.archive.valid.any() and np.isnan(result.history.fun).all()
+    assert not result.archive.valid.any()
     assert "No feasible point" in result.message
 
 
@@ -139,7 +145,7 @@ def outside_answers(problem, x):
 @pytest.mark.parametrize("gradients", [True, False])
 def test_ask_and_tell_take_outcomes_and_survive_a_save(key, tmp_path, gradients):
     outside = swa.Problem(swa.External(ineq=2, eq=3, gradients=gradients), -3, 3, shape=3)
-    state, told = swa.init(key, outside, target=-1.732, history=True), 0
+    state, told = swa.init(key, outside, target=-1.732), 0
     while not state.done:
         fun, grad = outside_answers(limited(ineq=ball), swa.ask(state, outside))
         state = swa.tell(state, outside, fun=fun, grad=grad if gradients else None)
@@ -153,7 +159,7 @@ def test_ask_and_tell_take_outcomes_and_survive_a_save(key, tmp_path, gradients)
 
 def test_tell_names_what_an_outcome_lacks(key):
     outside = swa.Problem(swa.External(ineq=2, eq=3), -3, 3, shape=3)
-    state = swa.init(key, outside, history=True)
+    state = swa.init(key, outside)
     fun, grad = outside_answers(limited(ineq=ball), swa.ask(state, outside))
     for wrong, words in [
         (fun.value, "must be an Outcome with ineq"),

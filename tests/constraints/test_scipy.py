@@ -1,4 +1,4 @@
-"""Each problem has 3 variables, 2 inequalities and an equality, to share its compiled code."""
+"""Each problem has the sizes of `limited`, whose code it shares. So its equality comes thrice."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,19 +23,23 @@ def ring_slope(x):
     return [2 * x[0], 2 * x[1], 0]
 
 
-FLAT = LinearConstraint([0, 0, 1], 0.5, 0.5)
+FLAT = LinearConstraint([[0, 0, 1]] * 3, 0.5, 0.5)
 OBJECTS = [NonlinearConstraint(ring, 1, 2), FLAT]
 DICTS = (
     {"type": "ineq", "fun": lambda x, most: [most - ring(x), ring(x) - 1], "args": (2,)},
-    {"type": "eq", "fun": lambda x: x[2] - 0.5},
+    {"type": "eq", "fun": lambda x: [x[2] - 0.5] * 3},
 )
 WAYS = {
     "objects": {"constraints": OBJECTS},
     "dicts": {"constraints": DICTS},
     "one for all": {
-        "constraints": NonlinearConstraint(lambda x: [ring(x), x[2]], [1, 0.5], [2, 0.5])
+        "constraints": NonlinearConstraint(
+            lambda x: [ring(x), *x[[2] * 3]], *[[a, 0.5, 0.5, 0.5] for a in (1, 2)]
+        )
     },
-    "sparse": {"constraints": [OBJECTS[0], LinearConstraint(sparse.csr_array([[0, 0, 2]]), 1, 1)]},
+    "sparse": {
+        "constraints": [OBJECTS[0], LinearConstraint(sparse.csr_array([[0, 0, 2]] * 3), 1, 1)]
+    },
     "vectorized": {"constraints": OBJECTS, "vectorized": True},
     "jac of fun alone": {"constraints": DICTS, "jac": lambda x: 2 * (x - 2)},
     "every jac": {

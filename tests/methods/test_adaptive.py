@@ -98,6 +98,7 @@ def test_the_archive_holds_the_best_distinct_minima(key):
     assert len(np.unique(offsets, axis=0)) == 7
 
 
+@pytest.mark.slow
 def test_ripples_in_many_variables_take_the_papers_budget(key):
     task = swa.problems.get("SF3", 100, shift=True)
     runs = [swa.run(each, task, max_evals=4_000, target=1e-8) for each in jax.random.split(key, 9)]

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import Spy, problem, slow_if
+from support import Spy, problem
 
 import swa_jax as swa
 
@@ -62,7 +62,7 @@ def test_optax_sees_the_users_pytree(key):
 
 
 @pytest.mark.parametrize("downstream", [None, optax.lbfgs()], ids=["default", "lbfgs"])
-@slow_if(lambda downstream: downstream is not None)
+@pytest.mark.slow
 def test_rows_solve_their_own_subproblems(key, downstream):
     # On the front f = (t^2, (1 - t)^2), weights (1, 4) balance at t = 2/3.
     weights = [[1, 4], [1, 1], [4, 1], [1, 0], [0, 1]]

@@ -56,6 +56,7 @@ def test_finite_differences_find_it_too(x0):
     np.testing.assert_allclose(found.x, 0.7, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_answer_has_its_derivative(key):
     def first(centre):
         task, method = problem(1, -1e50, 1e50, centre), swa.SteepestDescent(population_size=2)

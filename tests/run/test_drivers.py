@@ -34,7 +34,7 @@ def test_both_drivers_evaluate_the_same_points(key, method, m):
     "method", [*METHODS, ADAM], ids=["Adaptive", "Classic", "Steepest", "adam"]
 )
 @one_and_two
-@slow_if(lambda method, m: m == 2 and method is not METHODS[0])
+@slow_if(lambda method, m: m == 2)
 def test_a_fused_run_holds_three_copies_of_the_objective_at_most(key, method, m):
     task = swa.Problem(lambda x: jax.lax.erf(x)[:m] + x.sum(), -1, 1, shape=3)
     x0 = np.zeros((30, 3))

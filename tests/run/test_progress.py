@@ -35,10 +35,11 @@ def test_a_traced_batch_shares_one_bar(key, capsys):
 def test_ctrl_c_stops_a_run_of_hours(key, fused, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    solve(key, problem(), METHODS[0], fused=fused)
+    method = METHODS[2 if fused else 0]
+    solve(key, problem(), method, fused=fused)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
-        solve(key, problem(), METHODS[0], 2e9, fused=fused)
+        solve(key, problem(), method, 2e9, fused=fused)
     assert solve(key, problem(), METHODS[0]).success
 
 

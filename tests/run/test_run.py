@@ -127,7 +127,7 @@ def test_a_target_stops_the_run(key, method):
 
 
 @every_method
-@slow_if(lambda method: method is METHODS[2])
+@slow_if(lambda method: method is not METHODS[1])
 def test_the_result_is_never_worse_than_a_stack_of_starts(key, method):
     task = problem(ripple=5.0)
     x0 = jax.random.uniform(key, (30, 3)).at[-1].set(task.args[0])
@@ -208,7 +208,7 @@ def test_new_values_do_not_compile_again(key, method, m, caplog):
 
 @both_families
 @one_and_two
-@slow_if(lambda m, **case: (m == 2) != is_adaptive(**case))
+@slow_if(lambda m, **case: m == 2 or is_adaptive(**case))
 def test_run_and_its_derivative_lower_for_cuda_without_a_host_callback(key, method, m):
     def loss(key, centre):
         result = solve(key, problem(m, centre=centre, dtype="float32"), method)

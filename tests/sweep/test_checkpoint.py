@@ -215,7 +215,7 @@ def test_a_checkpoint_of_version_1_is_resumed(path, solved):
 
 
 @pytest.mark.parametrize("name", released.SWEEPS)
-@slow_if(lambda name: name == "Classic 2")
+@slow_if(lambda name: name != "adam")
 def test_an_unfinished_sweep_of_format_1_keeps_its_runs(tmp_path, solved, name):
     path = shutil.copytree(DATA / "format_1", tmp_path / "copy") / f"{name.replace(' ', '_')}.npz"
     before = [_storage.read(file)[1] for file in (path, *Path(f"{path}.parts").iterdir())]
