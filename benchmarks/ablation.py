@@ -11,7 +11,10 @@ from typing import Any
 from unittest import mock
 
 import common
+import constraints
+import designs
 import jax
+import jax.numpy as jnp
 import numpy as np
 import suites
 from suites import Case
@@ -59,12 +62,10 @@ ABLATIONS = {
     "cloud": {(ARMS, "on"): (1, 1, 0, 1)},
     "metric": {(metric, "LEAST"): np.inf},
     "water table": {(water_table, "WORST_FIT"): 0},
-    "redraws": without_move(jumps.REDRAW),
     "hops": without_move(jumps.HOP),
     "probes": without_move(jumps.PROBE) | {(odds, "SPARSE"): 0},
     "sparsity": {(odds, "SPARSE"): 0, (shares, "SPARSE"): 0},
     "opening hops": {(search, "EARLY_ROUNDS"): 0},
-    "rewarding the moves": {(odds, "PRIOR_REWARD"): 1e9},
     "following the leader": {(penetration, "FOLLOW"): 0},
     "rewarding the arms": {(shares, name): 0 for name in ("BONUS", "FLAT", "RIVAL")},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
@@ -86,7 +87,9 @@ def solve(
         for constant, value in zip(CONSTANTS, values, strict=True):
             stack.enter_context(mock.patch.object(*constant, value))
         result = swa.run(key, problem, target=target, max_evals=budget)
-    return result.fun, result.num_evals
+    return jnp.where(
+        result.violation <= constraints.FEASIBLE, result.fun, jnp.inf
+    ), result.num_evals
 
 
 def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
@@ -95,11 +98,18 @@ def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
     return np.array([solve(jax.random.key(s), case.make(s), *settings) for s in range(seeds)]).T
 
 
+def _case(design: designs.Design) -> Case:
+    problem = constraints.as_problem(design)
+    return Case(design.name, lambda _: problem, design.best + design.margin, 20_000)
+
+
 SUITES: dict[str, Callable[[], list[Case]]] = {
     "Rastrigin": lambda: [suites.paper("SF1", 50), suites.paper("SF3", 100)],
     "Ackley": lambda: [suites.paper("SF2", 50), suites.paper("SF4", 10)],
     "Skewed": lambda: suites.SKEWED[:1],
     "Cluster": lambda: [suites.cluster(13)],
+    "Large cluster": lambda: [suites.cluster(26)],
+    "Integers": lambda: [_case(designs.catalogue()), _case(designs.knapsack())],
     "Fits": lambda: suites.FITS[1:],
     "Wild fits": lambda: suites.WILD[:2],
     "Valleys": lambda: [suites.valley("Rosenbrock", 10), suites.valley("Trough", 100)],
@@ -120,13 +130,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--without", nargs="+", choices=ABLATIONS, default=list(ABLATIONS))
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     chosen = {name: SUITES[name]() for name in given.suites}
     common.header("bbobax")
     common.table("Without", *chosen)
-    for label, changes in ABLATIONS.items():
-        common.row(label, *(cell(*suite, changes, given.seeds) for suite in chosen.items()))
+    for label in given.without:
+        cells = (cell(*suite, ABLATIONS[label], given.seeds) for suite in chosen.items())
+        common.row(label, *cells)
 
 
 if __name__ == "__main__":
