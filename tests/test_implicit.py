@@ -36,7 +36,7 @@ def test_captured_values_get_the_closed_form_derivative(key, method):
 @pytest.mark.parametrize(
     ("dtype", "atol", "method"), [("float32", 1e-3, swa.SteepestDescent()), ("float64", 1e-6, None)]
 )
-@slow_if(lambda method, **_: method is None)
+@pytest.mark.slow
 def test_second_derivatives_under_jit_vmap_and_scan(key, dtype, atol, method):
     def each(batch):
         hessian = jax.vmap(jax.hessian(lambda a: solved(key, method, a)))

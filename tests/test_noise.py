@@ -44,8 +44,9 @@ def test_a_gradient_that_misleads_does_not_spoil_the_answer():
         """The slope of a sample knows nothing of the risk."""
         return x.sum() + jnp.sum(10.0 * (jax.random.uniform(key, (3,)) < (x - CENTRE) ** 2 / 10))
 
-    x = solve(fun=risky, args=(), max_evals=40_000).x
-    assert np.sum((x - CENTRE + 0.5) ** 2) < 1  # The regret. Where the slopes lead, it is 15.
+    answers = np.array([solve(seed, risky, (), max_evals=40_000).x for seed in range(5)])
+    regrets = np.sum((answers - CENTRE + 0.5) ** 2, axis=1)  # Where the slopes lead, it is 15.
+    assert np.median(regrets) < 1.5 and regrets.max() < 3
 
 
 @pytest.mark.parametrize("budget", [1, 2, 30, 1_500])

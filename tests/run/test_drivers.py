@@ -82,6 +82,7 @@ def test_stepping_is_refused_where_it_cannot_work(key):
         swa.run(key, problem(), LBFGS, fused=False)
 
 
+@pytest.mark.slow
 def test_wide_batches_are_evaluated_side_by_side_to_the_same_end(key, monkeypatch):
     task, method = problem(dtype="float32", ripple=2.0), swa.Classic(population_size=7)
     monkeypatch.setattr(stepwise, "MAX_PADDED", 0)

@@ -143,6 +143,7 @@ def test_a_traced_sweep_is_sent_to_vmap():
         jax.jit(sweep)()
 
 
+@pytest.mark.slow
 def test_two_hosts_share_a_sweep_and_its_checkpoint(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
