@@ -62,10 +62,12 @@ ABLATIONS = {
     "cloud": {(ARMS, "on"): (1, 1, 0, 1)},
     "metric": {(metric, "LEAST"): np.inf},
     "water table": {(water_table, "WORST_FIT"): 0},
+    "redraws": without_move(jumps.REDRAW),
     "hops": without_move(jumps.HOP),
     "probes": without_move(jumps.PROBE) | {(odds, "SPARSE"): 0},
     "sparsity": {(odds, "SPARSE"): 0, (shares, "SPARSE"): 0},
     "opening hops": {(search, "EARLY_ROUNDS"): 0},
+    "rewarding the moves": {(odds, "PRIOR_REWARD"): 1e9},
     "following the leader": {(penetration, "FOLLOW"): 0},
     "rewarding the arms": {(shares, name): 0 for name in ("BONUS", "FLAT", "RIVAL")},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
@@ -87,9 +89,8 @@ def solve(
         for constant, value in zip(CONSTANTS, values, strict=True):
             stack.enter_context(mock.patch.object(*constant, value))
         result = swa.run(key, problem, target=target, max_evals=budget)
-    return jnp.where(
-        result.violation <= constraints.FEASIBLE, result.fun, jnp.inf
-    ), result.num_evals
+    feasible = result.violation <= constraints.FEASIBLE
+    return jnp.where(feasible, result.fun, jnp.inf), result.num_evals
 
 
 def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
@@ -110,8 +111,10 @@ SUITES: dict[str, Callable[[], list[Case]]] = {
     "Cluster": lambda: [suites.cluster(13)],
     "Large cluster": lambda: [suites.cluster(26)],
     "Integers": lambda: [_case(designs.catalogue()), _case(designs.knapsack())],
+    "Gear train": lambda: [_case(designs.gear_train())],
     "Fits": lambda: suites.FITS[1:],
     "Wild fits": lambda: suites.WILD[:2],
+    "Four wild rates": lambda: suites.WILD[2:],
     "Valleys": lambda: [suites.valley("Rosenbrock", 10), suites.valley("Trough", 100)],
     "Cusps": lambda: [suites.valley("Cusps", 10)],
     "BBOB": suites.bbob,

@@ -140,6 +140,7 @@ def test_each_jump_moves_as_its_name_says():
         return jumps.jump(SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), box(6), 0)
 
     assert np.all(np.sum(landings(jumps.PROBE) != home, axis=1) == 1)
+    assert 1.1 < np.mean(np.sum(landings(jumps.REDRAW) != home, axis=1)) < 1.5
     assert np.std(landings(jumps.HOP)) == pytest.approx(0.1, rel=0.05)
     assert stats.kstest(landings(jumps.FRESH).ravel(), "uniform", (-5, 10)).pvalue > 0.01
 

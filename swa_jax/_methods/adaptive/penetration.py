@@ -6,7 +6,7 @@ from jax import Array
 from swa_jax._methods import collection
 from swa_jax._methods.adaptive import jumps
 from swa_jax._methods.adaptive import odds as odds_of
-from swa_jax._methods.adaptive.jumps import FRESH, HOP, PROBE
+from swa_jax._methods.adaptive.jumps import FRESH, HOP, PROBE, REDRAW
 from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
 from swa_jax._methods.adaptive.odds import Odds
@@ -23,6 +23,8 @@ from swa_jax._numerics.arrays import choose, count, finite_or_zero, rounding
 FOLLOW = 0.6  # The chance to jump from the best minimum, while that keeps improving.
 # A hop that wins or falls back home widens the next, and any other narrows it.
 HOP_UP, HOP_DOWN, HOP_RANGE = 1.2, 0.85, (1e-4, 0.5)
+# Wins are too rare to rank the moves, so a new minimum in the top quarter earns this much too.
+CONSOLATION = 0.2
 SURVEY_INSET = 0.05  # A wall cuts ripples short, and such minima would mislead the bowl.
 # A minimum within this share of a typical loss, and this share of the box, is the same one.
 SAME_VALUE, DRIFT = 5e-3, 0.1
@@ -62,7 +64,9 @@ def judge(
     stall = jnp.where(won, 0, home.stall + (counted & ~guest))
     home = Home(*choose(better, (descent.x, fun), (home.x, home.fun)), stall, hop)
 
-    odds = odds_of.book(odds, settled, move, descent.age)
+    consoled = ~returned & (fun < table.quartiles[0])
+    reward = jnp.where(won & jnp.isfinite(bar), 1, jnp.where(consoled, CONSOLATION, 0 * hop))
+    odds = odds_of.book(odds, settled, move, reward, descent.age)
     if task.is_plain:  # A constraint ties variables together, whatever the slopes show.
         sparse = count(~at_rest(descent.slope)) <= min(task.size // 2, NEIGHBORS)
         odds = odds_of.sound(odds, (move == PROBE) & (descent.age == 1), sparse)
@@ -103,7 +107,7 @@ def penetrate(
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)
         landing = jumps.whole(noise.fold(seed, 2), move, origin, landing, flat, task)
-        redrawn = (move == PROBE)[:, None] & (landing != origin)
+        redrawn = ((move == REDRAW) | (move == PROBE))[:, None] & (landing != origin)
         descent = constrained.pin(descent, settled, redrawn & task.whole[None])
     fun, stall = choose(restart, (jnp.inf, 0), (home.fun, home.stall))
     descent = descents.land(descent, settled, landing, nearby=move != FRESH)
