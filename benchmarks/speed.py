@@ -1,19 +1,196 @@
-"""Every figure on speed, on whatever device JAX finds. Run nothing else beside it."""
+"""The race: seconds per success, the best peer's over ours. Run nothing else beside it.
+
+Each problem has a heat, in which every peer gets a few seconds, and the fastest to succeed goes on.
+Then come three finals: warm, as the first solve of a new process, and for 1,000 instances.
+"""
 
 import argparse
+import contextlib
+import functools
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import common
-import scaling
-import startup
-import successes
-import throughput
+import jax
+import numpy as np
+from events import EVENTS, Event, Instance, Solver
+
+import swa_jax as swa
+
+OURS = "swa-jax"
+SEEDS, PROCESSES, INSTANCES = 20, 3, 1_000
+SWEPT = "SF1, n = 50", "SF3, n = 10", "Sum of 5 peaks"
+PAUSE = 0.05  # Seconds. BLAS threads spin on after a call, and would slow whichever solver is next.
+
+
+class Tally(NamedTuple):
+    seconds: float = 0
+    successes: int = 0
+    runs: int = 0
+
+    @staticmethod
+    def of(parts: Iterable[Any]) -> "Tally":
+        return Tally(*map(sum, zip(Tally(), *parts, strict=True)))
+
+    @property
+    def each(self) -> float:
+        return self.seconds / self.successes if self.successes else np.inf
+
+    def __str__(self) -> str:
+        return f"{self.each:.2g} ({self.successes:,}/{self.runs:,})"
+
+
+class OutOfTime(BaseException):
+    """No solver catches it."""
+
+
+@contextlib.contextmanager
+def at_most(seconds: float) -> Iterator[None]:
+    """Compiled code runs on to its end."""
+
+    def ring(*_: Any) -> None:
+        raise OutOfTime
+
+    signal.signal(signal.SIGALRM, ring)
+    with contextlib.suppress(OutOfTime):
+        signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def timed(solver: Solver, instance: Instance, seed: int, limit: float = 1e6) -> Tally:
+    """A run that is cut short has failed."""
+    time.sleep(PAUSE)
+    start, won = time.perf_counter(), False
+    with at_most(limit):
+        won = bool(solver(instance, seed))
+    return Tally(time.perf_counter() - start, int(won), 1)
+
+
+def heat(event: Event, seconds: float) -> list[str]:
+    """The peers that succeed, fastest first. It has seeds of its own."""
+    tallies = dict.fromkeys(event.peers, Tally())
+    for name, peer in event.peers.items():
+        # Long enough to compile. A loop of evosax's is not cut short once it is traced.
+        timed(peer, event.make(SEEDS), SEEDS, 60 if "evosax" in name else 1)
+        for seed in range(SEEDS, 2 * SEEDS):
+            # One that is far behind already need not go on.
+            lead = min(tally.each for tally in tallies.values())
+            if (left := min(seconds, 10 * lead) - tallies[name].seconds) > 0:
+                tallies[name] = Tally.of([tallies[name], timed(peer, event.make(seed), seed, left)])
+    return sorted((n for n in tallies if tallies[n].successes), key=lambda n: tallies[n].each)
+
+
+def warm(event: Event, peer: str | None, seconds: float) -> list[Tally]:
+    """Ours and the peer's, by turns. The peer begins no run after so many seconds."""
+    event.ours(event.make(SEEDS), SEEDS)
+    ours, theirs = [], []
+    for seed in range(SEEDS):
+        instance = jax.block_until_ready(event.make(seed))
+        ours.append(timed(event.ours, instance, seed))
+        if peer and Tally.of(theirs).seconds < seconds:
+            theirs.append(timed(event.peers[peer], instance, seed))
+    return [Tally.of(ours), Tally.of(theirs)]
+
+
+def first_solve(name: str, solver: str, seed: int) -> Tally:
+    event = EVENTS[name]()
+    solve = functools.partial(event.ours, fused=None) if solver == OURS else event.peers[solver]
+    return timed(solve, jax.block_until_ready(event.make(seed)), seed)
+
+
+def first_solves(name: str, event: Event, rivals: list[str]) -> dict[str, Tally]:
+    """Each is in a new process, which finds the solver's code on disk and not the objective's."""
+    runs = {solver: [] for solver in (OURS, *rivals)}
+    for seed in range(PROCESSES):
+        event.ours(event.make(seed), seed, fused=None)
+        for solver, tallies in runs.items():
+            command = [sys.executable, __file__, "--first", name, solver, str(seed)]
+            tallies.append(json.loads(subprocess.check_output(command).splitlines()[-1]))
+    return {solver: Tally.of(tallies) for solver, tallies in runs.items()}
+
+
+def swept(event: Event) -> Tally:
+    instances = [event.make(seed) for seed in range(INSTANCES)]
+    args, (problem, options) = common.stack(each[0].args for each in instances), instances[0]
+    keys, start = jax.block_until_ready(common.keys(INSTANCES)), time.perf_counter()
+    results = swa.sweep(keys, problem, args=args, progress=False, **options)
+    return Tally(time.perf_counter() - start, int(results.success.sum()), INSTANCES)
+
+
+class Line(NamedTuple):
+    problem: str
+    ours: Tally
+    peer: str | None
+    theirs: Tally
+
+
+def race(name: str, given: Any) -> dict[str, Line]:
+    event = EVENTS[name]()
+    ranked = heat(event, given.heat)
+    peer = ranked[0] if ranked else None
+    ours, theirs = warm(event, peer, given.final)
+    lines = {"warm": Line(name, ours, peer, theirs)}
+    if peer:
+        # A peer that compiles little may win the first solve, though it has lost the heat.
+        light = [each for each in ranked if "evosax" not in each][:1]
+        tallies = first_solves(name, event, list(dict.fromkeys([peer, *light])))
+        ours, best = tallies.pop(OURS), min(tallies, key=lambda each: tallies[each].each)
+        lines["first"] = Line(name, ours, best, tallies[best])
+    if peer and name in SWEPT:
+        lines["swept"] = Line(name, swept(event), peer, theirs)
+    return lines
+
+
+def show(title: str, lines: list[Line], slowest: float = 0) -> None:
+    """The mean is over the problems on which the peer succeeds, and needs at least so long."""
+    common.table(title, OURS, "Best peer", "Its seconds", "Ratio")
+    ratios = []
+    for problem, ours, peer, theirs in lines:
+        ratio, counts = theirs.each / ours.each, slowest <= theirs.each < np.inf
+        ratios += [ratio] * counts
+        cells = peer, theirs, f"{ratio:.3g}x" if counts else f"({ratio:.2g}x)"
+        common.row(problem, ours, *(cells if theirs.successes else ("None succeeds", "", "")))
+    if ratios:
+        common.row("Geometric mean", "", "", "", f"{np.exp(np.mean(np.log(ratios))):.3g}x")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--heat", type=float, default=5, help="each peer's seconds in a heat")
+    parser.add_argument("--final", type=float, default=25, help="the best peer's in the final")
+    parser.add_argument("--only", nargs="+", default=[""], help="the beginnings of problems' names")
+    parser.add_argument("--first", nargs=3, help="time one solve: a problem, a solver and a seed")
+    given = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    if given.first:
+        return print(json.dumps(first_solve(*given.first[:2], int(given.first[2]))))
+    common.header("scipy", "cma", "evosax", "pymoo")
+    names, start = [name for name in EVENTS if name.startswith(tuple(given.only))], time.time()
+    with tempfile.TemporaryDirectory() as cache:
+        # This process may hold a GPU's memory.
+        os.environ |= {"SWA_JAX_CACHE": cache, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        races = []
+        for name in names:
+            races.append(race(name, given))
+            print(f"{time.time() - start:.0f} s", *races[-1].values(), file=sys.stderr)
+    for final, title, slowest in (
+        ("warm", "Warm", 0),
+        ("first", "First solve", 1),
+        ("swept", f"{INSTANCES:,} instances", 0),
+    ):
+        show(title, [lines[final] for lines in races if final in lines], slowest)
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20, help="for the seconds per success")
-    seeds = parser.parse_args().seeds
-    common.header("scipy", "cma", "evosax")
-    startup.report()
-    throughput.report()
-    scaling.report()
-    successes.report(seeds)
+    main()

@@ -109,9 +109,9 @@ class _Driver:
         if isinstance(entry, Loop):
             body = functools.partial(self.in_turn, entry)
         elif isinstance(entry, Shared):
-            body = functools.partial(self.shared, names)
+            body = _named(names, functools.partial(self.shared, names))
         else:
-            body = functools.partial(self.lone, entry)
+            body = _named(names, functools.partial(self.lone, entry))
         repeats = any(following in names for name in names for following in phases[name].then)
         # A `cond` copies what it changes, and a loop may do part of its work even when not due.
         if not (repeats or in_loop):
@@ -199,4 +199,9 @@ class _Driver:
 
     def part(self, half: Callable[..., Any], name: str) -> Callable[..., Any]:
         function = functools.partial(half, name)
-        return kernels.compact(function) if self.compact else function
+        return _named([name], kernels.compact(function) if self.compact else function)
+
+
+def _named(phases: list[str], function: Callable[..., Any]) -> Callable[..., Any]:
+    """So that a profile shows to which phase a kernel belongs."""
+    return jax.named_scope("swa_" + "_or_".join(phases).replace(" ", "_"))(function)

@@ -1,0 +1,158 @@
+"""The problems of the race, each with our solver and its peers. All are in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import constraints
+import curves
+import designs
+import fits
+import fronts
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+import suites
+from evosax.algorithms import CMA_ES, Sep_CMA_ES
+from pymoo.algorithms.moo.nsga2 import NSGA2
+
+import swa_jax as swa
+
+STALL = 30  # evosax starts again after this many generations, plus n, without a better value.
+FULL = 0.99  # A front succeeds with this share of the true one's hypervolume.
+
+Instance = tuple[swa.Problem, dict[str, Any]]  # With the options of our run.
+Solver = Callable[[Instance, int], Any]  # From a seed, to whether it succeeded.
+
+
+class Event(NamedTuple):
+    make: Callable[[int], Instance]  # From a seed.
+    peers: dict[str, Solver]
+    judge: Callable[[swa.Result], Any] = lambda result: result.success
+
+    def ours(self, instance: Instance, seed: int, fused: bool | None = True) -> Any:
+        problem, options = instance
+        return self.judge(swa.run(jax.random.key(seed), problem, fused=fused, **options))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def evosax(kind: Any, problem: swa.Problem, target: float, budget: int, seed: int) -> jax.Array:
+    """One compiled loop in the unit box, which stops at the target and restarts after a stall."""
+    n, low, width = problem.lower.size, problem.lower, problem.upper - problem.lower
+    size = 2 * (4 + int(3 * np.log(n)))
+    strategy = kind(population_size=size, solution=jnp.zeros(n))
+    params = strategy.default_params.replace(std_init=0.25)
+
+    def value(u: jax.Array) -> jax.Array:
+        inside = jnp.clip(u, 0, 1)
+        fun = problem.fun(low + width * inside.reshape(low.shape), *problem.args)
+        return fun + (1 + jnp.abs(fun)) * jnp.sum((u - inside) ** 2)
+
+    def attempt(loop: Any) -> Any:
+        def generation(loop: Any) -> Any:
+            key, evals, best, state, own, stall = loop
+            key, ask, tell = jax.random.split(key, 3)
+            u, state = strategy.ask(ask, state, params)
+            fun = jax.vmap(value)(u)
+            state, lowest = strategy.tell(tell, u, fun, state, params)[0], jnp.nanmin(fun)
+            stall = jnp.where(lowest < own - 1e-9 * jnp.abs(lowest), 0, stall + 1)
+            return key, evals + size, jnp.fmin(best, lowest), state, jnp.fmin(own, lowest), stall
+
+        key, start = jax.random.split(loop[0])
+        state = strategy.init(start, jax.random.uniform(start, n), params)
+        return jax.lax.while_loop(
+            lambda loop: going(loop) & (loop[-1] < STALL + n),
+            generation,
+            (key, *loop[1:], state, jnp.inf, 0),
+        )[:3]
+
+    def going(loop: Any) -> jax.Array:
+        return (loop[1] + size <= budget) & (loop[2] > target)
+
+    return jax.lax.while_loop(going, attempt, (jax.random.key(seed), 0, jnp.inf))[2]
+
+
+def one_objective(case: suites.Case) -> Event:
+    def solver(lowest: Callable[..., Any]) -> Solver:
+        return lambda own, seed: lowest(own[0], case.target, case.budget, seed) <= case.target
+
+    lowest = {name: lambda *task, name=name: peers.solve(name, *task).best for name in peers.PEERS}
+    lowest["evosax CMA-ES"] = functools.partial(evosax, CMA_ES)
+    lowest["evosax Sep-CMA-ES"] = functools.partial(evosax, Sep_CMA_ES)
+    options = {"target": case.target, "max_evals": case.budget}
+    solvers = {name: solver(each) for name, each in lowest.items()}
+    return Event(lambda seed: (case.make(seed), options), solvers)
+
+
+def constrained(name: str, budget: int = 20_000) -> Event:
+    design = next(each for each in designs.rugged() if each.name == name)
+    counter = functools.cache(lambda: constraints.Counter(design))  # It compiles on the clock.
+    options = {"target": design.best + design.margin, "max_evals": budget}
+    solvers = {
+        label: lambda _, seed, peer=peer: counter().run(peer, seed, budget)[0]
+        for label, peer in {
+            "SLSQP": constraints.slsqp,
+            "differential_evolution": constraints.evolution,
+        }.items()
+    }
+    return Event(lambda _: (constraints.as_problem(design), options), solvers)
+
+
+def fit(name: str) -> Event:
+    curve = next(each for each in curves.TUNED + curves.FRESH if each.name == name)
+    # Finding the targets must not compile the peer's functions for it.
+    judges, theirs = (curves.Compiled(curve._replace()) for _ in range(2))
+
+    def make(seed: int) -> Instance:
+        problem, target = curves.instance(curve, seed, judges)
+        return problem, {"target": target, "max_evals": fits.BUDGET}
+
+    def restarts(own: Instance, seed: int) -> bool:
+        return fits.restarts(curve, theirs, *own[0].args, own[1]["target"], seed)[0]
+
+    return Event(make, {"least_squares": restarts})
+
+
+def front(name: str) -> Event:
+    """We spend a fixed budget, while NSGA-II stops as soon as its front is good enough."""
+    make, true = fronts.case(name)
+    low, span, (_, m) = true.min(axis=0), np.ptp(true, axis=0), true.shape
+
+    def volume(fun: Any) -> float:
+        return swa.metrics.hypervolume((np.asarray(fun) - low) / span, np.full(m, 1.1))
+
+    enough = FULL * volume(true)
+
+    def nsga2(own: Instance, seed: int) -> bool:
+        algorithm, stop = NSGA2(pop_size=100), ("n_eval", fronts.PEER_BUDGET)
+        algorithm.setup(fronts.ForPymoo(own[0], m), termination=stop, seed=seed)
+        while algorithm.has_next():
+            algorithm.next()
+            if volume(algorithm.pop.get("F")) >= enough:
+                return True
+        return False
+
+    options = {"weights": 100, "max_evals": fronts.OUR_BUDGET}
+    return Event(
+        lambda seed: (make(seed), options), {"NSGA-II": nsga2}, lambda r: volume(r.fun) >= enough
+    )
+
+
+CASES = [
+    suites.paper("SF1", 50),
+    suites.paper("SF3", 10),
+    suites.paper("SF3", 100),
+    suites.paper("SF4", 10),
+    suites.cluster(13),
+    suites.FITS[1],
+    suites.FITS[2],
+    suites.valley("Rosenbrock", 100),
+    suites.valley("Ellipsoid", 10),
+]
+EVENTS: dict[str, Callable[[], Event]] = {
+    **{case.name: functools.partial(one_objective, case) for case in CASES},
+    "15 points in a square": functools.partial(constrained, "15 points in a square"),
+    "3 sines, by residuals": functools.partial(fit, "3 sines"),
+    "The front of ZDT1": functools.partial(front, "ZDT1"),
+}
