@@ -30,7 +30,6 @@ _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # As fast, in 60% of the
 _HASTE = _OLD_EMITTERS | {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_multi_thread_eigen": False,
-    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -80,6 +79,12 @@ class Code:
         self.outputs = _inline(closed, self.inputs, operations)
         self.operations = operations
 
+    @property
+    def numbers(self) -> int:
+        """In all its results and intermediate values."""
+        made = (each for operation in self.operations for each in operation.outputs)
+        return sum(each.aval.size for each in made if each.made_by not in _VIEWS)
+
     def needed_for(self, outputs: Sequence[Value]) -> set[Value]:
         return _live(self.operations, outputs)[1]
 
@@ -108,9 +113,14 @@ def stored(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: _store([a])[0] if _is_small(a.shape) else a, tree)
 
 
-def compiled(lowered: Any, device: Any, hastily: bool) -> Any:
-    """`hastily` halves the time for a CPU, and costs nothing where all arrays are small."""
-    return _compiled(lowered, _HASTE if hastily and device.platform == "cpu" else {})[0]
+def compiled(lowered: Any, device: Any, hastily: bool, roughly: bool = False) -> Any:
+    """`hastily` halves the time for a CPU, and costs nothing where all arrays are small.
+
+    `roughly` halves it again, and the code takes twice as long.
+    """
+    roughly |= getattr(jax.config, "jax_disable_most_optimizations", False)
+    options = _HASTE | {"xla_backend_optimization_level": 0 if roughly else 1}
+    return _compiled(lowered, options if hastily and device.platform == "cpu" else {})[0]
 
 
 @functools.cache
@@ -322,11 +332,10 @@ def _reduce(parts: list[Part], axes: tuple[int, ...]) -> list[Array]:
         (part,) = parts
         blank = part._replace(terms=lax.full_like(part.terms, part.neutral))
         return [part.combine(*_reduce([part, blank], axes))]
-    return list(
-        lax.reduce(
-            tuple(part.terms for part in parts),
-            tuple(part.neutral for part in parts),
-            lambda a, b: tuple(part.combine(*ab) for part, *ab in zip(parts, a, b, strict=True)),
-            axes,
-        )
-    )
+    (terms, combiners), neutrals = zip(*parts, strict=True), tuple(part.neutral for part in parts)
+    return list(lax.reduce(terms, neutrals, _side_by_side(combiners), axes))
+
+
+@functools.cache  # JAX then traces it once.
+def _side_by_side(combiners: tuple[Callable[[Array, Array], Array], ...]) -> Callable[..., Any]:
+    return lambda a, b: tuple(combine(*ab) for combine, *ab in zip(combiners, a, b, strict=True))

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 SMALL = 256  # Numbers. A larger array is updated in place, rather than copied with all the others.
 
@@ -53,8 +54,12 @@ class Packing:
     def unpack(self, buffers: Sequence[Any]) -> list[Any]:
         leaves = dict(zip(self._large, buffers[self.count :], strict=True))
         for i, (number, start) in self.places.items():
-            (shape, dtype), flat = self._forms[i], buffers[number][start : start + self._sizes[i]]
-            leaves[i] = flat.reshape(shape).astype(dtype)
+            (shape, dtype), buffer, end = self._forms[i], buffers[number], start + self._sizes[i]
+            if isinstance(buffer, np.ndarray):
+                leaves[i] = buffer[start:end].reshape(shape).astype(dtype)
+            else:  # This is traced several times faster than indexing.
+                part = lax.reshape(lax.slice(buffer, (start,), (end,)), shape)
+                leaves[i] = part if part.dtype == dtype else lax.convert_element_type(part, dtype)
         return [leaves[i] for i in range(len(leaves))]
 
     def repack(self, buffers: Sequence[Any], old: Sequence[Any], new: Sequence[Any]) -> list[Any]:

@@ -11,6 +11,9 @@ from swa_jax._numerics import kernels
 from swa_jax._numerics.modes import checks_values, own_modes, without_mesh
 from swa_jax._run import code, disk
 
+# A routine that runs seldom and computes fewer numbers than this is not worth optimising.
+SLIGHT = 2**16
+
 
 class Wiring(NamedTuple):
     """How a routine's arguments and results map to the leaves of its function's."""
@@ -26,6 +29,7 @@ class Recipe(NamedTuple):
     arguments: tuple[Any, ...]
     # If given, the function returns its first argument anew, and may overwrite these leaves of it.
     in_place: range | None = None
+    seldom: bool = True  # It does not run for each batch.
 
 
 class Routines:
@@ -67,11 +71,11 @@ class Routines:
 
     def _compile(self, name: str, recipe: Recipe) -> None:
         with plainly_on(self._device):
-            lowered, wiring = _lower(name, recipe)
-        path = self._path(name)
+            lowered, wiring, numbers = _lower(name, recipe)
+        path, roughly = self._path(name), recipe.seldom and numbers < SLIGHT
 
         def job() -> Any:
-            compiled = kernels.compiled(lowered, self._device, hastily=self._quick)
+            compiled = kernels.compiled(lowered, self._device, self._quick, roughly)
             if path:
                 disk.store(path, compiled, wiring)
             return compiled
@@ -86,7 +90,7 @@ def plainly_on(device: Any) -> Any:
         yield
 
 
-def _lower(name: str, recipe: Recipe) -> tuple[Any, Wiring]:
+def _lower(name: str, recipe: Recipe) -> tuple[Any, Wiring, int]:
     """A call costs time for each array that it takes or returns, so it gets only those it needs."""
     leaves, structure = jax.tree.flatten(recipe.arguments)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -108,4 +112,4 @@ def _lower(name: str, recipe: Recipe) -> tuple[Any, Wiring]:
     results = [jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype) for value in outputs]
     results = jax.tree.unflatten(traced.structure, results)
     wiring = Wiring(tuple(updates), tuple(reads), tuple(writes), results)
-    return jitted.lower(*(shapes[i] for i in updates + reads)), wiring
+    return jitted.lower(*(shapes[i] for i in updates + reads)), wiring, traced.numbers

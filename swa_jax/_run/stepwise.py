@@ -123,7 +123,7 @@ class Stepper:
     def tell(self, *values: Any, ahead: bool = False) -> None:
         """With the values and gradients of the batch, if this phase evaluates.
 
-        If it may go `ahead` and the phase comes again, the same call makes the next batch.
+        If it may go `ahead` and the phase comes again, the same call may make the next batch.
         """
         last, answers = self.phase, (*self._batch, *values, self._flags[ahead]) if values else ()
         batch = self._run("tell " + last, *answers)
@@ -209,7 +209,8 @@ class Stepper:
             if not answers:
                 return course.tell(name, state), None
             state = course.tell(name, state, *rows(answers[:3], slice(size)))
-            if name not in phase.then:
+            # A few repeats do not pay for compiling `ask` twice, and for the last one's wasted.
+            if name not in phase.then or phase.repeats > 1:
                 return state, None
             asked, batch = ask(course, state)
             return choose(answers[3] & course.is_at(state, name), asked, state), batch
@@ -226,7 +227,8 @@ class Stepper:
         x, fun, grad = (jax.ShapeDtypeStruct((width, *shape), dtype) for shape in shapes)
         answers = Batch.shapes(x, self._noisy), fun, grad, np.True_
         buffers, told = packing.shapes(), half == "tell" and size > 0
-        return Recipe(function, (buffers, *answers * told), range(packing.count, len(buffers)))
+        large = range(packing.count, len(buffers))
+        return Recipe(function, (buffers, *answers * told), large, seldom=size == 0)
 
 
 def padded_width(course: Course, task: Task, device: Any) -> int | None:
