@@ -91,6 +91,12 @@ def small_product(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None], axis=1)
 
 
+def combination(weights: Array, vectors: Array) -> Array:
+    """Of a few rows. Unlike a product, it becomes part of the kernel that reads it."""
+    terms = [weight * vector for weight, vector in zip(weights, vectors, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
 def squared_distances(a: Array, b: Array) -> Array:
     """From each row of a to each row of b. They are short, so no third axis is made."""
     chex.assert_shape([a, b], (None, a.shape[1]))

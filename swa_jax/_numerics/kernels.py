@@ -26,8 +26,13 @@ from swa_jax._numerics.arrays import Tree
 LONG = 512  # On a CPU a merged kernel has one thread, so longer axes are left to the usual ones.
 WORTH_STORING = 2  # Operations. Fewer are as cheap to repeat as their result is to read.
 
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # As fast, in 60% of the compile time.
-_HASTE = _OLD_EMITTERS | {
+_FOR_CPU = {
+    "xla_cpu_use_fusion_emitters": False,  # As fast, in 60% of the compile time.
+    # Small kernels are better run in a row than handed to other threads. XLA has renamed this.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+_HASTE = _FOR_CPU | {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_multi_thread_eigen": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -40,6 +45,7 @@ _ELEMENTWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_right_logical"),
     *("convert_element_type", "bitcast_convert_type"),
 }
+_DEAR = {"div", "rem", "pow", "sqrt", "exp", "log", "log1p"}  # XLA never repeats these.
 _PICKS = {"gather", "dynamic_slice", "concatenate"}
 _FUSIBLE = _VIEWS | _ELEMENTWISE | _PICKS
 _COMBINERS = {
@@ -91,9 +97,11 @@ class Code:
     def run(self, given: dict[Value, Any], outputs: Sequence[Value]) -> list[Any]:
         """Compute some of the outputs from the inputs that they need."""
         operations, _ = _live(self.operations, outputs)
-        arrays = _Arrays(given)
+        arrays, ends = _Arrays(given), set(outputs)
         for batch in _in_batches(_kernels(operations, outputs)):
-            arrays.compute(batch)
+            # A result that has no company gets one kernel anyway.
+            if not (len(batch) == 1 and batch[0].stores and batch[0].operation.outputs[0] in ends):
+                arrays.compute(batch)
         return [arrays[value] for value in outputs]
 
 
@@ -126,7 +134,7 @@ def compiled(lowered: Any, device: Any, hastily: bool, roughly: bool = False) ->
 @functools.cache
 def outermost_options() -> dict[str, Any] | None:
     """For a `jit` of a whole run. JAX refuses them for one that is inside another."""
-    return _compiled(jax.jit(lambda: None).lower(), _OLD_EMITTERS)[1] or None
+    return _compiled(jax.jit(lambda: None).lower(), _FOR_CPU)[1] or None
 
 
 def _compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -223,6 +231,8 @@ def _worth_storing(value: Value, cost: int, readers: list[str], is_result: bool)
         return False
     if len(shape) > 1:  # A merged kernel is not vectorised, so a matrix is left to XLA.
         return False
+    if value.made_by in _DEAR:
+        return True
     if is_result or not _FUSIBLE.union(_COMBINERS).issuperset(readers):
         return True  # It would get a kernel anyway.
     return cost >= WORTH_STORING and not _ELEMENTWISE.union(_COMBINERS).issuperset(readers)
@@ -311,11 +321,18 @@ class Part(NamedTuple):
 
 
 def _store(arrays: list[Any]) -> list[Array]:
-    """Each is the maximum or the union of two copies."""
-    copies = [lax.broadcast(array, (2,)) for array in arrays]
-    floating = [jnp.issubdtype(each.dtype, jnp.floating) for each in copies]
-    combiners = [lax.max if each else lax.bitwise_or for each in floating]
-    return _reduce(list(map(Part, copies, combiners)), (0,))
+    """Each is the maximum or the union of itself and a blank.
+
+    With a copy for that blank, XLA would give each division or power a kernel of its own.
+    """
+
+    def part(array: Any) -> Part:
+        row = lax.broadcast(array, (1,))
+        own = Part(row, lax.max if jnp.issubdtype(row.dtype, jnp.floating) else lax.bitwise_or)
+        widths = [(0, 1, 0)] + [(0, 0, 0)] * (row.ndim - 1)
+        return own._replace(terms=lax.pad(row, own.neutral, widths))
+
+    return _reduce(list(map(part, arrays)), (0,))
 
 
 def _reduce(parts: list[Part], axes: tuple[int, ...]) -> list[Array]:

@@ -7,7 +7,7 @@ from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.points import Box, reflect
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.arrays import choose, contract
 
 REDRAW, HOP, FRESH, PROBE = range(4)
 NUM_MOVES = 4
@@ -49,8 +49,8 @@ def jump(
     u += window[:, None] * (noise.uniform(words, dtype) - 0.5)
     step = noise.bell(words, dtype)
     if metric is not None:  # Of eight streams, two seldom hop at once. So they share the product.
-        turned = jnp.tile(metric.outward(step[: -(-streams // 8)]), (8, 1))[:streams]
-        step = jnp.where(metric.changes > 0, turned, step)
+        turned = contract("kj,ji->ki", step[: -(-streams // 8)], metric.shape)
+        step = jnp.where(metric.changes > 0, jnp.tile(turned, (8, 1))[:streams], step)
     u += ((move == HOP) * hop)[:, None] * step
     picked = jnp.arange(n, dtype=jnp.int32)[None] == one[:, None]
     picked |= (words & 511) < others.astype(jnp.uint32)[:, None]

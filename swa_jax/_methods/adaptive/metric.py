@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._numerics.arrays import choose, contract, divide, length
+from swa_jax._numerics.control import when
 from swa_jax._numerics.factors import cholesky, eigen
 
 # Correlations must be this many times what chance gives, in their mean square, and this large.
 CHANCE, LEAST = 1.5, 0.05
 WIDTH = 0.5  # A variable's spread, as a share of that in the plain metric. Walls cut wider drops.
+DEAR = 2**17  # A product of more multiplications is worth a branch that skips the identity.
 
 
 class Metric(NamedTuple):
@@ -26,10 +28,17 @@ class Metric(NamedTuple):
 
     def outward(self, u: Array) -> Array:
         """For a row of steps of u. It also takes gradients the other way."""
-        return contract("kj,ji->ki", u, self.shape)
+        return self._times(u, self.shape)
 
     def inward(self, z: Array) -> Array:
-        return contract("kj,ji->ki", z, self.inverse)
+        return self._times(z, self.inverse)
+
+    def _times(self, rows: Array, matrix: Array) -> Array:
+        def product(rows: Array) -> Array:
+            return contract("kj,ji->ki", rows, matrix)
+
+        dear = rows.size * len(matrix) > DEAR
+        return when(self.changes > 0, product, rows) if dear else product(rows)
 
 
 def plain(n: int, dtype: Any) -> Metric:

@@ -17,6 +17,19 @@ MEMORY = 0.997  # Per descent. Rewards are rare, so they must be remembered for 
 FLAT_MEMORY = 0.98  # Per tick.
 # Where the variables hardly interact, one at a time is the way, so the probes' floor grows by this.
 SPARSE, SPARSE_MEMORY = 10.0, 0.95
+# Between updates of the odds and of the table. A stream seldom settles twice in so few.
+TICKS_PER_RECORD = 4
+
+
+class Entry(NamedTuple):
+    """What a tick has shown, for each stream."""
+
+    ended: Array  # The move whose descent has just ended, or else -1.
+    reward: Array
+    cost: Array
+    record: Array  # It has won the best minimum.
+    loss: Array  # How much higher it ended than it began.
+    sparse: Array  # For a probe that has just landed, whether most slopes are at rest; else -1.
 
 
 class Odds(NamedTuple):
@@ -26,51 +39,68 @@ class Odds(NamedTuple):
     sparsity: Array  # The recent share of probes that left most slopes at rest.
     loss: Array  # About the median amount by which a jump ends higher than it began.
     drought: Array  # Descents since the best minimum last improved.
+    edges: Array  # The running sum of the moves' odds.
+    log: Array  # The entries since the last review, (fields, ticks, streams).
 
 
-def even(dtype: Any) -> Odds:
-    none = jnp.zeros(NUM_MOVES, dtype)
-    return Odds(none, none, none[0], none[0], none[0], jnp.zeros((), jnp.int32))
+def even(streams: int, dtype: Any) -> Odds:
+    none, blank = jnp.zeros(NUM_MOVES, dtype), jnp.array(Entry(-1, 0, 0, 0, 0, -1), dtype)  # pyright: ignore[reportArgumentType]
+    log = jnp.tile(blank[:, None, None], (1, TICKS_PER_RECORD, streams))
+    return _divided(Odds(none, none, none[0], none[0], none[0], jnp.int32(0), none, log))
 
 
-def book(odds: Odds, ended: Array, move: Array, reward: Array, cost: Array) -> Odds:
-    """Enter the descents that have `ended`. All arguments have one entry per stream."""
-    dtype = odds.costs.dtype
-    made = (ended[None] & (move[None] == jnp.arange(NUM_MOVES)[:, None])).astype(dtype)
-    earned, spent, descents, flat = (
-        jnp.sum(made * each.astype(dtype)[None], axis=1)
-        for each in (reward, cost, ended, cost == 1)
-    )
-    fade = MEMORY ** descents.sum()
+def note(odds: Odds, tick: Array, entry: Entry) -> Odds:
+    """A tick only logs, since each sum over the streams would cost it several kernels."""
+    fields = jnp.stack([field.astype(odds.log.dtype) for field in entry])
+    here = jnp.arange(TICKS_PER_RECORD, dtype=tick.dtype) == tick % TICKS_PER_RECORD
+    return odds._replace(log=jnp.where(here[None, :, None], fields[:, None], odds.log))
+
+
+def review(odds: Odds) -> Odds:
+    log = Entry(*odds.log.reshape(len(odds.log), -1))
+    return _divided(_sound(_track(_book(odds, log), log), log))
+
+
+def _book(odds: Odds, log: Entry) -> Odds:
+    made = log.ended[None] == jnp.arange(NUM_MOVES, dtype=log.ended.dtype)[:, None]
+    earned, spent = (jnp.where(made, each[None], 0).sum(axis=1) for each in (log.reward, log.cost))
+    ended, dtype = log.ended >= 0, odds.costs.dtype
+    fade = MEMORY ** count(ended).astype(dtype)
+    flat = count(ended & (log.cost == 1)).astype(dtype) / len(ended)
     return odds._replace(
         rewards=fade * odds.rewards + earned,
         costs=fade * odds.costs + spent,
-        flatness=FLAT_MEMORY * odds.flatness + (1 - FLAT_MEMORY) * flat.sum() / len(ended),
+        flatness=flat + FLAT_MEMORY**TICKS_PER_RECORD * (odds.flatness - flat),
     )
 
 
-def track(odds: Odds, ended: Array, record: Array, loss: Array) -> Odds:
+def _track(odds: Odds, log: Entry) -> Odds:
     """Count the drought, and follow the median loss by small steps, which outliers cannot sway."""
-    counts = ended & jnp.isfinite(loss) & (loss > 0)
-    votes = jnp.sum(jnp.where(counts, jnp.sign(loss - odds.loss), 0))
-    first = jnp.min(jnp.where(counts, loss, jnp.inf))
+    ended = (log.ended >= 0) & (log.ended != PROBE)
+    counts = ended & jnp.isfinite(log.loss) & (log.loss > 0)
+    votes = jnp.sum(jnp.where(counts, jnp.sign(log.loss - odds.loss), 0))
+    step = votes / jnp.maximum(count(counts), 5).astype(votes.dtype)
+    first = jnp.min(jnp.where(counts, log.loss, jnp.inf))
     return odds._replace(
-        loss=jnp.where(odds.loss > 0, odds.loss * jnp.exp(votes / 5), finite_or_zero(first)),
-        drought=jnp.where(record.any(), 0, odds.drought + count(ended)),
+        loss=jnp.where(odds.loss > 0, odds.loss * jnp.exp(step), finite_or_zero(first)),
+        drought=jnp.where(jnp.any(log.record > 0), 0, odds.drought + count(ended)),
     )
 
 
-def sound(odds: Odds, landed: Array, sparse: Array) -> Odds:
-    """Enter the probes that have just `landed`."""
-    probes, hits = (count(each).astype(odds.loss.dtype) for each in (landed, landed & sparse))
+def _sound(odds: Odds, log: Entry) -> Odds:
+    probes, hits = (count(log.sparse >= least).astype(odds.loss.dtype) for least in (0, 1))
     share = hits / jnp.maximum(probes, 1)
     return odds._replace(sparsity=share + SPARSE_MEMORY**probes * (odds.sparsity - share))
 
 
-def draw(odds: Odds, dice: Array) -> Array:
-    """One move for each uniform number."""
-    floors, priors = (jnp.asarray(each, dice.dtype) for each in (FLOORS, PRIORS))
+def _divided(odds: Odds) -> Odds:
+    floors, priors = (jnp.asarray(each, odds.costs.dtype) for each in (FLOORS, PRIORS))
     rates = priors * (odds.rewards + PRIOR_REWARD) / (odds.costs + odds.costs.mean() / 4 + 1)
     floors = floors.at[PROBE].add(SPARSE * odds.sparsity**2)
-    edges = jnp.cumsum(floors + rates / rates.sum())
-    return jnp.sum(dice[:, None] * edges[-1] > edges[None, :-1], axis=1, dtype=jnp.int32)
+    return odds._replace(edges=jnp.cumsum(floors + rates / rates.sum()))
+
+
+def draw(odds: Odds, dice: Array) -> Array:
+    """One move for each uniform number."""
+    *edges, total = odds.edges
+    return sum(((dice * total > edge).astype(jnp.int32) for edge in edges), jnp.int32(0))

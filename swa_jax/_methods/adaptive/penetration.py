@@ -9,7 +9,7 @@ from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive.jumps import FRESH, HOP, PROBE, REDRAW
 from swa_jax._methods.adaptive.metric import Metric
 from swa_jax._methods.adaptive.minima import Minima
-from swa_jax._methods.adaptive.odds import Odds
+from swa_jax._methods.adaptive.odds import Entry, Odds
 from swa_jax._methods.adaptive.streams import SENT, Home, Stream, at_rest
 from swa_jax._methods.archive import SAME_MINIMUM
 from swa_jax._methods.collection import Collection
@@ -34,7 +34,7 @@ NEIGHBORS = 3  # Variables hardly interact if a probe disturbs no more slopes th
 
 def judge(
     streams: Stream, odds: Odds, table: Minima, ledger: Ledger, task: Task
-) -> tuple[Stream, Odds, Array]:
+) -> tuple[Stream, Entry, Array]:
     """The greedy update: a settled stream moves its home to the new minimum if that is lower.
 
     A guest must beat every stream, or all homes would soon lie in the leader's funnel. Also
@@ -66,12 +66,13 @@ def judge(
 
     consoled = ~returned & (fun < table.quartiles[0])
     reward = jnp.where(won & jnp.isfinite(bar), 1, jnp.where(consoled, CONSOLATION, 0 * hop))
-    odds = odds_of.book(odds, settled, move, reward, descent.age)
+    sparse = jnp.full_like(move, -1)
     if task.is_plain:  # A constraint ties variables together, whatever the slopes show.
-        sparse = count(~at_rest(descent.slope)) <= min(task.size // 2, NEIGHBORS)
-        odds = odds_of.sound(odds, (move == PROBE) & (descent.age == 1), sparse)
-    odds = odds_of.track(odds, counted, won & record, jnp.where(returned, 0, fun - bar))
-    return Stream(descent, home, move, guest), odds, settled & ~wasted
+        few = count(~at_rest(descent.slope)) <= min(task.size // 2, NEIGHBORS)
+        sparse = jnp.where((move == PROBE) & (descent.age == 1), few, sparse)
+    ended, loss = jnp.where(settled, move, -1), jnp.where(returned, 0, fun - bar)
+    entry = Entry(ended, reward, descent.age, won & record, loss, sparse)
+    return Stream(descent, home, move, guest), entry, settled & ~wasted
 
 
 def penetrate(

@@ -21,11 +21,13 @@ from swa_jax._methods.adaptive import (
     water_table,
     windows,
 )
+from swa_jax._methods.adaptive import odds as odds_of
 from swa_jax._methods.adaptive import rain as raining
 from swa_jax._methods.adaptive import shares as sharing
 from swa_jax._methods.adaptive import sky as skies
 from swa_jax._methods.adaptive import solo as solos
 from swa_jax._methods.adaptive import streams as streaming
+from swa_jax._methods.adaptive.odds import TICKS_PER_RECORD
 from swa_jax._methods.adaptive.shares import CLOUD, RAIN, SHOWER, STREAMS
 from swa_jax._methods.adaptive.solo import BOWL, HOP, NOBODY, TABLE
 from swa_jax._methods.adaptive.state import Round, Search, entered, in_window
@@ -43,7 +45,6 @@ from swa_jax._numerics.arrays import choose, rows, take_row
 SHORTEST_ROUND, LONGEST_ROUND = 8, 96
 # The longest that the leader runs alone before the others get a turn.
 OPENING_TICKS, LEADER_TICKS = 1_000, 400
-TICKS_PER_RECORD = 4  # Between updates of the table. A stream seldom settles twice in so few.
 SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
 MIN_DROPS = 16
 # Where descents are long, eight side by side all end late. So in the first rounds, until the
@@ -201,7 +202,8 @@ class Rounds(NamedTuple):
     def penetrate(self, search: Search, ledger: Ledger) -> tuple[Search, Batch]:
         table, surveying, seed = search.table, search.round.surveying, _seed(search, STREAMS)
         task, held, metric = self._within(search), ledger.collection, search.sky.metric
-        streams, odds, new = penetration.judge(search.streams, search.odds, table, ledger, task)
+        streams, entry, new = penetration.judge(search.streams, search.odds, table, ledger, task)
+        odds = odds_of.note(search.odds, search.round.turns[STREAMS], entry)
         # One far deeper minimum would bend the first bowl, so it waits in its stream's home.
         new &= ~surveying | (streams.move != streaming.SENT)
         found = choose(new, (streams.descent.x, streams.descent.fun), search.found)
@@ -221,7 +223,8 @@ class Rounds(NamedTuple):
         table = minima.record(search.table, *search.found, self._box(search))
         now = search.round._replace(news=search.round.news | jnp.any(table.fun != search.table.fun))
         shares = sharing.reward(search.shares, {STREAMS: True}, ledger.best.standing, self.task.eps)
-        return _offer_homes(search._replace(round=now, shares=shares, table=table)), ledger
+        search = search._replace(odds=odds_of.review(search.odds), table=table)
+        return _offer_homes(search._replace(round=now, shares=shares)), ledger
 
     def fit_table(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         bottom = water_table.bottom(

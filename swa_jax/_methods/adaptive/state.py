@@ -89,7 +89,7 @@ def from_streams(seed: Array, streams: Stream, centre: Array, window: Window) ->
         skies.clear(centre),
         clouds.gather(centre, sampling.CLOUD_WIDTH),
         streams,
-        odds_of.even(dtype),
+        odds_of.even(len(streams.move), dtype),
         minima.empty(max(water_table.minima_needed(n), 2 * archive.SIZE), n, dtype),
         (streams.home.x, streams.home.fun),
         offers,
@@ -107,7 +107,7 @@ def entered(search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledg
     table, solo, never = search.table, search.solo, jnp.full_like(before.fun, jnp.inf)
     anew = search._replace(
         streams=streaming.forget(search.streams),
-        odds=odds_of.even(never.dtype),
+        odds=odds_of.even(len(search.streams.move), never.dtype),
         table=minima.of(table.x, jnp.full_like(table.fun, jnp.inf), table.marks),
         found=(search.found[0], jnp.full_like(search.found[1], jnp.inf)),
         solo=solo._replace(stream=streaming.forget(solo.stream), polished=never, about_best=never),

@@ -10,7 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import choose, contract, divide, finite_or_zero, peak, small_product
+from swa_jax._numerics.arrays import (
+    choose,
+    combination,
+    contract,
+    divide,
+    finite_or_zero,
+    peak,
+    small_product,
+)
 
 MAX_DENSE = 48  # Above this, n^2 work per tick outweighs the evaluations that it saves.
 # Powell's damping: a pair may cut the curvature along its step to this share, and no further.
@@ -100,9 +108,9 @@ class Ring(NamedTuple):
     def times(self, g: Array, diagonal: Array) -> Array:
         filled = self.products != 0
         u = _among(filled, self.inverse, contract("in,n->i", self.steps, g))
-        r = diagonal * (g - contract("in,i->n", self.changes, u))
+        r = diagonal * (g - combination(u, self.changes))
         p = self.products * u - contract("in,n->i", self.changes, r)
-        return r + contract("in,i->n", self.steps, _among(filled, self.inverse.T, p))
+        return r + combination(_among(filled, self.inverse.T, p), self.steps)
 
     def reset(self, now: Array, diagonal: Array) -> "Ring":
         return self._replace(products=jnp.where(now, 0, self.products))
