@@ -101,7 +101,7 @@ def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
 
 def _case(design: designs.Design) -> Case:
     problem = constraints.as_problem(design)
-    return Case(design.name, lambda _: problem, design.best + design.margin, 20_000)
+    return Case(design.name, lambda _: problem, design.target, 20_000)
 
 
 SUITES: dict[str, Callable[[], list[Case]]] = {

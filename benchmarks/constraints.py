@@ -60,7 +60,7 @@ class Counter:
             value, ineq, eq = self._recent[key] = [np.asarray(a) for a in self._values(x)]
             self.count += 1
             feasible = np.all(ineq <= FEASIBLE) and np.all(np.abs(eq) <= FEASIBLE)
-            self.won = feasible and value <= self.design.best + self.design.margin
+            self.won = feasible and value <= self.design.target
             if self.won or self.count >= self._budget:
                 raise Stop
         return self._recent[key]
@@ -134,7 +134,7 @@ def genetic(counter: Counter, seed: int) -> None:
 
 def ours(design: Design, seeds: int, budget: int) -> list[tuple[bool, int]]:
     """The count is that at which the best point first succeeded, rounded up by at most 2%."""
-    problem, target, runs = as_problem(design), design.best + design.margin, []
+    problem, target, runs = as_problem(design), design.target, []
     for seed in range(seeds):
         options = {"max_evals": budget, "target": target, "history": True, "fused": False}
         result = swa.run(jax.random.key(seed), problem, **options)

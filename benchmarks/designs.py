@@ -21,6 +21,10 @@ class Design(NamedTuple):
     integer: Any = False
     margin: float = 1e-4  # By which a success may miss the best value.
 
+    @property
+    def target(self) -> float:
+        return self.best + self.margin
+
 
 NONE = np.zeros(0)
 # Where pymoo's best point relaxes the equalities, or is not the best known.

@@ -20,6 +20,7 @@ from pymoo.algorithms.moo.nsga2 import NSGA2
 import swa_jax as swa
 
 STALL = 30  # evosax starts again after this many generations, plus n, without a better value.
+CHUNK = 2_000  # Its evaluations in one compiled call.
 FULL = 0.99  # A front succeeds with this share of the true one's hypervolume.
 
 Instance = tuple[swa.Problem, dict[str, Any]]  # With the options of our run.
@@ -31,14 +32,21 @@ class Event(NamedTuple):
     peers: dict[str, Solver]
     judge: Callable[[swa.Result], Any] = lambda result: result.success
 
-    def ours(self, instance: Instance, seed: int, fused: bool | None = True) -> Any:
-        problem, options = instance
-        return self.judge(swa.run(jax.random.key(seed), problem, fused=fused, **options))
+    def plain(self, instance: Instance, seed: int) -> Any:
+        return self.judge(swa.run(jax.random.key(seed), instance[0], **instance[1]))
+
+    def jitted(self, instance: Instance, seed: int) -> Any:
+        return self.judge(_jitted(seed, instance[0], **instance[1]))
+
+
+@functools.partial(jax.jit, static_argnames=("max_evals", "weights"))
+def _jitted(seed: int, problem: swa.Problem, **options: Any) -> swa.Result:
+    return swa.run(jax.random.key(seed), problem, **options)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def evosax(kind: Any, problem: swa.Problem, target: float, budget: int, seed: int) -> jax.Array:
-    """One compiled loop in the unit box, which stops at the target and restarts after a stall."""
+def generations(kind: Any, problem: swa.Problem, target: float, evals: int, loop: Any) -> Any:
+    """evosax in the unit box, until the target or this count. It restarts after a stall."""
     n, low, width = problem.lower.size, problem.lower, problem.upper - problem.lower
     size = 2 * (4 + int(3 * np.log(n)))
     strategy = kind(population_size=size, solution=jnp.zeros(n))
@@ -49,33 +57,42 @@ def evosax(kind: Any, problem: swa.Problem, target: float, budget: int, seed: in
         fun = problem.fun(low + width * inside.reshape(low.shape), *problem.args)
         return fun + (1 + jnp.abs(fun)) * jnp.sum((u - inside) ** 2)
 
-    def attempt(loop: Any) -> Any:
-        def generation(loop: Any) -> Any:
-            key, evals, best, state, own, stall = loop
-            key, ask, tell = jax.random.split(key, 3)
-            u, state = strategy.ask(ask, state, params)
-            fun = jax.vmap(value)(u)
-            state, lowest = strategy.tell(tell, u, fun, state, params)[0], jnp.nanmin(fun)
-            stall = jnp.where(lowest < own - 1e-9 * jnp.abs(lowest), 0, stall + 1)
-            return key, evals + size, jnp.fmin(best, lowest), state, jnp.fmin(own, lowest), stall
+    def attempt(key: jax.Array) -> Any:
+        return strategy.init(key, jax.random.uniform(key, n), params), np.inf, 0
 
-        key, start = jax.random.split(loop[0])
-        state = strategy.init(start, jax.random.uniform(start, n), params)
-        return jax.lax.while_loop(
-            lambda loop: going(loop) & (loop[-1] < STALL + n),
-            generation,
-            (key, *loop[1:], state, jnp.inf, 0),
-        )[:3]
+    def generation(loop: Any) -> Any:
+        key, spent, best, (state, own, stall) = loop
+        key, ask, tell, start = jax.random.split(key, 4)
+        u, state = strategy.ask(ask, state, params)
+        fun = jax.vmap(value)(u)
+        state, lowest = strategy.tell(tell, u, fun, state, params)[0], jnp.nanmin(fun)
+        stall = jnp.where(lowest < own - 1e-9 * jnp.abs(lowest), 0, stall + 1)
+        going = state, jnp.fmin(own, lowest), stall
+        going = jax.lax.cond(stall < STALL + n, lambda _: going, attempt, start)
+        return key, spent + size, jnp.fmin(best, lowest), going
 
-    def going(loop: Any) -> jax.Array:
-        return (loop[1] + size <= budget) & (loop[2] > target)
+    if not isinstance(loop, tuple):  # A seed.
+        key, start = jax.random.split(jax.random.key(loop))
+        loop = key, 0, np.inf, attempt(start)
+    else:
+        loop = jax.lax.while_loop(lambda at: (at[1] < evals) & (at[2] > target), generation, loop)
+    # A weak type would have it compiled again.
+    return loop[0], *jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), loop[1:])
 
-    return jax.lax.while_loop(going, attempt, (jax.random.key(seed), 0, jnp.inf))[2]
+
+def evosax(kind: Any, problem: swa.Problem, target: float, budget: int, seed: int) -> float:
+    """It comes back to Python now and then, so that a heat can end."""
+    loop = generations(kind, problem, target, 0, seed)
+    while float(loop[2]) > target and (spent := int(loop[1])) < budget:
+        loop = generations(kind, problem, target, min(spent + CHUNK, budget), loop)
+    return float(loop[2])
 
 
 def one_objective(case: suites.Case) -> Event:
     def solver(lowest: Callable[..., Any]) -> Solver:
-        return lambda own, seed: lowest(own[0], case.target, case.budget, seed) <= case.target
+        return lambda own, seed: (
+            lowest(own[0], case.target, own[1]["max_evals"], seed) <= case.target
+        )
 
     lowest = {name: lambda *task, name=name: peers.solve(name, *task).best for name in peers.PEERS}
     lowest["evosax CMA-ES"] = functools.partial(evosax, CMA_ES)
@@ -88,7 +105,7 @@ def one_objective(case: suites.Case) -> Event:
 def constrained(name: str, budget: int = 20_000) -> Event:
     design = next(each for each in designs.rugged() if each.name == name)
     counter = functools.cache(lambda: constraints.Counter(design))  # It compiles on the clock.
-    options = {"target": design.best + design.margin, "max_evals": budget}
+    options = {"target": design.target, "max_evals": budget}
     solvers = {
         label: lambda _, seed, peer=peer: counter().run(peer, seed, budget)[0]
         for label, peer in {
@@ -96,7 +113,8 @@ def constrained(name: str, budget: int = 20_000) -> Event:
             "differential_evolution": constraints.evolution,
         }.items()
     }
-    return Event(lambda _: (constraints.as_problem(design), options), solvers)
+    problem = constraints.as_problem(design)
+    return Event(lambda _: (problem, options), solvers)
 
 
 def fit(name: str) -> Event:

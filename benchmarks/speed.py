@@ -1,12 +1,11 @@
 """The race: seconds per success, the best peer's over ours. Run nothing else beside it.
 
-Each problem has a heat, in which every peer gets a few seconds, and the fastest to succeed goes on.
+Each problem has a heat, in which every peer gets a few seconds, and the fastest to succeed go on.
 Then come three finals: warm, as the first solve of a new process, and for 1,000 instances.
 """
 
 import argparse
 import contextlib
-import functools
 import json
 import os
 import signal
@@ -76,35 +75,37 @@ def timed(solver: Solver, instance: Instance, seed: int, limit: float = 1e6) -> 
     return Tally(time.perf_counter() - start, int(won), 1)
 
 
-def heat(event: Event, seconds: float) -> list[str]:
-    """The peers that succeed, fastest first. It has seeds of its own."""
+def heat(event: Event, seconds: float) -> dict[str, float]:
+    """The seconds per success of the peers that succeed, least first. It has seeds of its own."""
     tallies = dict.fromkeys(event.peers, Tally())
     for name, peer in event.peers.items():
-        # Long enough to compile. A loop of evosax's is not cut short once it is traced.
-        timed(peer, event.make(SEEDS), SEEDS, 60 if "evosax" in name else 1)
+        problem, options = event.make(SEEDS)  # An untimed, short run compiles it.
+        timed(peer, (problem, options | {"max_evals": 200}), SEEDS, 60 if "evosax" in name else 2)
         for seed in range(SEEDS, 2 * SEEDS):
             # One that is far behind already need not go on.
             lead = min(tally.each for tally in tallies.values())
             if (left := min(seconds, 10 * lead) - tallies[name].seconds) > 0:
                 tallies[name] = Tally.of([tallies[name], timed(peer, event.make(seed), seed, left)])
-    return sorted((n for n in tallies if tallies[n].successes), key=lambda n: tallies[n].each)
+    ranked = sorted(tallies, key=lambda name: tallies[name].each)
+    return {name: tallies[name].each for name in ranked if tallies[name].successes}
 
 
-def warm(event: Event, peer: str | None, seconds: float) -> list[Tally]:
-    """Ours and the peer's, by turns. The peer begins no run after so many seconds."""
-    event.ours(event.make(SEEDS), SEEDS)
-    ours, theirs = [], []
+def warm(event: Event, rivals: list[str], seconds: float) -> dict[str, Tally]:
+    """All take turns. The peers share so many seconds, after which they begin no run."""
+    event.jitted(event.make(SEEDS), SEEDS)
+    runs = {solver: [] for solver in (OURS, *rivals)}
     for seed in range(SEEDS):
         instance = jax.block_until_ready(event.make(seed))
-        ours.append(timed(event.ours, instance, seed))
-        if peer and Tally.of(theirs).seconds < seconds:
-            theirs.append(timed(event.peers[peer], instance, seed))
-    return [Tally.of(ours), Tally.of(theirs)]
+        runs[OURS].append(timed(event.jitted, instance, seed))
+        for peer in rivals:
+            if Tally.of(runs[peer]).seconds < seconds / len(rivals):
+                runs[peer].append(timed(event.peers[peer], instance, seed))
+    return {solver: Tally.of(tallies) for solver, tallies in runs.items()}
 
 
 def first_solve(name: str, solver: str, seed: int) -> Tally:
     event = EVENTS[name]()
-    solve = functools.partial(event.ours, fused=None) if solver == OURS else event.peers[solver]
+    solve = event.plain if solver == OURS else event.peers[solver]
     return timed(solve, jax.block_until_ready(event.make(seed)), seed)
 
 
@@ -112,7 +113,7 @@ def first_solves(name: str, event: Event, rivals: list[str]) -> dict[str, Tally]
     """Each is in a new process, which finds the solver's code on disk and not the objective's."""
     runs = {solver: [] for solver in (OURS, *rivals)}
     for seed in range(PROCESSES):
-        event.ours(event.make(seed), seed, fused=None)
+        event.plain(event.make(seed), seed)
         for solver, tallies in runs.items():
             command = [sys.executable, __file__, "--first", name, solver, str(seed)]
             tallies.append(json.loads(subprocess.check_output(command).splitlines()[-1]))
@@ -133,21 +134,26 @@ class Line(NamedTuple):
     peer: str | None
     theirs: Tally
 
+    @staticmethod
+    def of(problem: str, tallies: dict[str, Tally]) -> "Line":
+        peer = min(tallies.keys() - {OURS}, key=lambda each: tallies[each].each, default=None)
+        return Line(problem, tallies[OURS], peer, tallies[peer] if peer else Tally())
+
 
 def race(name: str, given: Any) -> dict[str, Line]:
     event = EVENTS[name]()
     ranked = heat(event, given.heat)
-    peer = ranked[0] if ranked else None
-    ours, theirs = warm(event, peer, given.final)
-    lines = {"warm": Line(name, ours, peer, theirs)}
-    if peer:
+    # A heat is short, so a close second goes on too.
+    rivals = [peer for peer in ranked if ranked[peer] < 3 * min(ranked.values())][:2]
+    line = Line.of(name, warm(event, rivals, given.final))
+    lines = {"warm": line}
+    if line.peer:
         # A peer that compiles little may win the first solve, though it has lost the heat.
-        light = [each for each in ranked if "evosax" not in each][:1]
-        tallies = first_solves(name, event, list(dict.fromkeys([peer, *light])))
-        ours, best = tallies.pop(OURS), min(tallies, key=lambda each: tallies[each].each)
-        lines["first"] = Line(name, ours, best, tallies[best])
-    if peer and name in SWEPT:
-        lines["swept"] = Line(name, swept(event), peer, theirs)
+        light = [peer for peer in (line.peer, *ranked) if "evosax" not in peer][:1]
+        rivals = list(dict.fromkeys([line.peer, *light]))
+        lines["first"] = Line.of(name, first_solves(name, event, rivals))
+    if line.peer and name in SWEPT:
+        lines["swept"] = line._replace(ours=swept(event))
     return lines
 
 

@@ -103,6 +103,7 @@ def _in_turn(runs: Runs, mesh: Mesh, size: int) -> bool:
     """
     options = runs.stacked.options
     uneven = np.any(options.target > -np.inf) or np.any(options.patience < NEVER)
+    uneven |= np.ptp(options.max_evals) > 0
     return size == mesh.size or (bool(uneven) and mesh.devices[0].platform == "cpu")
 
 

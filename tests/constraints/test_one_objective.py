@@ -24,6 +24,8 @@ def test_the_ball_gives_its_point_and_its_multiplier(key):
 def test_the_history_is_nan_until_a_point_is_feasible(key):
     history = solve(key, limited(ineq=ball), x0=np.full(3, 3.0), history=True).history
     assert np.isnan(history.fun[0]) and history.fun[-1] == pytest.approx(-(3**0.5))
+    never = solve(key, limited(ineq=lambda x: ball(x) + 10), history=True).history
+    assert np.isnan(never.fun).all()
 
 
 def test_an_equality_has_a_multiplier_of_either_sign(key):

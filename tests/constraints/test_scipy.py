@@ -61,6 +61,13 @@ def test_scipys_constraints_are_understood(way):
     np.testing.assert_allclose(found.x, [1, 1, 0.5], atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_lone_scalar_equality():
+    flat = {"type": "eq", "fun": lambda x: x[2] - 0.5}
+    found = swa.minimize(distance, BOUNDS, constraints=flat, max_evals=200)
+    np.testing.assert_allclose(found.x, [2, 2, 0.5], atol=1e-5)
+
+
 def test_scipy_method_passes_them_on():
     given = {"bounds": BOUNDS, "constraints": DICTS, "options": {"max_evals": 200}}
     found = optimize.minimize(distance, [0, 0, 0], method=swa.scipy_method, **given)

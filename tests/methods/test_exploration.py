@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swa_jax._methods.adaptive import cloud, jumps, metric, minima, rain, sky, water_table
+from swa_jax._methods.adaptive import cloud, jumps, metric, minima, odds, rain, sky, water_table
 from swa_jax._methods.adaptive.fronts import blending, spread
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._numerics import noise
@@ -169,3 +169,27 @@ def test_minima_held_by_a_wall_do_not_bend_the_bowl():
     fun = jnp.sum((x - CENTRE[None]) ** 2, axis=1) + 30 * (x[:, 0] == 5)
     table = minima.record(minima.empty(13, 3, float), x, fun, box(3))
     np.testing.assert_allclose(water_table.bottom(table, box(3), 0)[0], CENTRE, atol=0.05)
+
+
+def test_the_odds_count_every_descent_that_ends_between_two_reviews():
+    fresh = now = odds.even(2, float)
+    for tick in range(odds.TICKS_PER_RECORD):  # One stream wins by a hop at each tick.
+        fields = [jumps.HOP, -1], [1, 9], [3, 9], [0, 0], [2, 9], [-1, tick % 2]
+        now = odds.note(now, jnp.int32(tick), odds.Entry(*map(jnp.array, fields)))
+    now, hops = odds.review(now), np.arange(jumps.NUM_MOVES) == jumps.HOP
+    np.testing.assert_array_equal([now.rewards, now.costs], [4 * hops, 12 * hops])
+    assert (now.drought, now.loss) == (4, 2)
+    assert now.sparsity == pytest.approx((1 - odds.SPARSE_MEMORY**4) / 2)
+    dice = np.linspace(0, 1, 200)
+    before, after = (np.bincount(odds.draw(each, dice)) for each in (fresh, now))
+    assert after[jumps.HOP] > before[jumps.HOP] and after.min() > 0 and len(after) == len(hops)
+
+
+@pytest.mark.parametrize("rows", [1, 64])
+def test_runs_with_and_without_a_metric_share_a_batch(rows):
+    u = np.random.default_rng(0).normal(size=(rows, 50))
+    plain = metric.plain(50, float)
+    learned = metric.Metric(2 * plain.shape, plain.shape / 2, plain.changes + 1)
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), plain, learned)
+    out, back = jax.vmap(lambda each: (each.outward(u), each.inward(u)))(both)
+    np.testing.assert_allclose([out, back], [[u, 2 * u], [u, u / 2]])

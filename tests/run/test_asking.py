@@ -75,7 +75,7 @@ def test_a_state_can_be_asked_twice_and_saved_between_any_two_calls(key, tmp_pat
         return loaded
 
     task, external = problem(m, ripple=2.0), outside(m)
-    start = swa.init(key, external, method, max_evals=80, **options(m))
+    start = swa.init(key, external, method, max_evals=120, **options(m))
     chex.assert_trees_all_equal(
         *(drive(start, external, method, task, *d) for d in ((), (detour,)))
     )

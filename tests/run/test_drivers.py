@@ -11,8 +11,11 @@ import pytest
 from support import METHODS, Spy, every_method, one_and_two, options, problem, slow_if, solve
 
 import swa_jax as swa
+from swa_jax._methods.points import Box
+from swa_jax._methods.protocol import Task
 from swa_jax._run import solve as solving
 from swa_jax._run import stepwise
+from swa_jax._run.state import Course
 
 ADAM = swa.Classic(population_size=6, downstream=optax.adam(0.1))
 LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())
@@ -131,3 +134,17 @@ def test_repeated_cheap_solves_get_one_hint(key, monkeypatch, caplog):
 
     assert not hints() and not hints(fused=False)
     assert "fused=True" in hints()[0][2] and len(hints()) == 1
+
+
+@pytest.mark.parametrize("n", [3, 100])
+def test_a_tick_of_the_streams_never_waits_for_a_predicate(key, n):
+    task, method = swa.problems.get("SF1", n), swa.Adaptive(num_streams=256)
+    state = swa.init(key, swa.Problem(swa.External(), task.lower, task.upper), method)
+    course = Course(method, Task(Box(task.lower, task.upper), None, 1e-16), 1)
+
+    def tick(state):
+        state, batch = course.ask("streams", state)
+        return course.tell("streams", state, batch, batch.x[:, 0], batch.x)
+
+    assert not re.search(r"\b(while|cond)\[", str(jax.make_jaxpr(tick)(state)))
+    assert re.search(r"\bcond\[", str(jax.make_jaxpr(lambda s: course.tell("bowl", s))(state)))

@@ -4,7 +4,7 @@ import threading
 import chex
 import jax
 import pytest
-from support import METHODS, both_drivers, one_and_two, problem, solve
+from support import METHODS, both_drivers, every_method, one_and_two, problem, slow_if, solve
 
 import swa_jax as swa
 
@@ -32,10 +32,11 @@ def test_a_traced_batch_shares_one_bar(key, capsys):
 
 
 @both_drivers
-def test_ctrl_c_stops_a_run_of_hours(key, fused, request):
+@every_method
+@slow_if(lambda fused, method: method is not METHODS[2 if fused else 0])
+def test_ctrl_c_stops_a_run_of_hours(key, fused, method, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    method = METHODS[2 if fused else 0]
     solve(key, problem(), method, fused=fused)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):

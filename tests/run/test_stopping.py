@@ -110,9 +110,11 @@ def test_the_clock_is_read_between_batches(key, method, m, monkeypatch):
 
 
 @both_drivers
-def test_max_seconds_ends_a_run_of_days(key, fused):
+@every_method
+@slow_if(lambda fused, method: method is not METHODS[2 if fused else 0])
+def test_max_seconds_ends_a_run_of_days(key, fused, method):
     start = time.perf_counter()
-    result = solve(key, problem(), METHODS[2 if fused else 0], 2e9, max_seconds=0.3, fused=fused)
+    result = solve(key, problem(), method, 2e9, max_seconds=0.3, fused=fused)
     assert result.status == swa.Status.STOPPED and time.perf_counter() - start >= 0.3
 
 

@@ -35,7 +35,7 @@ def test_run_i_takes_key_i_and_row_i():
     assert_same(sweep(keys=jax.random.key_data(keys())), expected)
 
 
-@pytest.mark.parametrize("limit", [{"target": -1.9}, {"patience": 10}], ids=["target", "patience"])
+@pytest.mark.parametrize("limit", [{"target": -1.9}, {"patience": 10}, {}], ids=str)
 def test_on_a_cpu_runs_that_can_end_early_do_not_wait_for_each_other(limit):
     spy = support.Spy(wells)
     budgets = {"max_evals": [600] + [6] * (COUNT - 1), "batch_size": COUNT}
