@@ -161,7 +161,6 @@ CASES = [
     suites.paper("SF1", 50),
     suites.paper("SF3", 10),
     suites.paper("SF3", 100),
-    suites.paper("SF4", 10),
     suites.cluster(13),
     suites.FITS[1],
     suites.FITS[2],
@@ -171,6 +170,7 @@ CASES = [
 EVENTS: dict[str, Callable[[], Event]] = {
     **{case.name: functools.partial(one_objective, case) for case in CASES},
     "15 points in a square": functools.partial(constrained, "15 points in a square"),
-    "3 sines, by residuals": functools.partial(fit, "3 sines"),
+    "2 sines, by residuals": functools.partial(fit, "2 sines"),
+    "3 peaks, by residuals": functools.partial(fit, "3 peaks"),
     "The front of ZDT1": functools.partial(front, "ZDT1"),
 }

@@ -7,11 +7,13 @@ evosax's Sep-CMA-ES, which computes no gradient, runs beside them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import common
 import jax
 import jax.numpy as jnp
+import numpy as np
 from evosax.algorithms import Sep_CMA_ES
 
 import swa_jax as swa
@@ -85,6 +87,22 @@ def report() -> None:
         common.row(name, n, seeds, f"{base * 1e6:.2f}", *(f"{t / base:.2f}x" for t in others))
 
 
+def compilation(repeats: int = 3) -> None:
+    """Of a new `jit` each time, with none of JAX's caches to help either solver."""
+    problem, key = swa.problems.get("SF1", 100, shift=True), jax.random.key(0)
+
+    def anew(job: Job) -> None:
+        jax.clear_caches()
+        jax.jit(lambda *args: job(*args)).lower(key, problem).compile()
+
+    jobs = ours(METHODS["Adaptive"], 600), evosax(600)
+    times = [[common.seconds(partial(anew, job)) for job in jobs] for _ in range(repeats)]
+    own, peer = np.median(times, axis=0)
+    common.table("Seconds to trace and compile", "Sep-CMA-ES", "Ratio")
+    common.row(f"{own:.3g}", f"{peer:.3g}", f"{own / peer:.2f}x")
+
+
 if __name__ == "__main__":
     common.header("evosax")
     report()
+    compilation()

@@ -23,10 +23,12 @@ def under_shard_map(function: F) -> F:
         mesh = jax.sharding.get_abstract_mesh()
         if not (mesh.manual_axes and _varying(jax.lax.axis_index(mesh.manual_axes[0]))):
             return function(*args, **options)
-        specs = {"in_specs": (), "out_specs": jax.P(), "axis_names": set(mesh.manual_axes)}
-        inner = jax.shard_map(lambda: function(*args, **options), check_vma=False, **specs)
-        closed, shapes = jax.make_jaxpr(inner, return_shape=True)()
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)  # pyright: ignore[reportAttributeAccessIssue]
+        # No public switch serves: newer versions of JAX refuse a second map over the same axes.
+        from jax._src.config import _check_vma
+
+        with _check_vma(False):
+            closed, shapes = jax.make_jaxpr(lambda: function(*args, **options), return_shape=True)()
+            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)  # pyright: ignore[reportAttributeAccessIssue]
         axes = tuple(a for a in mesh.manual_axes if any(a in _varying(c) for c in closed.consts))
         return jax.tree.unflatten(jax.tree.structure(shapes), _vary(axes, leaves))
 

@@ -20,6 +20,12 @@ def _equations(jaxpr: Any, turns: int = 1) -> Iterator[tuple[Any, int]]:
             yield from _equations(inner, turns * equation.params.get("length", 1))
 
 
+def without_constants(closed: Any) -> Any:
+    """Its jaxpr, which takes them as arguments. In newer versions of JAX that still holds them."""
+    jaxpr = closed.jaxpr
+    return jaxpr.with_consts([0] * len(closed.consts)) if jaxpr is closed else jaxpr
+
+
 def has_custom_vjp(jaxpr: Any) -> bool:
     return any(each.primitive.name.startswith("custom_vjp") for each, _ in _equations(jaxpr))
 

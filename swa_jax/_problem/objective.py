@@ -24,7 +24,7 @@ from swa_jax._problem.bounds import whole_bounds, widest
 from swa_jax._problem.differentiable import Function, jacobian
 from swa_jax._problem.external import External
 from swa_jax._problem.fingerprint import fingerprint
-from swa_jax._problem.jaxprs import has_custom_vjp
+from swa_jax._problem.jaxprs import has_custom_vjp, without_constants
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.logs import Logs
 from swa_jax._problem.outcome import Outcome, as_constraints, as_residuals, as_values
@@ -337,7 +337,7 @@ def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...], Outcome]:
     (closed, shapes), sealed = arguments.traced_by(trace, arguments.check(problem.args))
     # While JAX's conversion of a NumPy array lives, it stands for that array, even if that changes.
     captured = [each.copy() if isinstance(each, np.ndarray) else each for each in closed.consts]
-    return closed.jaxpr, captured, sealed, shapes
+    return without_constants(closed), captured, sealed, shapes
 
 
 def _names(problem: Problem) -> str:

@@ -1,6 +1,7 @@
 """The solver's small programs. They depend on shapes alone, so all objectives share them."""
 
 import contextlib
+import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -107,7 +108,9 @@ def _lower(name: str, recipe: Recipe) -> tuple[Any, Wiring, int]:
         given = dict(zip((inputs[i] for i in updates + reads), arrays, strict=True))
         return traced.run(given, [outputs[i] for i in writes])
 
-    routine.__name__ = "swa_" + name.replace(" ", "_")
+    # A name of its own keeps it from being taken out of JAX's cache. Code that has been loaded
+    # loses its kernels when it is stored again.
+    routine.__name__ = f"swa_{name.replace(' ', '_')}_{uuid.uuid4().hex[:12]}"
     jitted = jax.jit(routine, donate_argnums=tuple(range(len(updates))))
     results = [jax.ShapeDtypeStruct(value.aval.shape, value.aval.dtype) for value in outputs]
     results = jax.tree.unflatten(traced.structure, results)

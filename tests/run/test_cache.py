@@ -1,8 +1,10 @@
 """Compiled code, in memory and on disk."""
 
+import functools
 import gc
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import weakref
@@ -62,6 +64,16 @@ def test_two_processes_fill_the_cache_and_a_third_compiles_only_its_objective(fo
             "Compiling jit(evaluate" in logs and ("Compiling jit(swa_" in logs) == solver_compiled
         )
     assert all(path.stat().st_mode & 0o077 == 0 for path in (folder, *folder.iterdir()))
+
+
+def test_code_that_jax_has_cached_too_is_stored_whole(folder, compiles, request):
+    name = "jax_persistent_cache_min_compile_time_secs"
+    request.addfinalizer(functools.partial(jax.config.update, name, getattr(jax.config, name)))
+    jax.config.update(name, 0)
+    compiles()
+    shutil.rmtree(folder)
+    assert compiles() > 5
+    assert compiles() == 0
 
 
 @pytest.mark.parametrize("fault", ["cut", "flipped", "swapped", "writable by all"])
