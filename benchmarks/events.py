@@ -160,7 +160,6 @@ def front(name: str) -> Event:
 CASES = [
     suites.paper("SF1", 50),
     suites.paper("SF3", 10),
-    suites.paper("SF3", 100),
     suites.cluster(13),
     suites.FITS[1],
     suites.FITS[2],

@@ -1,7 +1,8 @@
 """The race: seconds per success, the best peer's over ours. Run nothing else beside it.
 
 Each problem has a heat, in which every peer gets a few seconds, and the fastest to succeed go on.
-Then come three finals: warm, as the first solve of a new process, and for 1,000 instances.
+It is run again for longer if none does. Then come three finals: warm, as the first solve of a new
+process, and for 1,000 instances.
 """
 
 import argparse
@@ -142,7 +143,8 @@ class Line(NamedTuple):
 
 def race(name: str, given: Any) -> dict[str, Line]:
     event = EVENTS[name]()
-    ranked = heat(event, given.heat)
+    heats = (heat(event, longer * given.heat) for longer in (1, 3, 9))
+    ranked = next(filter(None, heats), {})
     # A heat is short, so a close second goes on too.
     rivals = [peer for peer in ranked if ranked[peer] < 3 * min(ranked.values())][:2]
     line = Line.of(name, warm(event, rivals, given.final))
