@@ -209,7 +209,7 @@ class Stepper:
             if not answers:
                 return course.tell(name, state), None
             state = course.tell(name, state, *rows(answers[:3], slice(size)))
-            # A few repeats do not pay for compiling `ask` twice, and for the last one's wasted.
+            # A few repeats would not pay for compiling `ask` twice.
             if name not in phase.then or phase.repeats > 1:
                 return state, None
             asked, batch = ask(course, state)
