@@ -94,7 +94,7 @@ def small_product(matrix: Array, vector: Array) -> Array:
 def combination(weights: Array, vectors: Array) -> Array:
     """Of a few rows. Unlike a product, it becomes part of the kernel that reads it."""
     terms = [weight * vector for weight, vector in zip(weights, vectors, strict=True)]
-    return sum(terms[1:], terms[0])
+    return jnp.asarray(sum(terms[1:], terms[0]))
 
 
 def squared_distances(a: Array, b: Array) -> Array:

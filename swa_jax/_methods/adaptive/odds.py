@@ -103,4 +103,4 @@ def _divided(odds: Odds) -> Odds:
 def draw(odds: Odds, dice: Array) -> Array:
     """One move for each uniform number."""
     *edges, total = odds.edges
-    return sum(((dice * total > edge).astype(jnp.int32) for edge in edges), jnp.int32(0))
+    return jnp.asarray(sum((dice * total > edge).astype(jnp.int32) for edge in edges))
