@@ -30,7 +30,7 @@ from swa_jax._methods.adaptive import (
     shares,
     water_table,
 )
-from swa_jax._methods.descent import curvature, descent
+from swa_jax._methods.local import curvature, descent
 from swa_jax._numerics.arrays import divide
 from swa_jax._run import code
 

@@ -4,6 +4,7 @@ from swa_jax import metrics, plot, problems
 from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
+from swa_jax._methods.streams.method import Streams
 from swa_jax._problem.external import External
 from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
@@ -28,6 +29,7 @@ __all__ = [
     "State",
     "Status",
     "SteepestDescent",
+    "Streams",
     "ask",
     "finish",
     "init",

@@ -22,6 +22,7 @@ from swa_jax._checks import whole_number
 from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
+from swa_jax._methods.streams.method import Streams
 from swa_jax._problem.problem import Problem
 from swa_jax._run import code
 from swa_jax._run.progress import Bar
@@ -33,8 +34,13 @@ from swa_jax._sweep.driver import solve_all
 from swa_jax._sweep.runs import Runs, check_runs
 from swa_jax.problems import Benchmark
 
-METHODS = {"adaptive": Adaptive, "classic": Classic, "steepest-descent": SteepestDescent}
-EARLY_END = 10_000  # The evaluations expected of a run with a target or with patience.
+METHODS = {
+    "adaptive": Adaptive,
+    "streams": Streams,
+    "classic": Classic,
+    "steepest-descent": SteepestDescent,
+}
+EARLY_END = 10_000  # The evaluations expected of a run that may stop early.
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -71,11 +77,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--list", action="store_true", help="list the bundled problems")
     add("--dim", type=int, help="number of variables of a bundled problem")
-    add("--method", type=str.lower, choices=METHODS, default="adaptive", help="(default: adaptive)")
+    add(
+        "--method",
+        type=str.lower,
+        choices=METHODS,
+        help="(default: streams for a short run, and else adaptive)",
+    )
     add("--seeds", type=int, default=8, help="number of runs (default: 8)")
     add("--max-evals", "--budget", type=float, help="budget of each run")
     add("--target", type=float, help="stop a run at a value this low")
     add("--patience", type=float, help="stop a run after so many evaluations without a gain")
+    add("--confirmations", type=int, help="stop a run once so many descents agree on its minimum")
     add("--max-seconds", type=float, help="time for all runs together, which share it evenly")
     add("--json", action="store_true", help="print every run's result as JSON")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence, or the first run's front")
@@ -130,10 +142,10 @@ def _solve(options: argparse.Namespace) -> None:
         "max_evals": options.max_evals,
         "target": options.target,
         "patience": options.patience,
+        "confirmations": options.confirmations,
     }
-    runs = check_runs(
-        keys, problem, METHODS[options.method](), history=bool(options.plot), **limits
-    )
+    method = options.method and METHODS[options.method]()
+    runs = check_runs(keys, problem, method, history=bool(options.plot), **limits)
     size, name = runs.first.objective.size, options.problem
     title = name if ":" in name else f"{name.upper()}, shifted"
     if not options.json:
@@ -141,7 +153,7 @@ def _solve(options: argparse.Namespace) -> None:
 
     watch, before = Watch(max_seconds=options.max_seconds), code.compiling.seconds()
     budget = int(runs.first.options.max_evals)
-    if options.target is not None or options.patience is not None:
+    if any(limits[name] is not None for name in ("target", "patience", "confirmations")):
         budget = min(budget, EARLY_END)
     if watch.needs_python or runs.count * budget <= FUSED_BUDGET:
         results = _in_turn(runs, watch)
@@ -152,7 +164,8 @@ def _solve(options: argparse.Namespace) -> None:
 
     scores = _scores(problem, results)
     if options.json:
-        facts = {"problem": name, "method": options.method, "dim": size, "seeds": len(keys)}
+        used = next(label for label, kind in METHODS.items() if type(runs.first.method) is kind)
+        facts = {"problem": name, "method": used, "dim": size, "seeds": len(keys)}
         fields = {f: value for f in _FIELDS if (value := getattr(results, f)) is not None}
         print(json.dumps(_plain(facts | times | scores | fields), allow_nan=False))
     else:
@@ -166,11 +179,11 @@ def _solve(options: argparse.Namespace) -> None:
 def _in_turn(runs: Runs, clock: Watch) -> Result:
     results = []
     with contextlib.closing(Bar("run")) as bar:
-        for key in runs.stacked.key:
+        for words in runs.stacked.words:
             if sys.stderr.isatty():
                 bar.report(len(results), runs.count)
             share = max(clock.deadline - time.perf_counter(), 0) / (runs.count - len(results))
-            results.append(solve(key, *runs.first[1:], Watch(max_seconds=share), fuse=False))
+            results.append(solve(words, *runs.first[1:], Watch(max_seconds=share), fuse=False))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
@@ -182,7 +195,17 @@ def _in_batches(runs: Runs) -> Result:
     return solve_all(runs, mesh, None, None, progress=sys.stderr.isatty())
 
 
-_FIELDS = "message", "success", "status", "num_evals", "fun", "x", "covariance", "fun_error"
+_FIELDS = (
+    "message",
+    "success",
+    "status",
+    "num_evals",
+    "fun",
+    "x",
+    "covariance",
+    "fun_error",
+    "confirmations",
+)
 _LABELS = {"error": "error", "igd": "IGD of rows", "archive_igd": "IGD of archive"}
 
 

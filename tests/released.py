@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from support import METHODS, options, problem
+from support import METHODS, options, problem, values_at
 
 import swa_jax as swa
 
@@ -54,12 +54,77 @@ def cases():
     }
 
 
+def cases_of_format_2():
+    """What format 1 could not hold."""
+    one, two, budget = problem(ripple=2.0), problem(2), {"max_evals": 1_500, "history": True}
+    fit = swa.Problem(decay, [0.1, 0.1], [9, 9], residuals=True, log=True)
+    limited = swa.Problem(one.fun, -3, 3, one.args, shape=3, ineq=plane, integer=[0, 0, 1])
+    front = swa.Problem(two.fun, -3, 3, two.args, shape=3, ineq=plane)
+    noisy = swa.Problem(jittered, -3, 3, shape=2, noisy=True)
+    return cases() | {
+        "short": Case(one, None, {"max_evals": 400, "history": True}, 2),
+        "fit": Case(fit, ADAPTIVE, budget, 3),
+        "constrained": Case(limited, ADAPTIVE, budget, 3),
+        "constrained front": Case(front, ADAPTIVE, options(2) | budget, 6),
+        "noisy": Case(noisy, ADAPTIVE, budget | {"max_evals": 6_000}, 25),
+        "minima": Case(one, ADAPTIVE, budget | {"minima": 3}, 5),
+    }
+
+
+def decay(x):
+    t = jnp.linspace(0, 3, 12)
+    return x[0] * jnp.exp(-x[1] * t) - 2 * jnp.exp(-0.7 * t) - 0.01 * jnp.sin(9 * t)
+
+
+def plane(x, *_):
+    return x[0] + x[1] + 0.6
+
+
+def jittered(x, key):
+    return jnp.sum((x - 0.5) ** 2) + 0.01 * jax.random.normal(key)
+
+
+class Outside(NamedTuple):
+    """A run that was stored while its points were away."""
+
+    objectives: int
+    gradients: bool
+    method: Any
+    tells: int
+
+    @property
+    def problem(self):
+        external = swa.External(objectives=self.objectives, gradients=self.gradients)
+        return swa.Problem(external, -3, 3, shape=3)
+
+    def answers(self, x):
+        task = problem(self.objectives, ripple=2.0)
+        grad = jax.vmap(jax.jacrev(lambda x: values_at(task, x)))(x)
+        return {"fun": np.array(values_at(task, x)), "grad": grad if self.gradients else None}
+
+    def begun(self):
+        """The state, and the points that it has asked for."""
+        task, settings = self.problem, options(self.objectives) | {"max_evals": 600}
+        state = swa.init(jax.random.key(3), task, self.method, **settings)
+        for _ in range(self.tells):
+            x = swa.ask(state, task, self.method)
+            state = swa.tell(state, task, self.method, **self.answers(x))
+        return state, swa.ask(state, task, self.method)
+
+
+OUTSIDE = {
+    "at the start": Outside(1, True, None, 0),
+    "gradients": Outside(1, True, None, 14),
+    "differences": Outside(1, False, None, 3),
+    "front": Outside(2, True, None, 5),
+    "Classic": Outside(1, True, CLASSIC, 3),
+}
 BATCHES = "Adaptive 1", "Adaptive 2", "Classic 1"
 SWEEPS = "Adaptive 1", "Classic 2", "adam"
 
 
 def sweep(name, path):
-    task, method, settings, _ = cases()[name]
+    task, method, settings, _ = cases_of_format_2()[name]
     keys = jax.random.split(jax.random.key(5), 6)
     return swa.sweep(keys, task, method, batch_size=2, checkpoint=path, progress=False, **settings)
 
@@ -75,7 +140,8 @@ def write(folder):
     from swa_jax._sweep.batches import Batches
 
     # Each entry is a state and what `finish` made of it.
-    stored = {name: stepped(jax.random.key(3), case) for name, case in cases().items()}
+    stored = {name: stepped(jax.random.key(3), case) for name, case in cases_of_format_2().items()}
+    stored |= {f"asked {name}": each.begun() for name, each in OUTSIDE.items()}
     for name in BATCHES:
         runs = [stepped(jax.random.key(seed), cases()[name]) for seed in (1, 2)]
         stored[f"batch of {name}"] = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
@@ -83,7 +149,7 @@ def write(folder):
         swa.save(folder / "states.npz", stored)
 
     solve = Batches.solve
-    for name in SWEEPS:
+    for name in (*SWEEPS, "short"):
         with (
             mock.patch.object(Batches, "solve", lambda b, i: solve(b, i) if i < 4 else 1 / 0),
             mock.patch.object(np, "savez", np.savez_compressed),

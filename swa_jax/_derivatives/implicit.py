@@ -16,7 +16,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._derivatives import linear
-from swa_jax._methods.descent import linearised
+from swa_jax._methods.local import linearised
 from swa_jax._methods.points import Box
 from swa_jax._numerics import factors, noise
 from swa_jax._numerics.arrays import choose, contract, divide, length, peak

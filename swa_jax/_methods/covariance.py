@@ -22,18 +22,23 @@ def covariance(point: Point, task: Task, differenced: Array) -> Array:
     # Each variable gets the unit in which its column has length 1.
     units = jnp.where(free, 1 / jnp.where(sizes > 0, sizes, 1), 0)
     rank, blur = count(free), jnp.where(differenced, 30 * task.eps**0.5, task.eps**0.75)
-    allowed = jnp.diag(free.astype(x.dtype))  # The projection on the changes that x may make.
+    tied = None  # The projection on the changes that the equalities forbid.
     if task.kinds.eq:
         assert point.constraints is not None
         ties = finite_or_zero(point.constraints.grad[task.kinds.ineq :]) * units[None]
         ties = divide(ties, length(ties)[:, None])
         tied = contract("ik,kj->ij", factors.pseudo_inverse(ties, task.eps**0.5), ties)
-        allowed, rank = allowed - tied, rank - jnp.round(jnp.trace(tied)).astype(rank.dtype)
+        rank -= jnp.round(jnp.trace(tied)).astype(rank.dtype)
 
-    scaled = contract("ki,ij->kj", finite_or_zero(jacobian) * units[None], allowed)
+    def allowed(rows: Array) -> Array:
+        """Project each row on the changes that x may make."""
+        rows = jnp.where(free[None], rows, 0)
+        return rows if tied is None else rows - contract("ki,ij->kj", rows, tied)
+
+    scaled, eye = allowed(finite_or_zero(jacobian) * units[None]), jnp.eye(len(x), dtype=x.dtype)
     # What may not change is given a curvature, so that only what the data leave open has none.
-    values, axes = factors.singular(jnp.vstack([scaled, jnp.eye(len(x), dtype=x.dtype) - allowed]))
-    seen, axes = values > blur * values[0], contract("ki,ij->kj", axes, allowed)
+    values, axes = factors.singular(jnp.vstack([scaled, eye - allowed(eye)]))
+    seen, axes = values > blur * values.max(), allowed(axes)
     unseen = length(jnp.where(seen[:, None], 0, axes).T) > blur**0.5
     # Even a perfect fit is known only to the rounding of its model.
     misfit = jnp.maximum(jnp.sqrt(point.fun), task.eps * jnp.sum(sizes * jnp.abs(x)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.collection import Collection
+from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import choose, comparable, rounding, rows, take_row
 
@@ -49,6 +50,7 @@ class Ledger(NamedTuple):
     tolerance: Any = None  # With constraints.
     collection: Collection | None = None  # If the user wants all the best minima.
     error: Array | None = None  # With noise, the standard error of the best value.
+    confirmations: Confirmations | None = None  # If the search counts them.
 
     @property
     def budget(self) -> Array:
@@ -65,10 +67,16 @@ class Ledger(NamedTuple):
         return jnp.all(jnp.isfinite(self.best.fun) & (value <= self.target))
 
     @property
+    def confirmed(self) -> Array:
+        own = self.confirmations
+        return jnp.zeros((), bool) if own is None else own.count >= own.wanted
+
+    @property
     def reached(self) -> Array:
         """Whether the search may stop. Each minimum that is wanted must be on target."""
-        held = self.collection
-        return self.on_target if held is None else self.on_target & (held.bar <= self.target)
+        if self.collection is not None:
+            return self.on_target & (self.collection.bar <= self.target)
+        return self.on_target | self.confirmed
 
     def or_worse(self, fun: Array) -> Array:
         """What a minimum must beat to be of use, if it is otherwise `fun`."""
@@ -124,10 +132,13 @@ class Ledger(NamedTuple):
         return self._replace(best=choose(wins, new, old), patience=patience)
 
     def has_gained(self, box: Box, eps: float) -> Array:
-        """Whether the best point has done better than to add digits to that of the last gain."""
+        """Whether the best point has done better than to add digits to that of the last gain.
+
+        A very wide box must be narrowed to the window round that point.
+        """
         best, last = self.best, self.patience
         fell = comparable(best.standing) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
-        return fell & ~(box.around(best.x).separation(best.x, last.x) <= eps**0.5)
+        return fell & ~(box.separation(best.x, last.x) <= eps**0.5)
 
     def reviewed(self, gained: Array, reserve: Array) -> "Ledger":
         """After a round. A run whose patience is at an end has only the `reserve` left."""

@@ -12,14 +12,15 @@ from jax import Array
 from swa_jax._methods import collection
 from swa_jax._methods.archive import Kept, best_distinct
 from swa_jax._methods.constraints import Kinds, Limits
-from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import linearised
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import along, choose, contract, count, finite_or_zero
 
-# The phases that every run has. The first evaluates the starts, and the second calls `init`. A
-# search that was rebuilt from an older file goes on from the third, as if `init` had made it.
-STARTS, INIT, RESUME, DONE = "starts", "init", "resume", "done"
+# The phases that a run begins and ends with. The first evaluates the starts, and the second calls
+# `init`.
+STARTS, INIT, DONE = "starts", "init", "done"
+TICK = "tick"  # The only phase of a method that has `round_ticks`.
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -49,6 +50,7 @@ class Task:
     whole: Any = None  # A mask of the variables that are whole numbers, if any are.
     linear: bool = static(False)  # Each point brings its condensed residuals.
     noisy: bool = static(False)  # Each value is a mean of samples.
+    wide: bool = static(True)  # Some range may be so wide that the search needs windows.
 
     @property
     def size(self) -> int:
@@ -174,31 +176,52 @@ class Found(NamedTuple):
     @staticmethod
     def of_one(task: Task, ledger: Ledger, x: Array, fun: Array) -> "Found":
         """The answer for one objective, with an archive chosen from the points `x`."""
-        best, box = ledger.best, task.reals(ledger.best.x)
-        x, fun, grad, limits = jnp.vstack([best.x, x]), jnp.append(best.fun, fun), best.grad, None
-        known = True
-        if (own := best.constraints) is not None:
+        best = ledger.best
+        if ledger.collection is not None:
+            kept = collection.with_best(ledger.collection, best.x, best.value, task.box)
+            return Found.with_archive(task, ledger, kept)
+        x, fun = jnp.vstack([best.x, x]), jnp.append(best.fun, fun)
+        if best.constraints is not None:
             # A minimum can be lower than the best point only by grace of the tolerance.
             fun = jnp.where(best.feasible & (fun >= best.fun), fun, jnp.inf)
+        return Found.with_archive(task, ledger, best_distinct(x, fun, task.box.around(best.x)))
+
+    @staticmethod
+    def with_archive(task: Task, ledger: Ledger, kept: Kept) -> "Found":
+        """The answer for one objective: the best point, its stationarity and its multipliers."""
+        best, box = ledger.best, task.reals(ledger.best.x)
+        grad, limits, known = best.grad, None, True
+        if (own := best.constraints) is not None:
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
-            given = jnp.zeros(1, x.dtype), own.values, grads, task.kinds, box.around(best.x)
+            given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(best.x)
             multipliers = linearised.multipliers(best.x, *given, task.eps)
             known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))
-        if ledger.collection is None:
-            kept = best_distinct(x, fun, task.box.around(best.x))
-        else:
-            kept = collection.with_best(ledger.collection, best.x, best.value, task.box)
         stationarity = jnp.where(known, box.steepness(best.x, grad), jnp.nan)
         return Found(best.x, best.fun, None, stationarity, kept, limits)
+
+
+class Findings(NamedTuple):
+    """What a search has found besides the best point. It outlives a change to the search."""
+
+    minima: Kept | None = None  # Best first.
+    members: Point | None = None  # Of a population,
+    optimizer: Any = None  # and their optax states.
+    # With several objectives:
+    archive: Kept | None = None
+    rows: Any = None
+    scale: Array | None = None  # The extent of the front.
+    least_violation: Point | None = None  # A batch of one, the answer while none is feasible.
 
 
 class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
 
-    takes_constraints = False  # And integer variables, residuals and noise.
-    collects_minima = False
+    takes = frozenset({"several objectives"})  # What it takes beyond one objective in a box.
+    # If this is not 0, a run is the phase TICK over and over, and a round is so many of those. The
+    # tick evaluates the starts too, and must change no result once the run is done.
+    round_ticks = 0
     polish: bool = True  # Whether a run that is done has made its answer stationary.
 
     @property
@@ -224,7 +247,10 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
-        """Build the search from evaluated points, of which `x0` comes first."""
+        """Build the search from the starts, of which `x0` comes first.
+
+        They have been evaluated, unless the method has `round_ticks`.
+        """
 
     @abc.abstractmethod
     def schedule(self, task: Task, value: Callable[[Array], Array] | None = None) -> Schedule:
@@ -233,6 +259,18 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def finish(self, search: Any, task: Task, ledger: Ledger, done: Array) -> Found:
         """Read the answer, between any two phases."""
+
+    @abc.abstractmethod
+    def findings(self, search: Any) -> Findings:
+        """Pick out what it has found. The arrays may have leading axes, and may be NumPy's."""
+
+    @abc.abstractmethod
+    def with_findings(self, search: Any, task: Task, ledger: Ledger, found: Findings) -> Any:
+        """Give a new search what an earlier one had found, so that `finish` reports the same."""
+
+    def with_points(self, search: Any, ledger: Ledger, points: Point) -> Any:
+        """Take note of points that it has not asked for. The ledger has counted and seen them."""
+        return search
 
     def describe(self) -> str:
         """The name and the sizes: what a state must agree with."""

@@ -20,6 +20,13 @@ _HASTE = _FOR_SMALL | {
     "xla_cpu_multi_thread_eigen": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+_FOR_LANES = _FOR_SMALL | {
+    # A sweep has threads of its own.
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_multi_thread_eigen": False,
+    # That library takes ten times as long as XLA's own code for a short sum.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 class Effort(enum.Enum):
@@ -35,14 +42,14 @@ def compiled(lowered: Any, device: Any, effort: Effort) -> Any:
     return _compiled(lowered, _HASTE | {"xla_backend_optimization_level": 0 if rough else 1})[0]
 
 
-def for_whole_run(size: int) -> dict[str, Any]:
-    """Of so many variables. JAX refuses options for a `jit` that is inside another."""
-    return _known() if size <= LONG else {}
+def for_whole_run(size: int, lanes: bool = False) -> dict[str, Any]:
+    """Of so many variables, perhaps in `lanes`. JAX refuses options for a `jit` inside another."""
+    return _known(lanes) if size <= LONG else {}
 
 
 @functools.cache
-def _known() -> dict[str, Any]:
-    return _compiled(jax.jit(lambda: None).lower(), _FOR_SMALL)[1]
+def _known(lanes: bool) -> dict[str, Any]:
+    return _compiled(jax.jit(lambda: None).lower(), _FOR_LANES if lanes else _FOR_SMALL)[1]
 
 
 def _compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

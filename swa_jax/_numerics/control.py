@@ -59,3 +59,13 @@ def when(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
 def until_all_rest(due: Callable[[Tree], Array], work: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Repeat `work` while any run is due. It must leave the other runs as they are."""
     return jax.lax.while_loop(lambda state: in_any_run(due(state)), work, state)
+
+
+def repeated(times: int, work: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Do `work` so many times, with no loop if that is once."""
+    return work(state) if times == 1 else jax.lax.fori_loop(0, times, lambda _, s: work(s), state)
+
+
+def ticks_between_checks() -> int:
+    """Return how often a loop asks whether to go on. A GPU must wait for each answer."""
+    return 1 if jax.default_backend() == "cpu" else 8

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
+from swa_jax._numerics import jacobi
 from swa_jax._numerics.arrays import contract
 
 # For a right side of so many numbers OpenBLAS wakes its threads, which then spin for a tenth of a
 # second and take the cores from XLA's. For more rows than these, Cholesky's has woken them anyway.
 THREADED_SIDE, THREADED_ROWS = 1_024, 128
+FEW_COLUMNS = 16  # For more, a call to LAPACK is much faster than rotations.
 
 
 def one_at_a_time(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -51,7 +53,9 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 
 
 def singular(matrix: Array) -> tuple[Array, Array]:
-    """The singular values of a tall matrix, greatest first, and the right vectors as rows."""
+    """The singular values of a tall matrix, in no order, and the right vectors as rows."""
+    if matrix.shape[1] <= FEW_COLUMNS:
+        return jacobi.singular(matrix)
     return one_at_a_time(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], matrix)
 
 

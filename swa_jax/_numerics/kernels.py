@@ -27,9 +27,9 @@ LONG = 512  # Along a longer axis, a kernel's time is in its work and not in its
 SLIGHT = 2**16  # Numbers. Code that seldom runs and computes fewer is not worth optimising.
 WORTH_STORING = 2  # Operations. Fewer are as cheap to repeat as their result is to read.
 
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "iota", "rev", "transpose"}
-_ELEMENTWISE = {
+ELEMENTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp", "round"),
     *("pow", "integer_pow", "square", "sqrt", "exp", "log", "log1p", "is_finite", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_right_logical"),
@@ -37,8 +37,8 @@ _ELEMENTWISE = {
 }
 _DEAR = {"div", "rem", "pow", "sqrt", "exp", "log", "log1p"}  # XLA never repeats these.
 _PICKS = {"gather", "dynamic_slice", "concatenate"}
-_FUSIBLE = _VIEWS | _ELEMENTWISE | _PICKS
-_COMBINERS = {
+_FUSIBLE = _VIEWS | ELEMENTWISE | _PICKS
+COMBINERS = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
@@ -123,7 +123,7 @@ def _inline(closed: Any, inputs: list[Value], operations: list[Operation]) -> li
 
     for equation in jaxpr.eqns:
         given = list(map(read, equation.invars))
-        if inner := _CALLS.get(equation.primitive.name):
+        if inner := CALLS.get(equation.primitive.name):
             made = _inline(equation.params[inner], given, operations)
         else:
             operations.append(Operation(equation, given))
@@ -179,7 +179,7 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kern
                 work[value], sources[value] = cost, after
                 continue
             kind = "store", value.aval.shape
-        elif name in _COMBINERS and operation.params["axes"]:
+        elif name in COMBINERS and operation.params["axes"]:
             shape, axes = operation.inputs[0].aval.shape, tuple(operation.params["axes"])
             along_rows = axes == (len(shape) - 1,) and 0 not in shape  # These are vectorised.
             if along_rows or _is_small((math.prod(shape[axis] for axis in axes),)):
@@ -197,9 +197,9 @@ def _worth_storing(value: Value, cost: int, readers: list[str], is_result: bool)
         return False
     if value.made_by in _DEAR:
         return True
-    if is_result or not _FUSIBLE.union(_COMBINERS).issuperset(readers):
+    if is_result or not _FUSIBLE.union(COMBINERS).issuperset(readers):
         return True  # It would get a kernel anyway.
-    return cost >= WORTH_STORING and not _ELEMENTWISE.union(_COMBINERS).issuperset(readers)
+    return cost >= WORTH_STORING and not ELEMENTWISE.union(COMBINERS).issuperset(readers)
 
 
 def _in_batches(kernels: list[Kernel]) -> list[list[Kernel]]:
@@ -260,7 +260,7 @@ class _Arrays(dict[Value, Any]):
                 self[value] = result.view(value.aval.dtype)
 
     def _part(self, operation: Operation) -> "Part":
-        (terms,), combine = operation.inputs, _COMBINERS[operation.primitive.name]
+        (terms,), combine = operation.inputs, COMBINERS[operation.primitive.name]
         array = jnp.asarray(self[terms])
         if combine is lax.max and terms.made_by == "abs" and array.dtype.itemsize <= 4:
             # Magnitudes are ordered as their bits, which compare faster. A TPU cannot cast 64.

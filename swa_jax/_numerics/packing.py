@@ -51,6 +51,14 @@ class Packing:
         ]
         return packs + [leaves[i] for i in self._large]
 
+    def parts(self, leaves: Sequence[Any]) -> list[list[Any]]:
+        """Under a trace: for each buffer, the arrays to concatenate along its first axis."""
+        packs = [
+            [jnp.ravel(leaves[i].astype(dtype)) for i in group]
+            for dtype, group in self._groups.items()
+        ]
+        return packs + [[leaves[i]] for i in self._large]
+
     def unpack(self, buffers: Sequence[Any]) -> list[Any]:
         leaves = dict(zip(self._large, buffers[self.count :], strict=True))
         for i, (number, start) in self.places.items():

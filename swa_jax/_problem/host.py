@@ -1,6 +1,6 @@
 """A batch as the exact points that someone outside JAX must evaluate, and their answers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,34 @@ NEAR = 1e-2
 ON_BOUND = 1e-4  # Of the usual step. On a bound there is no such distance to go by.
 
 
+class Asked(NamedTuple):
+    """The points that a state has asked for, in the user's units and in arrays of fixed shape."""
+
+    x: Any  # (rows, n)
+    # For finite differences, each row is followed by a copy for each number in its row here, with
+    # that variable moved to that number. NaN stands for no copy.
+    probes: Any
+    wanted: Any  # A mask of the rows that count.
+    known: Any  # A state of format 2 did not keep its points.
+    outdated: Any  # The search has been rebuilt since it asked.
+
+    @staticmethod
+    def unknown(like: Any) -> "Asked":
+        """Return the record of points that were not kept. They are like these rows."""
+        return Asked(like[:0], like[:0], np.zeros(0, bool), np.False_, np.True_)
+
+    def points(self) -> np.ndarray:
+        x, probes = (np.asarray(each)[np.asarray(self.wanted)] for each in (self.x, self.probes))
+        return _with_probes(x, probes, np.flatnonzero(~np.isnan(probes).all(axis=0)))
+
+
+def _with_probes(x: np.ndarray, moved: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """Return each row of x, followed by a copy of it for each of these variables, with that moved."""
+    points = np.repeat(x[:, None], 1 + len(variables), axis=1)
+    points[:, 1 + np.arange(len(variables)), variables] = moved[:, variables]
+    return points.reshape(-1, x.shape[1])
+
+
 class Questions:
     """The wanted rows of a batch, in the user's units.
 
@@ -25,13 +53,18 @@ class Questions:
         self._signature, box = objective.signature, objective.box
         self._differences, self._free = best is not None, np.flatnonzero(box.lower < box.upper)
         self._logs, x = objective.logs, self._batch[self._wanted]
-        if self._differences:
-            moved, each = probes(x, best, objective, eps)[:, self._free], np.arange(len(self._free))
-            self._steps = moved - x[:, self._free]
-            points = np.repeat(x[:, None], 1 + len(each), axis=1)
-            points[:, 1 + each, self._free] = moved
-            x = points.reshape(-1, x.shape[1])
-        self.points = objective.outward(x)
+        moved = probes(x, best, objective, eps) if self._differences else x
+        self._steps = (moved - x)[:, self._free]
+        self._x, self._moved = objective.outward(x), objective.outward(moved)
+        self._probed = self._free if self._differences else self._free[:0]
+        self.points = _with_probes(self._x, self._moved, self._probed)
+
+    def asked(self, rows: int) -> Asked:
+        """Return the points in arrays of so many rows."""
+        x, moved = np.zeros((2, rows, self._x.shape[1]), self._x.dtype)
+        x[: len(self._x)], moved[:] = self._x, np.nan
+        moved[: len(self._x), self._probed] = self._moved[:, self._probed]
+        return Asked(x, moved, np.arange(rows) < len(self._x), np.True_, np.False_)
 
     def answers(self, fun: np.ndarray, grad: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Values (k,) or (k, m) and any gradients of the points, as those of the whole batch.

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from swa_jax._checks import is_traced
 from swa_jax._methods.constraints import Kinds
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Batch, values_shape
@@ -165,6 +166,7 @@ class Objective:
     # A `Program`, an `External`, or under `jax.disable_jit` an `Untraced`.
     program: Any = dataclasses.field(metadata={"static": True})
     integer: bytes | None = dataclasses.field(metadata={"static": True})
+    wide: bool = dataclasses.field(metadata={"static": True})  # As in `Task`.
 
     @property
     def whole(self) -> np.ndarray | None:
@@ -309,10 +311,18 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
         program = _program(jaxpr, signature, Identity(program, problem.ineq, problem.eq))
         params = captured, jax.tree.leaves(sealed)
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))
+    return Objective(params=params, signature=signature, program=program, **searched(problem, box))
+
+
+def searched(problem: Problem, bounds: Box) -> dict[str, Any]:
+    """Return the fields of an `Objective` that follow from flat bounds, or from a stack of them."""
     if integer := problem._integer:
-        box = Box(*whole_bounds(*box, np.frombuffer(integer, bool), layout))
-    logs = Logs.of(problem._log, box) if problem._log else None
-    return Objective(box if logs is None else logs.box, params, logs, signature, program, integer)
+        bounds = Box(*whole_bounds(*bounds, np.frombuffer(integer, bool), Layout.of(problem.lower)))
+    logs = Logs.of(problem._log, bounds) if problem._log else None
+    box = bounds if logs is None else logs.box
+    with np.errstate(all="ignore"):
+        wide = is_traced(box) or bool(np.isfinite(box.reach(box.least)).any())
+    return {"box": box, "logs": logs, "integer": integer, "wide": wide}
 
 
 def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:

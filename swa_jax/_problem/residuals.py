@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from swa_jax._numerics import factors
-from swa_jax._numerics.arrays import contract, divide, finite_or_zero, small_product
+from swa_jax._numerics import factors, gram_schmidt
+from swa_jax._numerics.arrays import divide, finite_or_zero, small_product
 from swa_jax._problem.differentiable import jacobian
 
 # Beyond this many variables, or this many residuals without forward mode, a Jacobian at each point
 # costs more time than it saves evaluations. Then only the answer gets one.
 MAX_VARIABLES, MAX_REVERSE = 64, 1_024
 MAX_JACOBIAN = 2**24  # Numbers. A larger one is never formed.
+MAX_BY_HAND = 2**16  # Multiplications in a QR factorisation. For more, a call to LAPACK pays.
 BLOCK = 2**12  # Rows that are factorised together, so that they stay in the cache.
 
 
@@ -62,13 +63,12 @@ def _joined(r: Any, slopes: Any, limits: Any, rows: Any) -> tuple[Any, Any]:
     """From a whole Jacobian, and the constraints with theirs. NumPy stays NumPy."""
     xp, n = r.__array_namespace__(), slopes.shape[1]
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
-    table = xp.concat([slopes, xp.where(xp.isfinite(r), r, 0)[:, None]], axis=1)
-    table = xp.concat([table, xp.zeros((max(n - len(r), 0), n + 1), dtype=r.dtype)])
+    columns = xp.concat([slopes.T, xp.where(xp.isfinite(r), r, 0)[None]])
     if xp is jnp:
-        half, table = contract("m,mn->n", r, slopes), _triangle(stop_gradient(table))
+        half, factor = small_product(slopes.T, r), _triangle(stop_gradient(columns))
     else:
-        half, table = r @ slopes, xp.linalg.qr(table, mode="r")
-    return _stacked(r, half, limits, rows, table[:n, n], table[:n, :n])
+        half, factor = r @ slopes, gram_schmidt.triangle(np.linalg.qr(columns.T, mode="r").T)
+    return _stacked(r, half, limits, rows, factor[n], factor[:n].T)
 
 
 def _stacked(r: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any) -> tuple[Any, Any]:
@@ -77,13 +77,15 @@ def _stacked(r: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any) -> 
     return xp.concat(values), xp.concat([2 * half[None], rows, factor, xp.zeros_like(half)[None]])
 
 
-def _triangle(table: Array) -> Array:
-    """The R of its QR factorisation."""
-    count, n = table.shape
+def _triangle(columns: Array) -> Array:
+    """As `gram_schmidt.triangle`, which has the last word since it finds dependent columns."""
+    n, count = columns.shape
     if count > 2 * (size := max(BLOCK, 8 * n)):
-        blocks = jnp.pad(table, [(0, -count % size), (0, 0)]).reshape(-1, size, n)
-        return _triangle(jax.vmap(factors.triangle)(blocks).reshape(-1, n))
-    return factors.triangle(table)
+        blocks = jnp.pad(columns.T, [(0, -count % size), (0, 0)]).reshape(-1, size, n)
+        return _triangle(jax.vmap(factors.triangle)(blocks).reshape(-1, n).T)
+    if count > n and count * n**2 > MAX_BY_HAND:
+        columns = factors.triangle(columns.T).T
+    return gram_schmidt.triangle(columns)
 
 
 def _from_products(gram: Array, half: Array) -> tuple[Array, Array]:

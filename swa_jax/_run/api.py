@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import names_its_options
@@ -12,12 +13,19 @@ from swa_jax._methods.protocol import Method
 from swa_jax._numerics import modes
 from swa_jax._numerics.meshes import under_shard_map
 from swa_jax._problem.external import External
-from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.problem import Problem
+from swa_jax._run import asking
 from swa_jax._run import fused as fusing
 from swa_jax._run.evaluators import evaluator
-from swa_jax._run.options import check_key, check_method, check_options, refuse_external
+from swa_jax._run.options import (
+    check_key,
+    check_method,
+    check_options,
+    choose_method,
+    refuse_external,
+)
 from swa_jax._run.result import Result
+from swa_jax._run.resuming import flatten_for_run, host_device, resume
 from swa_jax._run.solve import (
     begin_stepwise,
     call,
@@ -25,9 +33,8 @@ from swa_jax._run.solve import (
     must_fuse,
     solve,
     unchecked,
-    under_trace,
 )
-from swa_jax._run.state import State, describe
+from swa_jax._run.state import State
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
 
@@ -48,6 +55,7 @@ def run(
     history: bool = False,
     tolerance: float | Array | None = None,
     minima: int | None = None,
+    confirmations: int | Array | None = None,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     fused: bool | None = None,
@@ -57,7 +65,7 @@ def run(
     Args:
         key: A JAX random key. The same key gives the same result.
         problem: The objective and its box.
-        method: `Adaptive()` by default.
+        method: By default `Streams()` for a short run, and `Adaptive()` for any other.
         max_evals: The most points at which to compute the objective. The default for n
             variables is `5000 * ceil(sqrt(n))`, and at least 20 per weight vector or start.
         target: Stop once a feasible value is at or below this. For one objective only.
@@ -71,6 +79,8 @@ def run(
             1e-6 in float64 and 1e-4 in float32.
         minima: Search for so many of the best distinct minima, and polish each. They come in
             `result.archive`. For one objective only.
+        confirmations: Stop once so many independent descents have reached the best minimum. A
+            better one whose basin is as large is then missed with a chance of about 2^-k.
         progress: Whether to show a progress bar with the best value.
         callback: It is given the result so far between rounds. A true return stops the run.
         fused: True compiles the whole run with the objective in it, which takes longer and then
@@ -95,9 +105,11 @@ def run(
         "patience": patience,
         "tolerance": tolerance,
         "minima": minima,
+        "confirmations": confirmations,
     }
+    method = choose_method(method, objective, max_evals, minima, confirmations)
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
-    return solve(key, objective, method, options, watch, fused)
+    return solve(jax.random.key_data(key), objective, method, options, watch, fused)
 
 
 @under_shard_map
@@ -115,6 +127,7 @@ def init(
     history: bool = False,
     tolerance: float | Array | None = None,
     minima: int | None = None,
+    confirmations: int | Array | None = None,
 ) -> State:
     """Evaluate the starting points and return a state for `step`. The arguments are `run`'s.
 
@@ -140,16 +153,17 @@ def init(
         "patience": patience,
         "tolerance": tolerance,
         "minima": minima,
+        "confirmations": confirmations,
     }
+    method = choose_method(method, objective, max_evals, minima, confirmations)
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
     if isinstance(objective.program, External):
-        device = host_device("init", (words, options), objective, method)
-        return Stepper.begin(words, objective, method, options, device).state
+        return asking.begin(words, objective, method, options)
     if must_fuse((words, options), objective, method):
         return _veiled(call(fusing.init, words, objective, method, options), modes.checks_values())
     device = device_of((words, objective, options))
     stepper, evaluate = begin_stepwise(words, objective, method, options, device)
-    stepper.round(evaluate)
+    stepper.round(evaluate, ticks=len(options.x0) or 1)
     return _veiled(stepper.state, modes.checks_values())
 
 
@@ -159,11 +173,15 @@ def step(state: State, problem: Problem, method: Method | None = None) -> State:
     plain, objective, method = resume(state, problem, method)
     refuse_external("step", objective)
     if must_fuse(plain, objective, method):
-        return _veiled(call(fusing.step, plain, objective, method), state._veiled)
-    device = device_of((plain, objective))
-    stepper = Stepper.resume(plain, objective, method, device)
-    stepper.round(evaluator(objective, device, stepper.width))
-    return _veiled(stepper.state, state._veiled)
+        plain = call(fusing.step, plain, objective, method)
+    else:
+        device = device_of((plain, objective))
+        stepper = Stepper.resume(plain, objective, method, device)
+        stepper.round(evaluator(objective, device, stepper.width))
+        plain = stepper.state
+    # It keeps its shapes, but no longer waits for any points.
+    asked = jax.tree.map(jnp.zeros_like, state._asked)
+    return dataclasses.replace(_veiled(plain, state._veiled), _asked=asked)
 
 
 @under_shard_map
@@ -176,38 +194,5 @@ def finish(state: State, problem: Problem, method: Method | None = None) -> Resu
     return Stepper.resume(state, objective, method, device).result(objective)
 
 
-def resume(
-    state: State, problem: Problem, method: Method | None
-) -> tuple[State, Objective, Method]:
-    if not isinstance(state, State):
-        raise TypeError(f"state must come from swa_jax.init, not be a {type(state).__name__}.")
-    objective, method = flatten_for_run(problem), check_method(method)
-    if state._origin != (given := describe(objective, method)):
-        raise ValueError(
-            f"This state belongs to {state._origin}, not to {given}. "
-            "Pass the problem and the method that init was given."
-        )
-    if state.done.ndim:
-        raise ValueError(f"This is a batch of states, of shape {state.done.shape}. Use jax.vmap.")
-    if state._veiled:
-        state = dataclasses.replace(call(modes.unveiled, state), _veiled=False)
-    return state, objective, method
-
-
 def _veiled(state: State, now: bool) -> State:
     return dataclasses.replace(call(modes.veiled, state), _veiled=True) if now else state
-
-
-def host_device(name: str, given: Any, objective: Objective, method: Method) -> Any:
-    """The device for a run whose points are evaluated outside."""
-    if reason := must_fuse(given, objective, method):
-        raise TypeError(
-            f"{name} leaves the evaluations to you, which is not possible {reason}. Call it from "
-            "Python without that, or write the objective in JAX and use swa_jax.run."
-        )
-    return device_of((given, objective))
-
-
-def flatten_for_run(problem: Problem) -> Objective:
-    debugging = jax.config.jax_disable_jit and not under_trace(problem)  # pyright: ignore[reportAttributeAccessIssue]
-    return flatten(problem, untraced=debugging)

@@ -1,23 +1,25 @@
 """`ask` and `tell`: a run whose points the user evaluates."""
 
-import contextlib
 import dataclasses
-import functools
-import math
+import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
-from swa_jax._checks import names_its_options, unmasked
-from swa_jax._methods.protocol import DONE, Method
-from swa_jax._problem.host import Questions
+from swa_jax._checks import first_index, names_its_options
+from swa_jax._methods.protocol import DONE, Batch, Method
+from swa_jax._problem import answers
+from swa_jax._problem.host import Asked, Questions
 from swa_jax._problem.objective import Objective
-from swa_jax._problem.outcome import Outcome, refuse_booleans
 from swa_jax._problem.problem import Problem
-from swa_jax._run.api import host_device, resume
+from swa_jax._run import state as states
+from swa_jax._run.options import Options, task_of
+from swa_jax._run.resuming import host_device, resume
+from swa_jax._run.solve import call
 from swa_jax._run.state import State
 from swa_jax._run.stepwise import Stepper
+
+SAME_POINT = 1e-6  # A point may have been rounded by this share on its way, as to float32.
 
 
 def ask(state: State, problem: Problem, method: Method | None = None) -> Any:
@@ -38,12 +40,20 @@ def ask(state: State, problem: Problem, method: Method | None = None) -> Any:
         'The target was reached.'
     """
     objective, run = _Run.resume("ask", state, problem, method)
-    return objective.signature.layout.unravel(run.next_points())
+    old = _outdated(state)
+    points = old.points() if old is not None and old.known else run.next_points()
+    return objective.signature.layout.unravel(points)
 
 
 @names_its_options
 def tell(
-    state: State, problem: Problem, method: Method | None = None, *, fun: Any, grad: Any = None
+    state: State,
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    fun: Any,
+    grad: Any = None,
+    x: Any = None,
 ) -> State:
     """Give the run the values of the k points of `ask`, in their order, and get its next state.
 
@@ -58,32 +68,97 @@ def tell(
             length m after its first. With constraints, an `Outcome` in which theirs have such an
             axis too. With `residuals`, the Jacobians, whose shapes begin with that of `fun`.
             Leave it out with `External(gradients=False)`.
+        x: The points that the values belong to. They are checked against those of `ask`. A state
+            that was saved in format 2 has not kept those, so only this makes its values usable.
     """
     objective, run = _Run.resume("tell", state, problem, method)
-    count = len(run.next_points())
+    points, old = run.next_points(peek=_outdated(state) is not None), _outdated(state)
+    if old is not None and not old.known:
+        return _tell_unknown(run, objective, points, fun, grad, x)
+    points = points if old is None else old.points()
+    count = len(points)
     asked = f"ask gave {count} point(s)" + ", since the run is done" * (not count)
-    shape = () if objective.num_objectives == 1 else (objective.num_objectives,)
-    if objective.signature.residuals:
-        fun, grad, shape = _real_residuals(fun, grad)
-    fun = _joined("fun", fun, objective, (count, *shape), functools.partial(_numbers, asked=asked))
-    if not getattr(objective.program, "gradients", True):
-        if grad is not None:
-            raise ValueError("This problem is External(gradients=False). Leave grad out.")
+    fun, grad = answers.read(objective, fun, grad, count, asked)
+    if x is not None:
+        _check_same(objective, answers.read_points(objective, x, count, asked), points)
+    if old is not None:
+        run.add(count, points, fun, grad)
     elif count:
-        read = functools.partial(_gradients, objective, asked=asked)
-        grad = _joined("grad", grad, objective, (count, *shape), read)
-    if count:
         run.answer(fun, grad)
-        run.next_points(peek=True)
-    return run.state
+    return run.paused()
+
+
+def begin(words: Any, objective: Objective, method: Method, options: Options) -> State:
+    """Return the state of a run that is about to ask for its first points."""
+    device = host_device("init", (words, options), objective, method)
+    stepper = Stepper.begin(words, objective, method, options, device)
+    return _Run(stepper, objective, method).paused()
+
+
+def _outdated(state: State) -> Asked | None:
+    """Return what the state had asked for before its search was rebuilt, if it was."""
+    return state._asked if state._asked is not None and state._asked.outdated else None
+
+
+def _tell_unknown(
+    run: "_Run", objective: Objective, asked: np.ndarray, fun: Any, grad: Any, x: Any
+) -> State:
+    """Tell a state that did not keep its points. `asked` are those that it would give now."""
+    count = answers.count_of(fun)
+    reason = f"fun has values for {count} point(s)"
+    fun, grad = answers.read(objective, fun, grad, count, reason)
+    points = None if x is None else answers.read_points(objective, x, count, reason)
+    if points is None:
+        warnings.warn(
+            f"This state was saved in format 2, which did not keep the points that it had asked "
+            f"for. So these {count} value(s) are counted but not used. To use them, tell the same "
+            "state again with their points as x. Later calls of tell need no x.",
+            stacklevel=4,
+        )
+    elif count and points.shape == asked.shape and not _differ(objective, points, asked).any():
+        run.answer(fun, grad)
+        return run.paused()
+    else:
+        points = _check_allowed(objective, points.astype(asked.dtype))
+    run.add(count, points, fun, grad)
+    return run.paused()
+
+
+def _differ(objective: Objective, given: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    least = SAME_POINT * np.minimum(objective.bounds.width, 1)[None]
+    return ~(np.abs(given - asked) <= SAME_POINT * np.maximum(np.abs(asked), least))
+
+
+def _check_same(objective: Objective, given: np.ndarray, asked: np.ndarray) -> None:
+    if (wrong := _differ(objective, given, asked)).any():
+        (row, variable), _ = first_index(wrong)
+        raise ValueError(
+            f"x is not what this state asked for: variable {variable} of point {row} is "
+            f"{given[row, variable]}, and ask gave {asked[row, variable]}. Give the points and "
+            "their values in the order of ask, to the state that was asked."
+        )
+
+
+def _check_allowed(objective: Objective, points: np.ndarray) -> np.ndarray:
+    lower, upper = (side[None] for side in objective.bounds)
+    wrong = ~((lower <= points) & (points <= upper))
+    if objective.whole is not None:
+        wrong |= objective.whole[None] & (points != np.round(points))
+    if wrong.any():
+        (row, variable), _ = first_index(wrong)
+        raise ValueError(
+            f"x cannot have been asked for: variable {variable} of point {row} is "
+            f"{points[row, variable]}, which its bounds do not allow. Give the points of ask."
+        )
+    return points
 
 
 class _Run:
     """Goes from one batch with wanted points to the next."""
 
-    def __init__(self, stepper: Stepper, objective: Objective) -> None:
-        self._stepper, self._objective = stepper, objective
-        self.state = stepper.state
+    def __init__(self, stepper: Stepper, objective: Objective, method: Method) -> None:
+        self._stepper, self._objective, self._method = stepper, objective, method
+        self._state = stepper.state
 
     @staticmethod
     def resume(name: str, state: State, problem: Problem, method: Any) -> tuple[Objective, "_Run"]:
@@ -95,7 +170,7 @@ class _Run:
                 f"This state was not made for gradients={not differences} with these bounds. "
                 "Pass the problem that init was given."
             )
-        return objective, _Run(Stepper.resume(state, objective, method, device), objective)
+        return objective, _Run(Stepper.resume(state, objective, method, device), objective, method)
 
     def next_points(self, peek: bool = False) -> np.ndarray:
         """With `peek`, also keep the state from before they were asked for."""
@@ -105,7 +180,7 @@ class _Run:
                 stepper.tell()
                 continue
             if peek:
-                self.state = stepper.state
+                self._state = stepper.state
             differences = stepper.gradients and not getattr(objective.program, "gradients", True)
             batch = stepper.ask()
             best = stepper.best_x if differences else None
@@ -113,95 +188,27 @@ class _Run:
             if len(self._questions.points):
                 return self._questions.points
             self.answer(np.zeros(0), None)
-        self.state = stepper.state
-        return np.zeros((0, objective.size), objective.signature.dtype)
+        self._state, none = stepper.state, np.zeros((0, objective.size), objective.signature.dtype)
+        self._questions = Questions(Batch(none, np.zeros(0, bool)), objective, objective.eps, None)  # pyright: ignore[reportArgumentType]
+        return none
+
+    def paused(self) -> State:
+        """Return the state that will ask for the next points, with a record of those."""
+        self.next_points(peek=True)
+        return dataclasses.replace(self._state, _asked=self._questions.asked(self._stepper.most))
 
     def answer(self, fun: np.ndarray, grad: np.ndarray | None) -> None:
         self._stepper.tell(*self._questions.answers(fun, grad))
 
-
-def _real_residuals(fun: Any, grad: Any) -> tuple[Any, Any, tuple[int, ...]]:
-    """Complex ones get an axis for their two parts. Also returns the shape of a point's."""
-
-    def split(given: Any, each: Any) -> Any:
-        if isinstance(given, Outcome):
-            return dataclasses.replace(given, value=each(given.value))
-        return each(given)
-
-    def parts(array: Any) -> np.ndarray:
-        return np.stack([np.real(array), np.imag(array)], axis=1)
-
-    value = fun.value if isinstance(fun, Outcome) else fun
-    if not np.iscomplexobj(value):
-        return fun, grad, np.shape(value)[1:]
-    grad = split(grad, lambda tree: jax.tree.map(parts, tree))
-    return split(fun, parts), grad, (2, *np.shape(value)[1:])
-
-
-def _joined(name: str, given: Any, objective: Objective, shape: Any, read: Any) -> np.ndarray:
-    """The objectives or residuals, of this shape, and then the constraints.
-
-    `read` takes a name, a value and its shape.
-    """
-    signature, count = objective.signature, shape[0]
-    outcome = given if isinstance(given, Outcome) else Outcome(given)
-    label = name + ".value" * (outcome is given)
-    own = read(label, outcome.value, shape)
-    parts = [own.reshape(count, math.prod(shape[1:]), *own.shape[len(shape) :])]
-    for kind, size in signature.kinds._asdict().items():
-        part = getattr(outcome, kind)
-        if part is None if size else any(map(np.size, jax.tree.leaves(part))):
-            raise ValueError(
-                f"This problem has {size} {kind} constraint(s), so {name} must be an Outcome "
-                f"{'with' if size else 'without'} {kind}. External({kind}=...) sets their number."
-            )
-        if size:
-            refuse_booleans(f"{name}.{kind}", jax.tree.leaves(part))
-            parts.append(_with_axis(read, f"{name}.{kind}", part, count, size))
-    return np.concatenate(parts, axis=1) if signature.values else own
-
-
-def _with_axis(read: Any, name: str, part: Any, count: int, size: int) -> np.ndarray:
-    """A lone constraint may come without an axis of its own."""
-    if size == 1:
-        with contextlib.suppress(ValueError):
-            return read(name, part, (count,))[:, None]
-    return read(name, part, (count, size))
-
-
-def _gradients(
-    objective: Objective, name: str, grad: Any, leading: tuple[int, ...], asked: str
-) -> np.ndarray:
-    layout = objective.signature.layout
-    if grad is None:
-        shapes = jax.tree.unflatten(layout.structure, [leading + shape for shape in layout.shapes])
-        raise ValueError(
-            f"tell needs grad, of shape {shapes}: this problem promised gradients. If you have "
-            "none, begin again with External(gradients=False)."
+    def add(self, count: int, points: np.ndarray | None, fun: Any, grad: Any) -> None:
+        """Count evaluations that this search has not asked for, and use them if they have points."""
+        objective, state, told = self._objective, self._state, None
+        if points is not None and count:
+            x = points if objective.logs is None else objective.logs.inward(points)
+            questions = Questions(Batch(x, np.ones(count, bool)), objective, objective.eps, None)  # pyright: ignore[reportArgumentType]
+            values, slopes = questions.answers(fun, grad)
+            told = x, values, None if grad is None else slopes
+        task = task_of(objective, self._method, state._weights, state._spread)
+        self._stepper.load(
+            call(states.with_points, state, task, self._method, np.int32(count), told)
         )
-    try:
-        given = layout.structure.flatten_up_to(grad)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must have the structure of the points, {layout.structure}, with a leading "
-            "axis on each array."
-        ) from None
-    paths = jax.tree.leaves_with_path(jax.tree.unflatten(layout.structure, range(len(given))))
-    leaves = [
-        _numbers(name + jax.tree_util.keystr(path), given[i], leading + layout.shapes[i], asked)
-        for path, i in paths
-    ]
-    return layout.ravel(leaves, float, leading)
-
-
-def _numbers(name: str, value: Any, shape: tuple[int, ...], asked: str) -> np.ndarray:
-    expected = f"{asked}, so {name} must have shape {shape}"
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        array = np.asarray(unmasked(value), float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not an array of real numbers: {error}. {expected}.") from None
-    if array.shape not in (shape, (*shape, 1)):
-        raise ValueError(f"{expected}, not {array.shape}. Give NaN for a point that failed.")
-    return array.reshape(shape)

@@ -11,10 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import dynamic_slice_in_dim, stop_gradient
 
-from swa_jax._methods.protocol import INIT, STARTS, Batch, Loop, Method, Shared
+from swa_jax._methods.protocol import INIT, STARTS, TICK, Batch, Loop, Method, Shared
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import choose
-from swa_jax._numerics.control import batched_alike, in_any_run, until_all_rest, when
+from swa_jax._numerics.control import (
+    batched_alike,
+    in_any_run,
+    repeated,
+    ticks_between_checks,
+    until_all_rest,
+    when,
+)
 from swa_jax._numerics.meshes import put_rows
 from swa_jax._problem.objective import Objective
 from swa_jax._run import state as states
@@ -33,6 +40,9 @@ def begin(words: Array, objective: Objective, method: Method, options: Options) 
 def init(words: Array, objective: Objective, method: Method, options: Options) -> State:
     """A state whose starts are evaluated."""
     state = begin(words, objective, method, options)
+    if method.round_ticks:
+        fixed = stop_gradient((state, objective, method))
+        return _Driver(*fixed, differentiable=False).ticks(fixed[0], len(state._starts.x))
     driver = _Driver(state, objective, method, differentiable=True)
     return driver.run(INIT, driver.run(STARTS, state))
 
@@ -61,6 +71,8 @@ def advance(
 
 def step(state: State, objective: Objective, method: Method) -> State:
     """One round. If the method has code of the user's, a derivative can pass through it."""
+    if method.round_ticks:  # Under vmap, a run that is done ticks along with the others.
+        return choose(state.done, state, advance(state, objective, method, 0))
     if not method.has_user_code:
         return advance(state, objective, method, 0)
     return _Driver(state, objective, method, differentiable=True).round(state, skip=STARTS)
@@ -90,11 +102,25 @@ class _Driver:
         self.compact = not (differentiable or method.has_user_code)
 
     def round(self, state: State, skip: str | None = None) -> State:
+        if self.course.round_ticks:
+            return self.ticks(state, self.course.round_ticks)
         for entry in self.course.order:
             if skip in members(entry):
                 (entry,) = set(members(entry)) - {skip}
             state = self.run(entry, state)
         return state
+
+    def ticks(self, state: State, most: int) -> State:
+        """Do so many ticks, or fewer if all runs are done. Those need no select."""
+        stride = math.gcd(most, ticks_between_checks())
+
+        def some(loop: tuple[Array, State]) -> tuple[Array, State]:
+            return loop[0] + stride, repeated(stride, functools.partial(self.lone, TICK), loop[1])
+
+        def going(loop: tuple[Array, State]) -> Array:
+            return (loop[0] < most) & in_any_run(~loop[1].done)
+
+        return jax.lax.while_loop(going, _named([TICK], some), (jnp.int32(0), state))[1]
 
     def run(self, entry: Any, state: State, in_loop: bool = False) -> State:
         """Go on for as long as the run is at one of the phases of this entry."""
@@ -134,17 +160,13 @@ class _Driver:
         if not phase.size:
             return tell(state)
 
-        def tick(_: Any, state: State) -> State:
+        def tick(state: State) -> State:
             state, batch = self.part(self.course.ask, name)(state)
             fun, grad = self.evaluate(batch, phase.gradients)
             # XLA would copy a cheap objective into each kernel that reads its gradient.
             return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
 
-        return (
-            tick(0, state)
-            if phase.repeats == 1
-            else jax.lax.fori_loop(0, phase.repeats, tick, state)
-        )
+        return repeated(phase.repeats, tick, state)
 
     def shared(self, names: list[str], state: State) -> State:
         """One batch of whichever of these phases is due, in chunks that suit them all."""

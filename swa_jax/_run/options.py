@@ -14,14 +14,18 @@ from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.fronts.weights import even_weights
 from swa_jax._methods.ledger import NEVER
 from swa_jax._methods.protocol import Method, Task, static
+from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes
-from swa_jax._problem.bounds import as_numbers, is_number_list
+from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective
+from swa_jax._problem.starts import check_starts
 from swa_jax._run.result import Status
 
 DEFAULT_WEIGHTS = 100
+# Beyond these, the further explorers of Adaptive have the evaluations and the room to pay off.
+SHORT_RUN, FEW_VARIABLES = 500, 16
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +40,7 @@ class Options:
     x0: Any  # (count, n); the count may be 0.
     weights: Any  # (W, m), with several objectives.
     tolerance: Any  # With constraints.
+    confirmations: Any  # If the search counts them.
     spread: bool = static()  # Whether the user gave only their number.
     history: bool = static()
     minima: int | None = static()
@@ -62,10 +67,8 @@ def check_key(key: Any) -> Array:
     return key
 
 
-def check_method(method: Any) -> Method:
-    if method is None:
-        return Adaptive()
-    if not isinstance(method, Method):
+def check_method(method: Any) -> Method | None:
+    if not isinstance(method, Method | None):
         raise TypeError(
             f"method must be an instance such as swa_jax.Classic(), not {method!r}. "
             "Options like max_evals are passed by keyword."
@@ -95,10 +98,14 @@ def check_options(
     history: Any = False,
     tolerance: Any = None,
     minima: Any = None,
+    confirmations: Any = None,
+    flat_x0: Any = None,
 ) -> Options:
-    _check_suits(objective, method)
+    """Return the options as arrays. `flat_x0` stands for an `x0` that has been checked."""
+    _check_suits(objective, method, minima, confirmations)
     weights, spread = _check_weights(objective, method, weights)
-    task, starts = task_of(objective, method, weights, spread), _check_x0(objective, x0)
+    task = task_of(objective, method, weights, spread)
+    starts = check_starts(objective, x0) if flat_x0 is None else flat_x0
     least, price = max(method.num_starts(task), len(starts)), objective.price
     return Options(
         _check_budget(task, method, max_evals, least, price),
@@ -108,6 +115,7 @@ def check_options(
         starts,
         weights,
         _check_tolerance(objective, tolerance),
+        _check_confirmations(objective, method, confirmations, minima),
         spread,
         check_flag("history", history),
         _check_minima(objective, method, minima),
@@ -118,7 +126,9 @@ def task_of(objective: Objective, method: Method, weights: Any, spread: bool) ->
     layout = objective.signature.layout if method.has_user_code else None
     signature = objective.signature
     kinds = signature.kinds, objective.whole, signature.linear, signature.noisy
-    return Task(objective.box, weights, objective.eps, spread, layout, *kinds)
+    # The other methods trace their windows in any box, so they need no code for each kind of it.
+    wide = objective.wide or not isinstance(method, Streams)
+    return Task(objective.box, weights, objective.eps, spread, layout, *kinds, wide)
 
 
 def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:
@@ -129,18 +139,44 @@ def footprint(objective: Objective, method: Method, rows: int, minima: int | Non
     return numbers * objective.signature.dtype.itemsize
 
 
-def _check_suits(objective: Objective, method: Method) -> None:
+def needs(objective: Objective, minima: Any, confirmations: Any) -> list[str]:
+    """Return what a method must take, in the words of `Method.takes`."""
     signature = objective.signature
     given = {
+        "several objectives": objective.num_objectives > 1,
         "constraints": signature.kinds.total,
         "integer variables": objective.integer,
         "residuals": signature.residuals,
         "noisy objective": signature.noisy,
+        "minima": minima is not None,
+        "confirmations": confirmations is not None,
     }
-    if not method.takes_constraints and any(given.values()):
+    return list(filter(given.get, given))
+
+
+def choose_method(
+    method: Method | None, objective: Objective, max_evals: Any, minima: Any, confirmations: Any
+) -> Method:
+    """Return the method that was given, or else the default: `Streams` for a short run.
+
+    A run that ends by `confirmations` counts as short, since it is made of independent descents.
+    """
+    if method is not None:
+        return method
+    short = confirmations is not None
+    if max_evals is not None and not is_traced(max_evals):
+        short |= _check_count("max_evals", max_evals) <= SHORT_RUN
+    suits = Streams.takes.issuperset(needs(objective, minima, confirmations))
+    small = objective.size <= FEW_VARIABLES and getattr(objective.program, "gradients", True)
+    return Streams() if short and suits and small else Adaptive()
+
+
+def _check_suits(objective: Objective, method: Method, minima: Any, confirmations: Any) -> None:
+    signature = objective.signature
+    if refused := [n for n in needs(objective, minima, confirmations) if n not in method.takes]:
+        names = " or ".join(refused).replace("several objectives", "problem of several objectives")
         raise ValueError(
-            f"{type(method).__name__} takes no {' or '.join(filter(given.get, given))}. "
-            "Use Adaptive, the default method."
+            f"{type(method).__name__} takes no {names}. Use Adaptive, or leave method out."
         )
     if signature.noisy and objective.num_objectives > 1:
         raise ValueError(
@@ -201,6 +237,8 @@ def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
     box = task.box
     sound = (options.max_evals >= num_starts) & (options.patience > 0) & ~jnp.isnan(options.target)
     sound &= jnp.all(box.clip(options.x0) == options.x0)
+    if options.confirmations is not None:
+        sound &= options.confirmations > 0
     if options.tolerance is not None:
         sound &= jnp.isfinite(options.tolerance) & (options.tolerance >= 0)
     if task.weights is not None:
@@ -275,10 +313,6 @@ def _check_minima(objective: Objective, method: Method, minima: Any) -> int | No
             "minima cannot be used with noisy=True. Remove one of them: for all the minima, "
             "average over a fixed set of keys in fun."
         )
-    if not method.collects_minima:
-        raise ValueError(
-            f"{type(method).__name__} takes no minima. Use Adaptive, the default method."
-        )
     if is_traced(minima):
         raise TypeError(
             "minima is the size of the archive, so it cannot be traced. Make it static."
@@ -289,46 +323,19 @@ def _check_minima(objective: Objective, method: Method, minima: Any) -> int | No
     return minima
 
 
-def _check_x0(objective: Objective, x0: Any) -> Any:
-    layout, dtype = objective.signature.layout, objective.signature.dtype
-    if x0 is None:
-        return np.zeros((0, objective.size), dtype)
-    try:
-        given = layout.structure.flatten_up_to(x0)
-    except (TypeError, ValueError):
-        found = jax.tree.structure(x0, is_leaf=is_number_list)
-        raise ValueError(
-            f"x0 has the structure {found}. Give it that of the bounds, {layout.structure}."
-        ) from None
-
-    columns, stacks = [], set()
-    lower, upper = map(layout.unravel, objective.bounds)
-    whole = layout.unravel(np.zeros(objective.size) if objective.whole is None else objective.whole)
-    bounds = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper), jax.tree.leaves(whole)
-    for leaf, (path, low), high, mask in zip(given, *bounds, strict=True):
-        name = "x0" + jax.tree_util.keystr(path)
-        leaf = as_numbers(name, leaf).astype(low.dtype)
-        stacks.add(leaf.shape[: leaf.ndim - low.ndim])
-        if low.shape not in (leaf.shape, leaf.shape[1:]) or len(stacks) > 1:
+def _check_confirmations(objective: Objective, method: Method, wanted: Any, minima: Any) -> Any:
+    obstacles = {
+        "several objectives": objective.num_objectives > 1,
+        "noisy=True": objective.signature.noisy,
+        "minima": minima is not None,
+    }
+    if wanted is None:
+        lone = objective.num_objectives == 1 and not objective.signature.noisy
+        return np.int32(NEVER) if lone and "confirmations" in method.takes else None
+    for name, holds in obstacles.items():
+        if holds:
             raise ValueError(
-                f"{name} has shape {leaf.shape}, but its bounds have shape {low.shape}. Give one "
-                "point of that shape, or a stack of points along one leading axis."
+                f"confirmations cannot be used with {name}. It counts the descents that reach the "
+                "one best minimum. To stop early, use patience instead."
             )
-        if mask.any():  # The bounds that the user gave may lie up to 1 further out.
-            xp = jnp if is_traced((leaf, low, high)) else np
-            near = (mask > 0) & (low - 1 < leaf) & (leaf < high + 1)
-            leaf = xp.where(near, xp.clip(xp.round(leaf), low, high), leaf)
-        if not is_traced((leaf, low, high)):
-            _check_inside(name, *np.broadcast_arrays(leaf, np.asarray(low), np.asarray(high)))
-        columns.append(leaf)
-    x0 = layout.ravel(columns, dtype, stacks.pop() or (1,))
-    return x0 if objective.logs is None else objective.logs.inward(x0)
-
-
-def _check_inside(name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    if (outside := ~((low <= x) & (x <= high))).any():
-        index, at = first_index(outside)
-        raise ValueError(
-            f"{name}{at} = {x[index]} is outside its bounds [{low[index]}, {high[index]}]. "
-            "Move x0 into the box, or widen the box."
-        )
+    return _check_count("confirmations", wanted)

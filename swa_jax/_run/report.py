@@ -71,10 +71,12 @@ def report(
         others = implicit.undefined(objective, stop_gradient(others))
     finite = jnp.isfinite(ledger.best.fun).all()
     feasible = True if ledger.tolerance is None else jnp.all(violation <= ledger.tolerance)
+    counted = ledger.confirmations
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
         Status.INFEASIBLE: state.done & begun & jnp.logical_not(feasible),
         Status.TARGET_REACHED: ledger.on_target,
+        Status.CONFIRMED: state.done & ledger.confirmed,
         Status.STALLED: state.done & ledger.stalled,
         Status.BUDGET_SPENT: state.done & begun,
     }
@@ -85,6 +87,7 @@ def report(
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
         success=finite & feasible & (ledger.on_target | jnp.isneginf(ledger.target)),
         weights=weights,
+        confirmations=counted and counted.of(ledger.best.value, task.eps),
         **others,
     )
 

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 6
     STOPPED = 7
     INFEASIBLE = 8
+    CONFIRMED = 9
 
 
 _MESSAGES = {
@@ -40,12 +41,13 @@ _MESSAGES = {
     ),
     Status.INVALID_OPTION: (
         "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
-        "is too small to start, patience is below 1, target is NaN, tolerance is negative, "
-        "or a weight vector is negative or all zero. Call without jit or vmap for an error "
-        "that names it."
+        "is too small to start, patience or confirmations is below 1, target is NaN, tolerance is "
+        "negative, or a weight vector is negative or all zero. Call run without jit or vmap for an "
+        "error that names it."
     ),
     Status.RUNNING: "The run has budget left. Call step, or ask and tell, to go on.",
     Status.STALLED: "The search stopped gaining, and its patience ran out.",
+    Status.CONFIRMED: "Enough independent descents reached the best minimum.",
     Status.STOPPED: "The run was stopped by its callback or by max_seconds.",
     Status.INFEASIBLE: (
         "No feasible point was found, so x is the one with the least violation. Check that the "
@@ -54,7 +56,11 @@ _MESSAGES = {
     ),
 }
 _MISSED_TARGET = " The target was not reached: raise {}, or check that it can be reached."
-_LIMITS = {Status.BUDGET_SPENT: "max_evals", Status.STALLED: "patience"}
+_LIMITS = {
+    Status.BUDGET_SPENT: "max_evals",
+    Status.STALLED: "patience",
+    Status.CONFIRMED: "confirmations",
+}
 
 
 class Archive(NamedTuple):
@@ -109,6 +115,8 @@ class Result:
             It is infinite for a variable that the data leave open, or that rests on a bound.
         fun_error: With `noisy`, the standard error of `fun`, which is then a mean over keys that
             took no part in choosing `x`.
+        confirmations: How many independent descents have reached the best minimum. It is None
+            with several objectives, with noise, and for the paper's methods.
     """
 
     x: Any
@@ -124,6 +132,7 @@ class Result:
     multipliers: Multipliers | None = None
     covariance: Any = None
     fun_error: Any = None
+    confirmations: Any = None
 
     @property
     def message(self) -> str:

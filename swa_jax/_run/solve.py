@@ -56,9 +56,10 @@ def must_fuse(given: Any, objective: Objective, method: Method) -> str | None:
 
 
 def solve(
-    key: Array, objective: Objective, method: Method, options: Options, watch: Watch, fuse: Any
+    words: Array, objective: Objective, method: Method, options: Options, watch: Watch, fuse: Any
 ) -> Result:
-    words, chosen = jax.random.key_data(key), fuse is not None or bool(watch.needs_python)
+    """`words` are the data of the run's key."""
+    chosen = fuse is not None or bool(watch.needs_python)
     fuse = None if fuse is None else check_flag("fused", fuse)
     if (reason := must_fuse((words, options), objective, method)) and fuse is False:
         raise ValueError(f"fused=False is not possible {reason}. Leave it out.")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -13,16 +14,30 @@ from jax import Array
 
 from swa_jax._methods import collection, constraints
 from swa_jax._methods import ledger as ledgers
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Linear, Point
-from swa_jax._methods.protocol import DONE, INIT, RESUME, STARTS, Batch, Method, Phase, Task, static
+from swa_jax._methods.protocol import (
+    DONE,
+    INIT,
+    STARTS,
+    Batch,
+    Findings,
+    Method,
+    Phase,
+    Task,
+    static,
+)
+from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
+from swa_jax._problem.host import Asked
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
 from swa_jax._run.result import Status
 
-FIRST_PHASES = DONE, STARTS, INIT, RESUME  # A method's own phases are numbered after these.
+FIRST_PHASES = DONE, STARTS, INIT  # A method's own phases are numbered after these.
 
 
 @jax.tree_util.register_dataclass
@@ -40,10 +55,12 @@ class State:
     _starts: Point
     _ledger: Ledger
     _search: Any
+    _inherits: Array  # The search holds the findings of an earlier one, which `init` must keep.
     _weights: Array | None
     _spread: bool = static()
     _origin: str = static()
     _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
+    _asked: Asked | None = None  # The points that `ask` gives. The drivers never see them.
 
     @property
     def num_evals(self) -> Array:
@@ -67,6 +84,13 @@ def describe(objective: Objective, method: Method) -> str:
     return text + fit * signature.residuals + ", with noise" * signature.noisy
 
 
+def method_of(state: State) -> Method:
+    """Return the method that made a state. The paper's methods have settings that it lacks."""
+    name, count = re.match(r"(\w*)\((?:num_streams=(\d+))?", state._origin).groups()  # pyright: ignore[reportOptionalMemberAccess]
+    kind = Streams if name == "Streams" else Adaptive
+    return kind() if count is None else kind(num_streams=int(count))
+
+
 def begin(origin: str, words: Array, task: Task, method: Method, options: Options) -> State:
     """A run that is about to evaluate its starts. `words` are the data of its key."""
     seed, (given, n), dtype = noise.seed_from(words), options.x0.shape, options.x0.dtype
@@ -80,16 +104,48 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
         ledger = ledger._replace(collection=collection.empty(options.minima, n, dtype))
     if task.noisy:
         ledger = ledger._replace(error=jnp.full((), jnp.inf, dtype))
-
-    def blank(leaf: Any) -> Array:
-        return jnp.full(leaf.shape, jnp.nan if leaf.dtype == dtype else 0, leaf.dtype)
-
-    search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, ledger))
+    if options.confirmations is not None:
+        confirmations = Confirmations.none(jnp.asarray(options.confirmations), ledger.target)
+        ledger = ledger._replace(confirmations=confirmations)
     fault = traced_fault(task, options, len(x))
     done = fault != Status.RUNNING.value
-    phase = jnp.where(done, *(jnp.int32(FIRST_PHASES.index(name)) for name in (DONE, STARTS)))
-    parts = noise.fold(seed, 1), starts, ledger, search, task.weights, task.spread, origin
-    return State(done, phase, fault, *parts)
+    if method.round_ticks:  # A tick spends whatever budget it finds, even in an invalid run.
+        ledger = ledger._replace(max_evals=jnp.where(done, 0, ledger.max_evals))
+    return unbegun(origin, noise.fold(seed, 1), task, method, starts, ledger, fault, done)
+
+
+def unbegun(
+    origin: str,
+    seed: Array,
+    task: Task,
+    method: Method,
+    starts: Point,
+    ledger: Ledger,
+    halt: Array,
+    done: Array,
+) -> State:
+    """Return a state whose search has taken no step. If `init` has yet to make that, it is blank."""
+
+    def blank(leaf: Any) -> Array:
+        return jnp.full(leaf.shape, jnp.nan if leaf.dtype == starts.x.dtype else 0, leaf.dtype)
+
+    if method.round_ticks:
+        search, phase = method.init(seed, task, starts, ledger), len(FIRST_PHASES)
+    else:
+        search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, ledger))
+        phase = jnp.where(ledger.spent > 0, *map(FIRST_PHASES.index, (INIT, STARTS)))
+    phase = jnp.where(done, FIRST_PHASES.index(DONE), phase).astype(jnp.int32)
+    parts = seed, starts, ledger, search, jnp.zeros((), bool), task.weights, task.spread, origin
+    return State(done, phase, halt, *parts)
+
+
+def with_findings(state: State, task: Task, method: Method, found: Findings) -> State:
+    """Give an `unbegun` state what an earlier search had found."""
+    ledger, starts = state._ledger, len(state._starts.x)
+    search = method.with_findings(state._search, task, ledger, found)
+    if method.round_ticks:  # Until its starts are evaluated, it may as well begin again.
+        search = choose(state.done | (ledger.spent >= starts), search, state._search)
+    return dataclasses.replace(state, _search=search, _inherits=ledger.spent > starts)
 
 
 class Course:
@@ -100,14 +156,15 @@ class Course:
     ) -> None:
         self._method, self._task = method, task
         schedule = method.schedule(task, value)
-        self.order = (RESUME, *schedule.order, INIT)
-        self.phases = {
-            STARTS: Phase(self._keep_starts, {INIT: None}, size=starts),
-            INIT: Phase(self._init, schedule.first),
-            RESUME: Phase(lambda *both: both, schedule.first, stage=-1),
-            **schedule.phases,
-        }
-        self.names = (*FIRST_PHASES, *schedule.phases)
+        self.order, self.phases = schedule.order, schedule.phases
+        self.names, self.round_ticks = (*FIRST_PHASES, *schedule.phases), method.round_ticks
+        if not method.round_ticks:
+            self.order = (*schedule.order, INIT)
+            self.phases = {
+                STARTS: Phase(self._keep_starts, {INIT: None}, size=starts),
+                INIT: Phase(self._init, schedule.first),
+                **schedule.phases,
+            }
 
     def is_at(self, state: State, *names: str) -> Array:
         return functools.reduce(
@@ -133,10 +190,7 @@ class Course:
         if answers:
             batch, fun, grad = answers
             x, fun = batch.x, choose(batch.wanted, fun, jnp.nan)
-            if phase.gradients:  # From here on, NaN means that there is no gradient.
-                grad = jnp.where(jnp.isnan(grad), jnp.inf if self._task.kinds.total else 0, grad)
-            else:
-                grad = jnp.full((*fun.shape, x.shape[1]), jnp.nan, x.dtype)
+            grad = _marked(self._task, fun, grad if phase.gradients else None)
             chex.assert_shape(fun, (phase.size, *self._task.values))
             chex.assert_shape(grad, (*fun.shape, self._task.size))
             points = (as_points(self._task, ledger.tolerance, x, fun, grad),)
@@ -159,12 +213,40 @@ class Course:
         return _typed_like(state, new)
 
     def _keep_starts(self, state: State, ledger: Ledger, points: Point) -> tuple[State, Ledger]:
-        ledger = ledger._replace(best=ledgers.best_of(points))
+        # An older release may have asked for points too.
+        best = choose(state._ledger.spent > 0, ledger.enter(points).best, ledgers.best_of(points))
+        ledger = ledger._replace(best=best)
         return dataclasses.replace(state, _starts=points), ledger
 
     def _init(self, state: State, ledger: Ledger) -> tuple[State, Ledger]:
-        search = self._method.init(state._seed, self._task, state._starts, ledger)
+        method, task = self._method, self._task
+        search = method.init(state._seed, task, state._starts, ledger)
+        heir = method.with_findings(search, task, ledger, method.findings(state._search))
+        search = choose(state._inherits, heir, search)
         return dataclasses.replace(state, _search=search), ledger
+
+
+def with_points(
+    state: State, task: Task, method: Method, count: Array, told: tuple[Any, ...] | None
+) -> State:
+    """Charge a run for evaluations that its search has not asked for.
+
+    If their points, values and gradients are `told`, the best of them is kept.
+    """
+    ledger, search = state._ledger.charge(count), state._search
+    if told is not None:
+        x, fun, grad = told
+        points = as_points(task, ledger.tolerance, x, fun, _marked(task, fun, grad))
+        ledger = ledger.enter(points)
+        search = method.with_points(search, ledger, points)
+    return dataclasses.replace(state, _ledger=ledger.marked(), _search=search)
+
+
+def _marked(task: Task, fun: Array, grad: Array | None) -> Array:
+    """Return gradients in which NaN means that there is none."""
+    if grad is None:
+        return jnp.full((*fun.shape, task.size), jnp.nan, fun.dtype)
+    return jnp.where(jnp.isnan(grad), jnp.inf if task.kinds.total else 0, grad)
 
 
 def as_points(task: Task, tolerance: Any, x: Array, values: Array, grad: Array) -> Point:

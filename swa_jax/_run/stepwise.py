@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods.protocol import DONE, INIT, STARTS, Batch, Method, Task
+from swa_jax._methods.protocol import DONE, INIT, STARTS, TICK, Batch, Method, Task
 from swa_jax._numerics.arrays import choose, rows
 from swa_jax._numerics.modes import own_modes
 from swa_jax._numerics.packing import Packing
@@ -45,7 +45,8 @@ class Stepper:
         self._position = {
             name: i for i, entry in enumerate(course.order) for name in members(entry)
         }
-        self.width = padded_width(course, task, device)
+        self.most = max(phase.size for phase in course.phases.values())  # Points in a batch.
+        self.width = padded_width(self.most, task, device)
         self._fixed = jax.tree.map(_strong, (task, method))
         leaves, self._structure = jax.tree.flatten((state, self._fixed))
         self._packing, self._starts = Packing(leaves), _shape(state._starts.x)
@@ -79,7 +80,7 @@ class Stepper:
         shapes = dataclasses.replace(shapes, _origin=states.describe(objective, method))
         stepper = Stepper(shapes, task, method, device)
         meanwhile(stepper)
-        stepper._prepare("ask " + STARTS)
+        stepper._prepare("ask " + (TICK if method.round_ticks else STARTS))
         stepper.load(_call(routines, "begin", jax.tree.leaves(arguments)))
         return stepper
 
@@ -134,17 +135,27 @@ class Stepper:
         buffer, offset = self._phase_at
         self.phase = self._course.names[np.asarray(self._buffers[buffer])[offset]]
 
-    def round(self, evaluate: Evaluate, interrupted: Callable[[], bool] = lambda: False) -> None:
-        """Go on to the end of the round, unless it is `interrupted` after a batch."""
+    def round(
+        self,
+        evaluate: Evaluate,
+        interrupted: Callable[[], bool] = lambda: False,
+        ticks: int | None = None,
+    ) -> None:
+        """Go on to the end of the round, unless it is `interrupted` after a batch.
+
+        For a method whose rounds are counted in `ticks`, that sets another count.
+        """
+        left = self._course.round_ticks and (ticks or self._course.round_ticks)
         while (last := self.phase) != DONE:
             if self.evaluates:
-                self.tell(*evaluate(self.ask(), self.gradients), ahead=True)
+                self.tell(*evaluate(self.ask(), self.gradients), ahead=left != 1)
             else:
                 self.tell()
-            if self._position.get(self.phase, -1) < self._position[last]:
+            if left == 1 or self._position.get(self.phase, -1) < self._position[last]:
                 return
             if self.phase != INIT and interrupted():
                 return
+            left = max(left - 1, 0)
 
     def result(self, objective: Objective) -> Result:
         dtype = objective.signature.fun_dtype
@@ -231,8 +242,7 @@ class Stepper:
         return Recipe(function, (buffers, *answers * told), large, seldom=size == 0)
 
 
-def padded_width(course: Course, task: Task, device: Any) -> int | None:
-    width = max(phase.size for phase in course.phases.values())
+def padded_width(width: int, task: Task, device: Any) -> int | None:
     small = width * task.size * math.prod(task.values) <= MAX_PADDED
     return width if small and device.platform == "cpu" else None
 

@@ -19,10 +19,10 @@ from swa_jax._problem.host import Questions, probes
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
-from swa_jax._run.api import flatten_for_run, host_device
 from swa_jax._run.minimum import Minimum
 from swa_jax._run.options import Options, check_key, check_options
 from swa_jax._run.result import Result, Status
+from swa_jax._run.resuming import flatten_for_run, host_device
 from swa_jax._run.solve import in_steps, solve
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
@@ -127,7 +127,8 @@ def minimize(
         if callback is not None:
             watch.callback = lambda result: callback(_minimum(result, before))
         if compiled:
-            return _minimum(solve(key, compiled, Adaptive(), options, watch, None), before)
+            words = jax.random.key_data(key)
+            return _minimum(solve(words, compiled, Adaptive(), options, watch, None), before)
         return _minimum(_from_python(key, plain, first, outside, options, watch), before)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from swa_jax._storage import trees
 
-FORMAT, VERSION = "swa-jax", 2
+FORMAT, VERSION = "swa-jax", 3
 
 PathLike = str | os.PathLike[str]
 
@@ -124,6 +124,18 @@ def _draft(path: Path) -> Iterator[Path]:
 
 def read(path: Path) -> tuple[dict[str, Any], Any]:
     """The header and the value."""
+    with _opened(path) as (header, archive), _blame(path):
+        arrays = {name.removesuffix(".npy"): _member(archive, name) for name in archive.namelist()}
+        return header, trees.decode(header["tree"], arrays, header["version"])
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    with _opened(path) as (header, _):
+        return header
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], zipfile.ZipFile]]:
     with path.open("rb") as file:
         with _blame(path):
             archive = zipfile.ZipFile(file)
@@ -135,11 +147,7 @@ def read(path: Path) -> tuple[dict[str, Any], Any]:
                 f"{path} has format version {header['version']}, which is newer than this "
                 f"swa-jax can read ({VERSION}). Upgrade swa-jax. The file was left as it is."
             )
-        with _blame(path):
-            arrays = {
-                name.removesuffix(".npy"): _member(archive, name) for name in archive.namelist()
-            }
-            return header, trees.decode(header["tree"], arrays, header["version"])
+        yield header, archive
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -1,10 +1,9 @@
-"""What older files hold: above all states of format 1, whose records no longer exist.
+"""What files of formats 1 and 2 hold, in today's terms.
 
-A search is rebuilt from what it has found: its best point and known minima, its members, or its
-rows and archive. Its count, budget, target and history are kept.
+Their states had no portable part, so it is gathered from their records. Those no longer exist as
+classes, and come as named tuples of their stored fields.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -12,106 +11,103 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods import ledger as ledgers
-from swa_jax._methods.adaptive import minima, windows
-from swa_jax._methods.adaptive import state as single
-from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.fronts import search as several
-from swa_jax._methods.adaptive.fronts.anchors import Anchor
-from swa_jax._methods.adaptive.streams import Home
+from swa_jax._methods.adaptive.fronts.search import NUM_STARTS
 from swa_jax._methods.archive import Kept
-from swa_jax._methods.classic import population
-from swa_jax._methods.classic.iteration import Updates
-from swa_jax._methods.classic.line_search import LineSearch
+from swa_jax._methods.confirmations import Confirmations
+from swa_jax._methods.fronts import front
 from swa_jax._methods.fronts.rows import Rows
-from swa_jax._methods.ledger import NEVER, Ledger, Patience
-from swa_jax._methods.points import Box, Point
-from swa_jax._methods.protocol import DONE, RESUME
-from swa_jax._numerics import noise
-from swa_jax._run.state import FIRST_PHASES, State
+from swa_jax._methods.ledger import NEVER, Ledger, Patience, Trail
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Findings
+from swa_jax._numerics import modes, noise
+from swa_jax._problem.host import Asked
+from swa_jax._run.state import State
+from swa_jax._storage import portable
 
 
-def state_of_format_1(fields: dict[str, Any], static: tuple[Any, ...]) -> State:
-    """One state or a batch. Its records come as named tuples of their stored fields."""
-    rebuild = functools.partial(_state, *static)
-    for _ in range(np.ndim(fields["done"])):
-        rebuild = jax.vmap(rebuild)
-    fields = fields | {"_key": jax.random.key_data(fields["_key"])}
-    if fields["_ledger"].target.dtype != np.float64 or jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
-        return jax.jit(rebuild)(fields)
-    with jax.enable_x64():
-        return jax.device_get(jax.jit(rebuild)(fields))
+def result(fields: list[tuple[str, Any]], version: int) -> list[tuple[str, Any]]:
+    """Return the fields of a result, with those that its format lacked."""
+    added: dict[str, Any] = {}
+    if version == 1:  # It violates no constraint, and has no error bars.
+        like = dict(fields)["stationarity"]
+        zeros = jax.tree.map(lambda a: (jnp if isinstance(a, Array) else np).zeros_like(a), like)
+        added = {"violation": zeros, "multipliers": None, "covariance": None, "fun_error": None}
+    return [*fields, *added.items(), ("confirmations", None)]
 
 
-def result_of_format_1(fields: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    """Its fields. It violates no constraint, and has no error bars."""
-    like = dict(fields)["stationarity"]
-    zeros = jax.tree.map(lambda a: (jnp if isinstance(a, Array) else np).zeros_like(a), like)
-    added = {"violation": zeros, "multipliers": None, "covariance": None, "fun_error": None}
-    return [*fields, *added.items()]
+def state(fields: dict[str, Any], static: tuple[Any, ...], version: int) -> State:
+    """Return one state or a batch, rebuilt from what it had found."""
+    spread, origin, veiled = (*static, False)[:3]
+    if version == 1:
+        fields = fields | {"_key": jax.random.key_data(fields["_key"])}
+    gather = portable.for_each_run(_of_format_1 if version == 1 else _of_format_2, fields["done"])
+    with jax.enable_x64(fields["_ledger"].target.dtype == np.float64), modes.own_modes():
+        part = jax.device_get(jax.jit(gather)(fields))
+    return portable.rebuilt(part | {"origin": origin, "spread": spread, "veiled": veiled})
 
 
-def _state(spread: bool, origin: str, old: dict[str, Any]) -> State:
-    seed, ledger, weights = noise.seed_from(old["_key"]), _ledger(old["_ledger"]), old["_weights"]
-    if hasattr(old["_search"], "members"):
-        search = _population(seed, old["_search"], weights)
-        starts = search.members
-    elif weights is None:
-        search, starts = _search(seed, old["_search"]), jax.tree.map(lambda a: a[None], ledger.best)
-    else:
-        search = _front_search(seed, old["_search"], ledger)
-        starts = jax.tree.map(lambda a: a.repeat(several.NUM_STARTS, axis=0), search.anchor.best)
-    phase = jnp.where(old["done"], *(jnp.int32(FIRST_PHASES.index(n)) for n in (DONE, RESUME)))
-    return State(
-        old["done"], phase, old["_fault"], seed, starts, ledger, search, weights, spread, origin
-    )
+def _part(old: dict[str, Any], starts: Any, ledger: Any, findings: Findings) -> dict[str, Any]:
+    progress: Any = portable.PROGRESS.stored(ledger)
+    if findings.minima is not None:  # Such a search now counts its confirmations.
+        progress["confirmations"] = Confirmations.none(jnp.int32(NEVER), ledger.target)._asdict()
+    return {
+        "done": old["done"],
+        "weights": old["_weights"],
+        "starts": portable.POINT.stored(starts),
+        "progress": progress,
+        "findings": portable.FINDINGS.stored(findings),
+    }
+
+
+def _minima(table: Any) -> Kept:
+    return Kept(table.x, table.fun, jnp.isfinite(table.fun))
+
+
+def _of_format_2(old: dict[str, Any]) -> dict[str, Any]:
+    search, findings = old["_search"], Findings()  # With noise, only the best point is known.
+    if hasattr(search, "table"):
+        findings = Findings(minima=_minima(search.table))
+    elif hasattr(search, "kept"):
+        findings = Findings(archive=search.kept, rows=search.rows, scale=search.scale)
+    if hasattr(search, "members"):
+        optimizer = getattr(search.flow, "states", None)
+        findings = findings._replace(members=search.members, optimizer=optimizer)
+    elif hasattr(search, "anchor"):
+        findings = findings._replace(least_violation=search.anchor.best)
+    # It may have asked for points, but did not keep them.
+    asked = portable.ASKED.stored(Asked.unknown(old["_starts"].x))
+    rest = {"halt": old["_halt"], "seed": old["_seed"], "asked": asked}
+    return _part(old, old["_starts"], old["_ledger"], findings) | rest
+
+
+def _of_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    search, ledger = old["_search"], _ledger(old["_ledger"])
+    if hasattr(search, "members"):
+        starts, findings = Point(*search.members), Findings()
+        if search.front is not None:
+            findings = _front(Kept(*search.front), search.answer, jnp.ones_like(ledger.best.fun))
+        findings = findings._replace(members=starts, optimizer=search.optimizer)
+    elif old["_weights"] is None:
+        starts = jax.tree.map(lambda a: a[None], ledger.best)
+        findings = Findings(minima=_minima(search.pack.table))
+    else:  # The archive holds the values of this point already.
+        unknown = (jnp.full_like(a, jnp.nan) for a in (ledger.best.fun, ledger.best.grad))
+        best = jax.tree.map(lambda a: a[None], Point(search.anchors.ledger.best.x, *unknown))
+        starts = jax.tree.map(lambda a: a.repeat(NUM_STARTS, axis=0), best)
+        units = jnp.where(search.units > 0, search.units, 1)
+        findings = _front(Kept(*search.kept), search.rows, units)._replace(least_violation=best)
+    rest = {"halt": old["_fault"], "seed": noise.seed_from(old["_key"]), "asked": None}
+    return _part(old, starts, ledger, findings) | rest
+
+
+def _front(kept: Kept, rows: Any, units: Array) -> Findings:
+    return Findings(archive=kept, rows=Rows(*rows), scale=front.scale(kept, units))
 
 
 def _ledger(old: Any) -> Ledger:
     best, never, spent = Point(*old.best), jnp.int32(NEVER), old.num_evals
-    trail = old.trail and ledgers.Trail(*old.trail)
+    trail = old.trail and Trail(*old.trail)
     patience = Patience(never, spent, best.x, best.fun, never)
     return Ledger(
         spent, spent, old.max_evals, jnp.int32(1), old.target, best, old.searched, patience, trail
     )
-
-
-def _search(seed: Array, old: Any) -> single.Search:
-    streams = old.pack.streams
-    window = windows.first(jnp.full_like(streams.descent.x[0], jnp.inf))
-    new = single.from_streams(seed, streaming.start(streams.descent.x), old.sky.rain.centre, window)
-    return new._replace(
-        round=new.round._replace(number=old.steps),
-        streams=new.streams._replace(home=Home(*streams.home)),
-        table=minima.of(*old.pack.table),
-    )
-
-
-def _front_search(seed: Array, old: Any, ledger: Ledger) -> several.Search:
-    anchor, own = old.anchors, _ledger(old.anchors.ledger)
-    # The archive holds the values of the best point already.
-    fun, grad = (jnp.full_like(a, jnp.nan)[None] for a in (ledger.best.fun, ledger.best.grad))
-    anchor = Anchor(
-        anchor.turn,
-        anchor.weights,
-        Box(*anchor.box),
-        _search(noise.fold(seed, 0), anchor.search),
-        own,
-        ledger.spent - own.spent,
-        Point(own.best.x[None], fun, grad),
-        own.best.fun,
-        anchor.improved,
-    )
-    parts = old.units, old.placing, Kept(*old.kept), Rows(*old.rows)
-    return several.from_parts(noise.fold(seed, 1), anchor, *parts)
-
-
-def _population(seed: Array, old: Any, weights: Any) -> population.Population:
-    members, zero = Point(*old.members), jnp.int32(0)
-    no = jnp.zeros(len(members.x), bool)
-    if old.optimizer is None:
-        flow = LineSearch(members.x, members.x[:, 0], members.fun, no, no, zero)
-    else:
-        flow = Updates(old.optimizer, no, zero)
-    new = population.gather(seed, members, flow, old.front and Kept(*old.front), weights)
-    return new._replace(rows=old.answer and Rows(*old.answer))

@@ -13,8 +13,9 @@ from jax.tree_util import PyTreeDef, default_registry
 
 from swa_jax._checks import is_key, is_traced
 from swa_jax._run.minimum import Minimum
-from swa_jax._run.result import Status
-from swa_jax._storage import migration, records
+from swa_jax._run.result import Multipliers, Status
+from swa_jax._run.state import State
+from swa_jax._storage import migration, states
 
 Arrays = dict[str, np.ndarray]
 
@@ -47,12 +48,13 @@ def encode(tree: Any, arrays: Arrays, name: str) -> Any:
         ]
         return {kind.__name__: pairs}
 
-    if kind in records.NAMES:
+    if kind is State:
+        return {"state": encode(states.stored(tree), arrays, name)}
+    if kind is Multipliers:
         fields = [
-            [label, encode(item, arrays, f"{name}.{label}")]
-            for label, item in tree._asdict().items()
+            [key, encode(item, arrays, f"{name}.{key}")] for key, item in tree._asdict().items()
         ]
-        return {"record": records.NAMES[kind], "fields": fields}
+        return {"record": "multipliers", "fields": fields}
 
     children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
     if (node := structure.node_data()) is None:
@@ -82,6 +84,8 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
         return _decode_array(node, arrays[node["array"]])
     if "status" in node:
         return Status(node["status"])
+    if "state" in node:
+        return states.restored(inner(node["state"]))
     if "masked" in node:
         data, mask, fill_value = inner(node["masked"])
         return np.ma.masked_array(data, mask, fill_value=fill_value)
@@ -91,12 +95,14 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
             return _SEQUENCES[kind](map(inner, items))
         return _MAPPINGS[kind](map(inner, pair) for pair in items)
     fields = [(label, inner(child)) for label, child in node["fields"]]
-    if "record" in node:
-        return records.CLASSES[node["record"]](**dict(fields))
-    if version == 1 and node["class"] == "swa_jax:State":
-        return migration.state_of_format_1(dict(fields), inner(node["static"]))
-    if version == 1 and node["class"] == "swa_jax:Result":
-        fields = migration.result_of_format_1(fields)
+    if node.get("record") == "multipliers":
+        return Multipliers(**dict(fields))
+    if "record" in node:  # A part of a state of format 2.
+        return _plain_fields(fields)
+    if node["class"] == "swa_jax:State":
+        return migration.state(dict(fields), inner(node["static"]), version)
+    if node["class"] == "swa_jax:Result" and version < 3:
+        fields = migration.result(fields, version)
     return _instance(node["class"], inner(node["static"]), fields)
 
 
@@ -125,6 +131,11 @@ def _instance(full_name: str, static: Any, fields: list[tuple[str, Any]]) -> Any
         except (TypeError, ValueError, RuntimeError):
             pass
     # The class is not defined here, or not as it was. Its fields are still worth having.
+    return _plain_fields(fields)
+
+
+def _plain_fields(fields: list[tuple[str, Any]]) -> Any:
+    labels, children = [label for label, _ in fields], [child for _, child in fields]
     return collections.namedtuple("Fields", labels, rename=True)(*children)  # pyright: ignore[reportArgumentType]
 
 

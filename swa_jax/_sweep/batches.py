@@ -19,8 +19,8 @@ from swa_jax._run import code
 from swa_jax._run.options import footprint, task_of
 from swa_jax._run.result import Result
 from swa_jax._run.solve import traced
-from swa_jax._sweep import cores
-from swa_jax._sweep.runs import Runs, with_key_data
+from swa_jax._sweep import cores, slots
+from swa_jax._sweep.runs import Inputs, Runs, with_key_data
 
 AXIS = "runs"
 MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copies of its state.
@@ -28,6 +28,7 @@ MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copie
 CPU_BATCH_BYTES = 2**24
 # A run that evaluates so many points and numbers at once fills its kernels by itself.
 WIDE_POINTS, WIDE_NUMBERS = 64, 2**12
+CPU_SLOT_NUMBERS, GPU_SLOTS = 2**11, 2**14
 PARTS_PER_THREAD = 8  # Of runs that go in turn, so that the threads end at about the same time.
 
 
@@ -101,32 +102,59 @@ def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
 class _Plan:
     mesh: Mesh
     structure: Any  # Of the inputs of a run.
-    in_turn: bool  # A device solves its runs one after another, and not side by side.
+    in_turn: bool = False  # A device solves its runs one after another, and not side by side.
+    slots: int = 0  # Or it solves so many at a time, and refills their slots.
+    lanes: bool = False  # The arrays of those have the batch last.
 
 
-def _in_turn(runs: Runs, mesh: Mesh, share: int) -> bool:
-    """Under vmap each loop copies its state, and all runs last as long as the slowest.
-
-    A `share` of one run gains nothing for that. On a CPU nor do wide runs, or runs that end at very
-    different times.
-    """
+def _is_uneven(runs: Runs) -> bool:
+    """Whether the runs may end at very different times."""
     options = runs.stacked.options
-    uneven = np.any(options.target > -np.inf) or np.any(options.patience < NEVER)
-    uneven |= np.ptp(options.max_evals) > 0
+    limited = [
+        np.min(each) < NEVER
+        for each in (options.patience, options.confirmations)
+        if each is not None
+    ]
+    return bool(any(limited) or np.max(options.target) > -np.inf or np.ptp(options.max_evals) > 0)
+
+
+def _plan(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[_Plan, int]:
+    """Return how a device solves its runs, and how many of a batch one call takes."""
+    plan, on_cpu = _Plan(mesh, jax.tree.structure(runs.stacked)), mesh.devices[0].platform == "cpu"
+    share, uneven = math.ceil(size / (mesh.size * threads)), _is_uneven(runs)
     points = _points_at_once(runs)
-    wide = points >= WIDE_POINTS and points * runs.first.objective.size >= WIDE_NUMBERS
-    return share == 1 or (bool(uneven or wide) and mesh.devices[0].platform == "cpu")
+    numbers = points * runs.first.objective.size
+    if runs.first.method.round_ticks:
+        if on_cpu and not uneven:  # No slot is refilled, so a call may as well fit in the cache.
+            calls = math.ceil(share / max(CPU_SLOT_NUMBERS // numbers, 1))
+            share = math.ceil(share / calls)
+        # The last runs leave the other slots idle, and each tick has a fixed cost. On a CPU the sum
+        # of both is least near this root. A GPU's fixed cost is far higher.
+        fewer = math.isqrt(share) // 3 if on_cpu else min(share, max(share // 8, GPU_SLOTS))
+        slots = max(fewer, 1) if uneven else share
+        lanes = on_cpu and slots > runs.first.objective.size
+        return dataclasses.replace(plan, slots=slots, lanes=lanes), share * mesh.size
+    # Under vmap each loop copies its state, and all runs last as long as the slowest. A share of one
+    # run gains nothing for that. On a CPU nor do wide runs, or uneven ones.
+    wide = points >= WIDE_POINTS and numbers >= WIDE_NUMBERS
+    in_turn = share == 1 or ((uneven or wide) and on_cpu)
+    parts = threads * (PARTS_PER_THREAD if in_turn and threads > 1 else 1)
+    return dataclasses.replace(plan, in_turn=in_turn), math.ceil(size / parts)
 
 
 def _solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
     """Each leaf of the inputs is in one of the two lists, and None in the other."""
 
-    def one(shared: list[Any], own: list[Any]) -> Result:
+    def assemble(shared: list[Any], own: list[Any]) -> Inputs:
         leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
-        key, *inputs = jax.tree.unflatten(plan.structure, leaves)
-        return traced(jax.random.key_data(key), *inputs)
+        return jax.tree.unflatten(plan.structure, leaves)
+
+    def one(shared: list[Any], own: list[Any]) -> Result:
+        return traced(*assemble(shared, own))
 
     def shard(shared: list[Any], own: list[Any]) -> Result:
+        if plan.slots:
+            return slots.solve(assemble, shared, own, plan.slots, plan.lanes)
         if plan.in_turn:
             return jax.lax.map(functools.partial(one, shared), own)
         return jax.vmap(one, in_axes=(None, 0))(shared, own)
@@ -140,7 +168,7 @@ class Batches:
 
     def __init__(self, runs: Runs, mesh: Mesh, size: int) -> None:
         self.runs, self.mesh, self.size = runs, mesh, size
-        leaves, structure = jax.tree.flatten(runs.stacked)
+        leaves = jax.tree.leaves(runs.stacked)
         varies = [
             np.ndim(a) > np.ndim(b)
             for a, b in zip(leaves, jax.tree.leaves(runs.first), strict=True)
@@ -149,10 +177,8 @@ class Batches:
         self._shared = [None if own else _place(mesh, leaf, P()) for leaf, own in pairs]
         self._own = [leaf if own else None for leaf, own in pairs]
         self.threads = min(cores.threads(runs, mesh), size)
-        in_turn = _in_turn(runs, mesh, math.ceil(size / (mesh.size * self.threads)))
-        parts = self.threads * (PARTS_PER_THREAD if in_turn and self.threads > 1 else 1)
-        self._plan, self._part = _Plan(mesh, structure, in_turn), math.ceil(size / parts)
-        flags = compiler.for_whole_run(runs.first.objective.size)
+        self._plan, self._part = _plan(runs, mesh, size, self.threads)
+        flags = compiler.for_whole_run(runs.first.objective.size, self._plan.lanes)
         self.function: Any = code.jitted(_solve_batch, *self.arguments(0), **flags)
 
     def arguments(self, start: int) -> tuple[Any, ...]:

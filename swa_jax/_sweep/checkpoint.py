@@ -10,9 +10,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.streams.method import Streams
 from swa_jax._run.result import Result
 from swa_jax._storage import files as storage
-from swa_jax._sweep.identity import differences
+from swa_jax._sweep.identity import METHOD, differences, method_digest
+from swa_jax._sweep.runs import Runs
+
+
+def was_adaptive(path: Any, runs: Runs) -> bool:
+    """Return whether `Adaptive()` began this checkpoint, when that was the default for these runs."""
+    path, adaptive = storage.check_path(path), Adaptive()
+    if not isinstance(runs.first.method, Streams) or not path.exists():
+        return False
+    parts = storage.read_header(path).get("sweep", {}).get("parts", {})
+    return parts.get(METHOD) == method_digest(runs.first.objective, adaptive)
 
 
 class Checkpoint:

@@ -1,6 +1,8 @@
 """`sweep`: the loop over batches."""
 
 import contextlib
+import dataclasses
+import functools
 import json
 import zlib
 from typing import Any
@@ -11,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from swa_jax._checks import check_flag, names_its_options
+from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.protocol import Method
 from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes, without_mesh
@@ -19,7 +22,7 @@ from swa_jax._run.progress import Bar
 from swa_jax._run.result import Result, Status
 from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
-from swa_jax._sweep.checkpoint import Checkpoint
+from swa_jax._sweep.checkpoint import Checkpoint, was_adaptive
 from swa_jax._sweep.identity import identify
 from swa_jax._sweep.runs import Runs, check_runs, refuse_tracing
 
@@ -31,6 +34,9 @@ def sweep(
     method: Method | None = None,
     *,
     args: Any = None,
+    starts: Any = None,
+    lower: Any = None,
+    upper: Any = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     checkpoint: PathLike | None = None,
@@ -43,6 +49,7 @@ def sweep(
     history: bool = False,
     tolerance: Any = None,
     minima: int | None = None,
+    confirmations: Any = None,
 ) -> Result:
     """Do one `run` for each key, in batches. The results come stacked in order, in NumPy arrays.
 
@@ -52,6 +59,10 @@ def sweep(
         method: As for `run`. A traced setting may have one value for each run.
         args: Stacked arguments in place of the problem's: run i gets row i. An entry of None
             keeps the problem's own, for all runs.
+        starts: Each run's own `x0`: shaped like that, with a leading axis for the runs.
+        lower: Each run's own lower bounds, in place of the problem's: a row for each run. A run
+            whose bounds are invalid ends with `Status.INVALID_BOUNDS`.
+        upper: The same for the upper bounds.
         batch_size: The runs that are solved at once, on all devices together. The default suits
             the devices' memory.
         mesh: The devices among which each batch is shared, on one host or several.
@@ -61,6 +72,7 @@ def sweep(
         target: The same.
         patience: The same.
         tolerance: The same.
+        confirmations: The same.
         x0: As for `run`, and the same for all runs. So are `weights`, `history` and `minima`.
     """
     progress = check_flag("progress", progress)
@@ -69,12 +81,17 @@ def sweep(
         "target": target,
         "patience": patience,
         "tolerance": tolerance,
+        "confirmations": confirmations,
     }
-    refuse_tracing((keys, problem, method, args, limits, x0, weights))
+    own = {"args": args, "starts": starts, "lower": lower, "upper": upper}
+    refuse_tracing((keys, problem, method, own, limits, x0, weights))
     # An empty mesh hides any that the user has set, which would clash with the sweep's own.
     with without_mesh(), own_modes():
         shared = {"x0": x0, "weights": weights, "history": history, "minima": minima}
-        runs = check_runs(keys, problem, method, args=args, **shared, **limits)
+        check = functools.partial(check_runs, keys, problem, **own, **shared, **limits)
+        runs = check(method)
+        if method is None and checkpoint is not None and was_adaptive(checkpoint, runs):
+            runs = check(Adaptive())
         return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)
 
 
@@ -84,7 +101,10 @@ def solve_all(runs: Runs, mesh: Mesh, batch_size: Any, path: Any, progress: bool
     table, store = _Table(runs.count), None
     if path is not None:
         store = Checkpoint(path, identity, runs.count)
+        counts = runs.first.options.confirmations is not None
         for results in store.read():
+            if counts and results.confirmations is None:  # Formats 1 and 2 did not count them.
+                results = dataclasses.replace(results, confirmations=0 * results.num_evals)
             table.add(results)
         # Another size might round differently.
         batch_size = store.batch_size if batch_size is None else batch_size

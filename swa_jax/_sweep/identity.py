@@ -10,24 +10,32 @@ import optax
 from swa_jax._checks import is_key
 from swa_jax._methods.classic import optax_step
 from swa_jax._methods.ledger import NEVER
+from swa_jax._methods.protocol import Method
 from swa_jax._problem.jaxprs import constants, text
+from swa_jax._problem.objective import Objective
 from swa_jax._run.state import describe
 from swa_jax._sweep.runs import Runs
+
+METHOD = "method, size or dtype"
 
 
 def identify(runs: Runs) -> dict[str, Any]:
     """A digest of each part of the sweep, under the name that an error gives it."""
     keys, objective, method, options = runs.stacked
     (captured, args), layout = objective.params, objective.signature.layout
-    program, update = objective.program, _downstream(method, layout.unravel(objective.box.lower))
+    program, update = (
+        objective.program,
+        _downstream(method, layout.unravel(runs.first.objective.box.lower)),
+    )
     # The text of a trace leaves out the arrays inside it, and any custom derivative.
     hidden = [*constants(program.jaxpr), text(program.sloped.jaxpr), *constants(program.sloped)]
+    unlimited = options.confirmations is None or np.all(options.confirmations == NEVER)
     return {
         "parts": {
             "keys": _digest(keys),
             "bounds": _digest(objective.bounds, layout.shapes),
             "args": _digest(args),
-            "method, size or dtype": _digest(describe(objective, method), method),
+            METHOD: method_digest(objective, method),
             "max_evals": _digest(options.max_evals),
             "target": _digest(options.target),
             "patience": _digest(options.patience),
@@ -36,6 +44,7 @@ def identify(runs: Runs) -> dict[str, Any]:
             "history": _digest(options.history),
             "tolerance": _digest(options.tolerance),
             "minima": _digest(options.minima),
+            "confirmations": _digest(None if unlimited else options.confirmations),
         },
         "name": runs.name,
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
@@ -48,9 +57,16 @@ def identify(runs: Runs) -> dict[str, Any]:
     }
 
 
+def method_digest(objective: Objective, method: Method) -> str:
+    return _digest(describe(objective, method), method)
+
+
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Other versions of JAX trace the same code differently, so then only its name can tell."""
-    defaults = {"patience": np.int32(NEVER), "tolerance": None, "minima": None}  # Of format 1.
+    # Older formats lack some parts.
+    defaults = {"patience": np.int32(NEVER)} | dict.fromkeys(
+        ("tolerance", "minima", "confirmations")
+    )
     stored = {name: _digest(value) for name, value in defaults.items()} | old["parts"]
     parts = [name for name, digest in stored.items() if new["parts"][name] != digest]
     if old["versions"] != new["versions"]:

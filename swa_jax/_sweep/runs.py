@@ -16,12 +16,20 @@ from swa_jax._problem import arguments
 from swa_jax._problem.bounds import as_numbers, is_number_list
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.problem import Problem, check_problem
-from swa_jax._run.options import Options, check_method, check_options, refuse_external, typed_keys
+from swa_jax._run.options import (
+    Options,
+    check_method,
+    check_options,
+    choose_method,
+    refuse_external,
+    typed_keys,
+)
 from swa_jax._run.solve import under_trace
+from swa_jax._sweep.rows import own_starts, with_own_bounds
 
 
 class Inputs(NamedTuple):
-    key: Array
+    words: Array  # The data of its key.
     objective: Objective
     method: Method
     options: Options
@@ -49,6 +57,9 @@ def check_runs(
     method: Any = None,
     *,
     args: Any = None,
+    starts: Any = None,
+    lower: Any = None,
+    upper: Any = None,
     max_evals: Any = None,
     target: Any = None,
     patience: Any = None,
@@ -57,6 +68,7 @@ def check_runs(
     history: Any = False,
     tolerance: Any = None,
     minima: Any = None,
+    confirmations: Any = None,
 ) -> Runs:
     keys, method = typed_keys(keys), check_method(method)
     if keys.ndim != 1 or not len(keys):
@@ -64,7 +76,8 @@ def check_runs(
             f"sweep needs a row of at least one key, not shape {keys.shape}. "
             "Make it with jax.random.split(key, count)."
         )
-    count, (keys, problem, method, args) = len(keys), _on_host((keys, problem, method, args))
+    words, count = np.asarray(jax.random.key_data(keys)), len(keys)
+    problem, method, args, x0, weights = _on_host((problem, method, args, x0, weights))
 
     one = copy.copy(check_problem(problem))
     one.args, stacks = _first_row(args, problem, count)
@@ -73,19 +86,26 @@ def check_runs(
         "target": target,
         "patience": patience,
         "tolerance": tolerance,
+        "confirmations": confirmations,
     }
     limits = {name: _column(name, value, count) for name, value in limits.items()}
+    objective = refuse_external("sweep", flatten(one))
+    captured, leaves = objective.params
+    refuse_tracing(captured)
+    longest = None if max_evals is None else np.max(limits["max_evals"])
+    method = choose_method(method, objective, longest, minima, confirmations)
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
 
-    objective, (x0, weights) = refuse_external("sweep", flatten(one)), _on_host((x0, weights))
-    captured, leaves = objective.params
-    refuse_tracing(captured)
+    every = with_own_bounds(one, objective, *_on_host((lower, upper)), count)
+    points = own_starts(every, x0, _on_host(starts), count)
+    objective = dataclasses.replace(objective, wide=every.wide)
 
     def checked(pick: Callable[[Any], Any]) -> Options:
         picked = {name: pick(each) if np.ndim(each) else each for name, each in limits.items()}
-        shared = {"x0": x0, "weights": weights, "history": history, "minima": minima}
-        return check_options(objective, setting, **shared, **picked)
+        shared = {"weights": weights, "history": history, "minima": minima}
+        first = points if points.ndim == 2 else points[0]
+        return check_options(objective, setting, flat_x0=first, **shared, **picked)
 
     # If the least and the greatest of a column are sound, so are the others.
     *_, options = map(checked, (np.min, np.max, _head))
@@ -94,12 +114,10 @@ def check_runs(
         for name, each in limits.items()
         if np.ndim(each) and getattr(options, name) is not None
     }
-    every = dataclasses.replace(
-        objective, params=(captured, [stacks.get(id(a), a) for a in leaves])
-    )
-    stacked = Inputs(keys, every, method, dataclasses.replace(options, **columns))
+    every = dataclasses.replace(every, params=(captured, [stacks.get(id(a), a) for a in leaves]))
+    stacked = Inputs(words, every, method, dataclasses.replace(options, x0=points, **columns))
     name = getattr(problem.fun, "__qualname__", type(problem.fun).__qualname__)
-    return Runs(count, name, Inputs(keys[0], objective, setting, options), stacked)
+    return Runs(count, name, Inputs(words[0], objective, setting, options), stacked)
 
 
 def with_key_data(keys: Array, move: Callable[[Array], Array]) -> Array:

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize, rosen
 
-from swa_jax._methods.descent import curvature, descent, minimax
-from swa_jax._methods.descent.simplex import best_mixture
+from swa_jax._methods.local import curvature, descent, minimax
+from swa_jax._methods.local.simplex import best_mixture
 from swa_jax._methods.points import Box, Point
 
 YES = jnp.array(True)

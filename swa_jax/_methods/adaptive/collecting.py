@@ -7,8 +7,8 @@ from jax import Array
 from swa_jax._methods import collection
 from swa_jax._methods.adaptive.rain import Rain
 from swa_jax._methods.adaptive.streams import Stream
-from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import descent as descents
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import rounding
 

@@ -12,11 +12,13 @@ from swa_jax._methods.adaptive import rain, state, water_table
 from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.adaptive.noisy import search as noisy
-from swa_jax._methods.descent import subproblem
+from swa_jax._methods.archive import Kept
 from swa_jax._methods.fronts import front
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import subproblem
 from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import Found, Method, Schedule, Task, static
+from swa_jax._methods.protocol import Findings, Found, Method, Schedule, Task, static
+from swa_jax._methods.streams.method import Streams
 
 DEFAULT_STREAMS = 8  # Enough to hold several funnels; more would each get too few evaluations.
 
@@ -25,7 +27,7 @@ DEFAULT_STREAMS = 8  # Enough to hold several funnels; more would each get too f
 @names_its_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Adaptive(Method):
-    """The default method. It needs no tuning.
+    """The default method for long runs, and the one that takes every kind of problem.
 
     Args:
         num_streams: How many descents run side by side. The default spends the fewest
@@ -33,7 +35,7 @@ class Adaptive(Method):
     """
 
     num_streams: int | None = static(None)
-    takes_constraints = collects_minima = True
+    takes = Streams.takes | {"several objectives", "noisy objective", "minima"}
 
     def __post_init__(self) -> None:
         if self.num_streams is not None:
@@ -89,3 +91,24 @@ class Adaptive(Method):
         if task.weights is None:
             return Found.of_one(task, ledger, search.table.x, search.table.fun)
         return several.finish(search, task, ledger, done)
+
+    def findings(self, search: Any) -> Findings:
+        if isinstance(search, noisy.Search):
+            return Findings()
+        if isinstance(search, several.Search):
+            held = {"archive": search.kept, "rows": search.rows, "scale": search.scale}
+            return Findings(**held, least_violation=search.anchor.best)
+        table = search.table
+        return Findings(minima=Kept(table.x, table.fun, table.fun < jnp.inf))
+
+    def with_findings(self, search: Any, task: Task, ledger: Ledger, found: Findings) -> Any:
+        if task.noisy:  # The inner search then begins anew from the best point.
+            return search._replace(before=jnp.full_like(search.before, -jnp.inf))
+        if found.minima is None:
+            return several.with_findings(search, found)
+        return state.with_minima(search, found.minima, task.box)
+
+    def with_points(self, search: Any, ledger: Ledger, points: Point) -> Any:
+        if not isinstance(search, several.Search):
+            return search
+        return several.offer(search, points.x, points.value, points.violation)

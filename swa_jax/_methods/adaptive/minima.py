@@ -34,12 +34,19 @@ def empty(size: int, n: int, dtype: Any) -> Minima:
     return of(jnp.zeros((size, n), dtype), jnp.full(size, jnp.inf, dtype), marks)
 
 
+def marks(x: Array, box: Box) -> Array:
+    """Return the projections of a batch of points."""
+    axes = noise.bell(noise.bits(jnp.array([1, 2], jnp.uint32), (PROJECTIONS, x.shape[1])), x.dtype)
+    return contract("kn,in->ki", axes, box.to_unit(x))
+
+
 def record(table: Minima, x: Array, fun: Array, box: Box) -> Minima:
     """Merge a batch into the table. Of two entries for one minimum, the lower stays."""
-    axes = noise.bell(noise.bits(jnp.array([1, 2], jnp.uint32), (PROJECTIONS, x.shape[1])), x.dtype)
-    size, new_marks = len(table.fun), contract("kn,in->ki", axes, box.to_unit(x))
-    values, marks = jnp.append(table.fun, fun), jnp.hstack([table.marks, new_marks])
-    apart = sum((new[:, None] - old[None]) ** 2 for new, old in zip(new_marks, marks, strict=True))
+    size, new_marks = len(table.fun), marks(x, box)
+    values, all_marks = jnp.append(table.fun, fun), jnp.hstack([table.marks, new_marks])
+    apart = sum(
+        (new[:, None] - old[None]) ** 2 for new, old in zip(new_marks, all_marks, strict=True)
+    )
     # 1 where an entry for the same minimum beats a new one, and -1 where it is beaten.
     sides = jnp.where(precedes(values)[size:], jnp.float32(1), -1)
     sides = jnp.where(apart < PROJECTIONS * SAME_MINIMUM**2, sides, 0)
@@ -47,4 +54,4 @@ def record(table: Minima, x: Array, fun: Array, box: Box) -> Minima:
     values = jnp.where(lost, jnp.inf, values)
     index = jnp.arange(len(values), dtype=jnp.int32)
     order = index[:size].at[ranks(values)].set(index, mode="drop")
-    return of(jnp.vstack([table.x, x])[order], values[order], marks[:, order])
+    return of(jnp.vstack([table.x, x])[order], values[order], all_marks[:, order])

@@ -12,9 +12,9 @@ from swa_jax._methods.adaptive.odds import Entry, Odds
 from swa_jax._methods.adaptive.streams import SENT, Home, Stream, at_rest
 from swa_jax._methods.archive import SAME_MINIMUM
 from swa_jax._methods.collection import Collection
-from swa_jax._methods.descent import constrained
-from swa_jax._methods.descent import descent as descents
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import constrained
+from swa_jax._methods.local import descent as descents
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, count, finite_or_zero, rounding
@@ -49,6 +49,7 @@ def judge(
     # A stream that is falling back to where it jumped from has nothing more to learn.
     wasted = returned & (fun >= bar) & (move != SENT) & (descent.age > 0)
     wasted &= ledger.collection is None
+    wasted &= (move != FRESH) | (bar > table.fun[0])  # That one will confirm the best minimum.
     descent = descents.halt(descent, wasted)
     settled = descent.settled
     record = settled & (fun < jnp.minimum(home.fun.min(), table.fun[0]))

@@ -33,8 +33,8 @@ from swa_jax._methods.adaptive.shares import CLOUD, RAIN, SHOWER, STREAMS
 from swa_jax._methods.adaptive.solo import BOWL, HOP, NOBODY, TABLE
 from swa_jax._methods.adaptive.state import Round, Search, entered, in_window
 from swa_jax._methods.constraints import ranked
-from swa_jax._methods.descent import linearised
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import linearised
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.protocol import DONE, STARTS, Batch, Loop, Phase, Schedule, Shared, Task
 from swa_jax._numerics import noise
@@ -133,7 +133,8 @@ class Rounds(NamedTuple):
     def plan(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         task, lanes, number = self.task, self.lanes, search.round.number + 1
         reserve = ledger.reserve(task.size)
-        ledger = ledger.reviewed(ledger.has_gained(task.box, task.eps), reserve)
+        gained = ledger.has_gained(task.box.around(ledger.best.x), task.eps)
+        ledger = ledger.reviewed(gained, reserve)
         # Many streams are chosen for speed, so their rounds grow faster.
         evals = ledger.spent // math.ceil(16 / max(lanes / 8, 1) ** 0.5)
         evals = jnp.clip(evals, SHORTEST_ROUND * lanes, LONGEST_ROUND * lanes)
@@ -218,6 +219,7 @@ class Rounds(NamedTuple):
         search, ledger = entered(search, ledger, points)
         known = ledger, search.table, self._within(search)
         streams = jax.vmap(lambda s, p: streaming.flow(s, p, *known))(search.streams, points)
+        ledger = streaming.confirm(streams, streams.move == jumps.FRESH, points, ledger, known[2])
         if ledger.collection is not None:
             streams, ledger = collecting.collect(streams, ledger, search.sky.storm, self.task)
         return _counted(search._replace(streams=streams), STREAMS), ledger
@@ -269,6 +271,10 @@ class Rounds(NamedTuple):
     def tell_solo(self, search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:
         search, ledger = entered(search, ledger, points)
         solo = solos.tell(search.solo, ledger, points, search.table, self._within(search))
+        opening = (search.round.number == 1) & (search.window.turn == 0)
+        independent = opening | (solo.stream.move == jumps.FRESH)
+        one = rows((solo.stream, independent), None)
+        ledger = streaming.confirm(*one, points, ledger, self._within(search))
         if ledger.collection is not None:
             one, ledger = collecting.collect(
                 rows(solo.stream, None), ledger, search.sky.storm, self.task

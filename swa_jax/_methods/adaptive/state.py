@@ -32,7 +32,7 @@ from swa_jax._methods.adaptive.streams import Stream
 from swa_jax._methods.adaptive.windows import Window
 from swa_jax._methods.constraints import ranked
 from swa_jax._methods.ledger import Ledger
-from swa_jax._methods.points import Point
+from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
@@ -100,6 +100,15 @@ def from_streams(seed: Array, streams: Stream, centre: Array, window: Window) ->
         bisections.start(centre),
         window,
     )
+
+
+def with_minima(search: Search, known: archive.Kept, box: Box) -> Search:
+    """Return a new search with the minima of an earlier one, whose opening descent is past."""
+    table, size = search.table, min(len(search.table.fun), len(known.fun))
+    x, values = table.x.at[:size].set(known.x[:size]), jnp.where(known.valid, known.fun, jnp.inf)
+    fun = jnp.full_like(table.fun, jnp.inf).at[:size].set(values[:size])
+    table, now = minima.of(x, fun, minima.marks(x, box)), search.round._replace(number=jnp.int32(1))
+    return search._replace(table=table, round=now)
 
 
 def entered(search: Search, ledger: Ledger, points: Point) -> tuple[Search, Ledger]:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive import jumps, standing
+from swa_jax._methods.adaptive import jumps
 from swa_jax._methods.adaptive.minima import Minima
-from swa_jax._methods.descent import constrained, fitting
-from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent.descent import Descent, Goal
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import constrained, solver
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import along, choose, finite_or_zero, peak, rounding, take_row
@@ -60,12 +60,9 @@ class Probing(Goal):
         return (descent.fun > self.above) & at_rest(descent.slope)
 
 
-def start(landings: Array, task: Task | None = None) -> Stream:
-    """Streams that are about to land. The `task` may be left out if it is plain and no fit."""
-    if task is None or task.is_plain:
-        descent = jax.vmap(fitting.begin if task and task.linear else descents.begin)(landings)
-    else:
-        descent = jax.vmap(lambda x: constrained.begin(x, task))(landings)
+def start(landings: Array, task: Task) -> Stream:
+    """Streams that are about to land."""
+    descent = jax.vmap(lambda x: solver.begin(x, task))(landings)
     zeros, inf = descent.age, descent.fun
     home = Home(landings, inf, zeros, jnp.full_like(inf, FIRST_HOP))
     return Stream(descent, home, zeros + SENT, zeros > 0)
@@ -87,38 +84,43 @@ def forget(stream: Stream) -> Stream:
 def share_axes(streams: Stream, now: Array) -> Stream:
     """If `now`, give all streams the axes that the leader has learned."""
     descent, curvature = streams.descent, streams.descent.curvature
+    if curvature is None:  # A fit learns none.
+        return streams
     leaders = jax.tree.map(along, take_row(curvature.axes, jnp.argmin(descent.fun)), curvature.axes)
     curvature = curvature._replace(axes=choose(now, leaders, curvature.axes))
     return streams._replace(descent=descent._replace(curvature=curvature))
-
-
-def advance(
-    descent: Descent, point: Point, ledger: Ledger, task: Task, goal: Goal = descents.SMOOTH
-) -> Descent:
-    """One tick of the descent that suits the task."""
-    if not task.is_plain:
-        return standing.advance(descent, point, ledger, task)
-    if task.linear:
-        return fitting.advance(descent, point, task.box, task.eps)
-    return descents.advance(descent, point, task.box, task.eps, goal)
 
 
 def flow(stream: Stream, point: Point, ledger: Ledger, table: Minima, task: Task) -> Stream:
     """One tick of one stream. It settles once more precision would tell the search nothing."""
     best, own = ledger.or_worse(ledger.best.standing), ledger.or_worse(stream.home.fun)
     goal = Probing(jnp.where(stream.move == jumps.PROBE, best, jnp.inf))
-    descent = advance(stream.descent, point, ledger, task, goal)
+    descent = solver.advance(stream.descent, point, ledger, task, goal)
     gap = descent.fun - jnp.where(stream.guest, best, own)
     enough = HOPELESS * jnp.maximum(gap, 0) + HOPEFUL * jnp.maximum(descent.fun - best, 0)
     low, middle, high = table.quartiles
     spacing = jnp.minimum(high - middle, middle - low)
     precise = HOPELESS * jnp.maximum(descent.fun - high, 0) + FINE * spacing
     enough = jnp.where(precise > 0, jnp.minimum(enough, precise), enough)
-    descent = descents.count_calm(descent, finite_or_zero(enough) + rounding(descent.fun, task.eps))
+    enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
 
     hopeless = (stream.move == jumps.PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
-    descent = standing.settle(descent, ledger) if task.kinds.total else descent
+    descent = solver.settle(descent, ledger, task, enough)
     return drop(stream._replace(descent=descent), hopeless)
+
+
+def confirm(
+    streams: Stream, independent: Array, points: Point, ledger: Ledger, task: Task
+) -> Ledger:
+    """Count the `independent` descents that have just ended at the best minimum."""
+    if (counted := ledger.confirmations) is None:
+        return ledger
+    descent, best = streams.descent, ledger.best
+    counted = counted.with_starts(points.fun, (streams.move == jumps.FRESH) & (descent.age == 1))
+    ends = jnp.where(independent & descent.settled, descent.fun, jnp.inf)
+    return ledger._replace(
+        confirmations=counted.with_ends(descent.x, ends, best, task.box, task.eps)
+    )
 
 
 def drop(stream: Stream, now: Array) -> Stream:

@@ -1,8 +1,7 @@
 """The part of a very wide box in which the search works for a time.
 
-Every move is measured in widths, so in a range like 1e50 it would overlook all that is near 1.
-The search then goes by turns through the window on its best point, the whole box, and windows of
-random size. An ordinary box is its own only window.
+The search goes by turns through the window on its best point, the whole box, and windows of random
+size. An ordinary box is its own only window.
 """
 
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from jax import Array
 
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box
+from swa_jax._methods.windows import between, is_whole, misfits
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import comparable
 
@@ -33,15 +33,15 @@ def first(reach: Array) -> Window:
 
 def is_due(window: Window, box: Box, ledger: Ledger, flatness: Array) -> Array:
     """Whether to open another. The whole box stays for as long as it suits the best point."""
-    suits = _is_whole(window.reach) & _is_whole(box.reach(ledger.best.x)) & (flatness < FLAT)
-    expired = (ledger.spent >= window.end) & ~suits & ~_is_whole(box.reach(box.least))
+    suits = is_whole(window.reach) & is_whole(box.reach(ledger.best.x)) & (flatness < FLAT)
+    expired = (ledger.spent >= window.end) & ~suits & ~is_whole(box.reach(box.least))
     return (expired | _misfits(window, box, ledger)) & (ledger.remaining > 0) & ~ledger.reached
 
 
 def following(seed: Array, window: Window, box: Box, ledger: Ledger) -> Window:
     turn = window.turn + jnp.where(_misfits(window, box, ledger), window.turn % 2, 1)
     share, away = noise.dice(seed, (), box.lower.dtype) ** 2, turn % 2 == 1
-    random = box.reach(jnp.maximum(jnp.abs(box.least), 1) ** (1 - share) * box.width**share)
+    random = between(box, share)
     reach = jnp.where(away, jnp.where(turn % 4 == 1, jnp.inf, random), box.reach(ledger.best.x))
     length = jnp.maximum(ledger.spent // 2, SHORTEST) * jnp.where(away, 1, 2)
     end = ledger.spent + jnp.minimum(length, ledger.remaining)
@@ -50,10 +50,5 @@ def following(seed: Array, window: Window, box: Box, ledger: Ledger) -> Window:
 
 def _misfits(window: Window, box: Box, ledger: Ledger) -> Array:
     """Whether it has found a best point that is near its edge, or far too small for it."""
-    x, found = ledger.best.x, comparable(ledger.best.standing) < window.best
-    cramped = jnp.any(jnp.abs(x) > window.reach / 2)
-    return found & (cramped | ~_is_whole(box.within(window.reach).reach(x)))
-
-
-def _is_whole(reach: Array) -> Array:
-    return ~jnp.any(jnp.isfinite(reach))
+    found = comparable(ledger.best.standing) < window.best
+    return found & misfits(window.reach, ledger.best.x, box)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.descent.descent import SUFFICIENT_DECREASE
 from swa_jax._methods.fronts.tchebycheff import Subproblems
+from swa_jax._methods.local.descent import SUFFICIENT_DECREASE
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Batch
 from swa_jax._numerics.arrays import along, choose, peak

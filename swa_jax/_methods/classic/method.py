@@ -16,7 +16,7 @@ from swa_jax._methods.classic.iteration import Printed, Updates
 from swa_jax._methods.classic.population import PopulationMethod
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import Schedule, Task, static
+from swa_jax._methods.protocol import Findings, Schedule, Task, static
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +80,17 @@ class Classic(PopulationMethod):
         if (downstream := self.downstream) is None:
             return super().first_flow(task, members, ledger)
         states = jax.vmap(lambda x: optax_step.init(downstream, task, x))(members.x)
-        return Updates(states, jnp.ones(len(members.x), bool), jnp.int32(0))
+        return _updates(states, members)
+
+    def with_findings(self, search: Any, task: Task, ledger: Ledger, found: Findings) -> Any:
+        search = super().with_findings(search, task, ledger, found)
+        if found.optimizer is None:
+            return search
+        return search._replace(flow=_updates(found.optimizer, search.members))
 
     def schedule(self, task: Task, value: Callable[[Array], Array] | None = None) -> Schedule:
         return Printed(self, task, value).schedule()
+
+
+def _updates(states: Any, members: Point) -> Updates:
+    return Updates(states, jnp.ones(len(members.x), bool), jnp.int32(0))

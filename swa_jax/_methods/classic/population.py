@@ -9,16 +9,26 @@ from jax import Array
 
 from swa_jax._methods.archive import Kept
 from swa_jax._methods.classic import line_search
-from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent.descent import Descent
 from swa_jax._methods.fronts import front, jobs
 from swa_jax._methods.fronts import rows as settling
 from swa_jax._methods.fronts.jobs import Work
 from swa_jax._methods.fronts.rows import Polish, Rows
 from swa_jax._methods.fronts.tchebycheff import Subproblems, best_for_each
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import DONE, Batch, Found, Method, Phase, Schedule, Task, Then
+from swa_jax._methods.protocol import (
+    DONE,
+    Batch,
+    Findings,
+    Found,
+    Method,
+    Phase,
+    Schedule,
+    Task,
+    Then,
+)
 from swa_jax._numerics.arrays import choose, comparable, rounding, rows
 
 POLISH_LANES = 4  # More would stand idle while the last rows finish.
@@ -79,6 +89,21 @@ class PopulationMethod(Method):
             return Found.of_one(task, ledger, search.members.x, search.members.fun)
         answer = choose(~(done & self.polish), _best_rows(search, ledger), search.rows)
         return Found(*answer[:4], search.kept)
+
+    def findings(self, search: Population) -> Findings:
+        held = {"archive": search.kept, "rows": search.rows, "scale": search.scale}
+        return Findings(
+            members=search.members, optimizer=getattr(search.flow, "states", None), **held
+        )
+
+    def with_findings(
+        self, search: Population, task: Task, ledger: Ledger, found: Findings
+    ) -> Population:
+        members = {"members": found.members, "reached": found.members}
+        return search._replace(**members, kept=found.archive, rows=found.rows, scale=found.scale)
+
+    def with_points(self, search: Population, ledger: Ledger, points: Point) -> Population:
+        return search._replace(kept=search.kept and front.offer(search.kept, points.x, points.fun))
 
 
 def subproblems(task: Task, ledger: Ledger) -> Subproblems:
@@ -162,7 +187,7 @@ class Iterations(abc.ABC):
     ) -> tuple[Population, Ledger]:
         """End an iteration that reached these points."""
         if population.kept is None or population.scale is None:
-            gained = ledger.has_gained(self.task.box, self.task.eps)
+            gained = ledger.has_gained(self.task.box.around(ledger.best.x), self.task.eps)
         else:
             gained = front.gains(population.kept, fun, population.scale, self.size)
             kept = front.offer(population.kept, x, fun)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.constraints import Limits
-from swa_jax._methods.descent import constrained, minimax
-from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent.constrained import Constrained
-from swa_jax._methods.descent.descent import Descent
-from swa_jax._methods.descent.minimax import Minimax
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import constrained, minimax
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local.constrained import Constrained
+from swa_jax._methods.local.descent import Descent
+from swa_jax._methods.local.minimax import Minimax
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, count, rows

@@ -18,7 +18,17 @@ from swa_jax._methods.fronts.rows import Polish, Rows
 from swa_jax._methods.fronts.tchebycheff import best_for_each
 from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import DONE, Batch, Found, Loop, Phase, Schedule, Shared, Task
+from swa_jax._methods.protocol import (
+    DONE,
+    Batch,
+    Findings,
+    Found,
+    Loop,
+    Phase,
+    Schedule,
+    Shared,
+    Task,
+)
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, rows
 
@@ -60,24 +70,18 @@ def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) ->
         unknown = jnp.full((count, task.kinds.total), jnp.nan, x.dtype)
         answer = answer._replace(limits=Limits(unknown[:, 0], unknown))
     kept = front.start(starts.x, starts.value, count, starts.violation)
-    return from_parts(noise.fold(seed, 1), anchor, units, placing, kept, answer, task)
-
-
-def from_parts(
-    seed: Array,
-    anchor: Anchor,
-    units: Array,
-    placing: Array,
-    kept: Kept,
-    answer: Rows,
-    task: Task | None = None,
-) -> Search:
-    """A search whose lanes are idle."""
-    (count, m), lanes = answer.fun.shape, len(anchor.search.streams.move)
     size, tried = ROUND_TICKS * lanes, jnp.full((TRIED, m), jnp.nan, units.dtype)
-    filling = Filling(seed, jnp.zeros(size, bool), tried)
+    filling = Filling(noise.fold(seed, 1), jnp.zeros(size, bool), tried)
     work = jobs.idle(answer.x[0], m, lanes, max(size, count, m), task)
     return Search(anchor, units, placing, kept, *_measured(kept, units), filling, work, answer)
+
+
+def with_findings(search: Search, found: Findings) -> Search:
+    """Return a new search with the archive and the rows of an earlier one."""
+    kept, scale, least = found.archive, found.scale, found.least_violation
+    assert kept is not None and scale is not None and least is not None
+    anchor, level = search.anchor._replace(best=least), front.level(kept, scale)
+    return search._replace(anchor=anchor, kept=kept, scale=scale, level=level, rows=found.rows)
 
 
 ORDER = (
@@ -167,7 +171,7 @@ class Rounds(NamedTuple):
         scale = _or_size(units, best.fun[0])
         anchor = anchors.reviewed(search.anchor, scale, self.task, ledger, self.lanes)
         search = search._replace(anchor=anchor, units=units)
-        return _offer(search, best.x, best.value, best.violation), ledger
+        return offer(search, best.x, best.value, best.violation), ledger
 
     def review_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
         filling, work, size = search.filling, search.work, len(search.filling.is_blend)
@@ -178,7 +182,7 @@ class Rounds(NamedTuple):
         fun = choose(out.ended, out.fun, jnp.nan)
         gained = front.gains(search.kept, fun, search.scale, len(search.rows.x))
         search = search._replace(filling=filling._replace(tried=tried))
-        search = _offer(search, out.x, fun, out.limits and out.limits.violation)
+        search = offer(search, out.x, fun, out.limits and out.limits.violation)
         return search, ledger.reviewed(gained, self._reserve(ledger))
 
     def _anchoring(self, search: Search, _: Ledger) -> Array:
@@ -197,7 +201,8 @@ def finish(search: Search, task: Task, ledger: Ledger, done: Array) -> Found:
     return Found(*answer[:4], search.kept, answer.limits)
 
 
-def _offer(search: Search, x: Array, fun: Array, violation: Array | None) -> Search:
+def offer(search: Search, x: Array, fun: Array, violation: Array | None) -> Search:
+    """Return the search with those of these points in its archive that nothing dominates."""
     kept = front.offer(search.kept, x, fun, search.units, violation)
     scale, level = _measured(kept, search.units)
     return search._replace(kept=kept, scale=scale, level=level)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive import streams as streaming
 from swa_jax._methods.adaptive.noisy.blocks import Blocks
-from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent.descent import Descent
 from swa_jax._methods.ledger import SURE, Ledger, part
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local import solver
+from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics.arrays import choose, dot, finite_or_zero, rounding, rows
+from swa_jax._numerics.arrays import choose, dot, finite_or_zero, rounding
 
 MANY, FEW = 64, 4  # Blocks at the first point, and at the others.
 # Each level's share of the samples that are left, and its first point's share of those.
@@ -40,7 +40,7 @@ class Refinement(NamedTuple):
 
 
 def start(x: Array, task: Task) -> Refinement:
-    descent, zero = rows(streaming.start(x[None], task).descent, 0), jnp.zeros((), jnp.int32)
+    descent, zero = solver.begin(x, task), jnp.zeros((), jnp.int32)
     blocks, fun = Blocks.of(jnp.zeros(2, jnp.uint32), zero, MANY), descent.fun
     return Refinement(descent, zero, zero, blocks, 0 * x, fun, fun, 0 * x, jnp.tile(fun, FEW))
 
@@ -58,7 +58,7 @@ def ask_level(now: Refinement, seed: Array, spent: Array, left: Array) -> tuple[
 def tell_level(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Refinement:
     point, few = now.blocks.pooled(points), now.blocks.first(FEW)
     descent = descents.land(now.descent, jnp.ones((), bool), point.x, now.level > 0, FIRST_RADIUS)
-    descent = descents.count_calm(streaming.advance(descent, point, ledger, task), 0 * point.fun)
+    descent = descents.count_calm(solver.advance(descent, point, ledger, task), 0 * point.fun)
     tilt = finite_or_zero(point.grad - few.mean(points.grad[:FEW]))
     told = point.fun, point.fun, point.grad, points.fun[:FEW]
     return Refinement(descent, now.level + 1, now.end, now.blocks, tilt, *told)
@@ -82,7 +82,7 @@ def tell_step(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Ref
     rise = jnp.clip(dot(now.grad + grad, step) / 2, measured - doubt, measured + doubt)
     point = point._replace(fun=now.fun + rise, grad=grad)
 
-    descent = streaming.advance(now.descent, point, ledger, task)
+    descent = solver.advance(now.descent, point, ledger, task)
     told = point.fun, grad, points.fun
     fun, grad, values = choose(jnp.all(descent.x == point.x), told, now[-3:])
     enough = ENOUGH * jnp.maximum(now.top - fun, 0) + rounding(fun, task.eps)

@@ -6,11 +6,11 @@ the violation.
 
 import jax.numpy as jnp
 
-from swa_jax._methods.descent import constrained
-from swa_jax._methods.descent.constrained import Constrained
-from swa_jax._methods.descent.descent import Descent
-from swa_jax._methods.descent.minimax import Minimax
 from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import constrained
+from swa_jax._methods.local.constrained import Constrained
+from swa_jax._methods.local.descent import Descent
+from swa_jax._methods.local.minimax import Minimax
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import choose, divide

@@ -68,6 +68,7 @@ class Dense(NamedTuple):
         return small_product(self.matrix, g)
 
     def reset(self, now: Array, diagonal: Array) -> "Dense":
+        diagonal = jnp.broadcast_to(diagonal, self.matrix.shape[:1])
         return Dense(jnp.where(now, jnp.diag(diagonal), self.matrix))
 
     def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Dense":
@@ -139,12 +140,14 @@ class Axes(NamedTuple):
     """The diagonal from which H starts. It outlives a descent, so the next begins well scaled."""
 
     scale: Array  # The inverse curvature of the stiff axes; 0 while it is unknown.
-    moves: Array  # How far each variable has moved lately,
-    turns: Array  # and how much its slope has changed for that.
+    moves: Any  # How far each variable has moved lately,
+    turns: Any  # and how much its slope has changed for that. Both are None if all count as stiff.
 
     @property
-    def softness(self) -> Array:
+    def softness(self) -> Array | int:
         """1 for each stiff axis, and more for a soft one."""
+        if self.moves is None:
+            return 1
         stiff = SOFT * divide(jnp.sum(self.moves * self.turns), jnp.sum(self.turns**2))
         ratio = divide(self.moves, jnp.maximum(stiff * self.turns, self.moves / SOFTEST))
         return jnp.where((stiff > 0) & (ratio > 1), ratio, 1)
@@ -168,6 +171,10 @@ class Curvature(NamedTuple):
         scale, now = jnp.where(known, self.axes.scale, finite_or_zero(guess)), now | ~known
         axes, pairs = self.axes._replace(scale=scale), jnp.where(now, 0, self.pairs)
         return Curvature(self.memory.reset(now, scale * axes.softness), axes, pairs)
+
+    def without_axes(self) -> "Curvature":
+        """For descents that inherit nothing. A dense H then has no use for the axes."""
+        return self._replace(axes=Axes(self.axes.scale, None, None)) if self.is_dense else self
 
     def void(self, now: Array) -> "Curvature":
         """If `now`, the scale is unknown again, and so the next `reset` takes its guess."""
@@ -197,6 +204,8 @@ class Curvature(NamedTuple):
             memory = choose(now & safe, other, memory)
 
         scale, moves, turns = self.axes
+        if moves is None:
+            return Curvature(memory, self.axes, self.pairs + now)
         fade = jnp.where(convex, AXES_MEMORY, 1)
         axes = Axes(scale, fade * moves + weight * jnp.abs(s), fade * turns + weight * jnp.abs(y))
         learned = finite_or_zero(weight * sy / jnp.sum(y * (weight * y) * axes.softness))

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.constraints import Kinds
-from swa_jax._methods.descent import curvature as curvatures
-from swa_jax._methods.descent import subproblem
-from swa_jax._methods.descent.subproblem import Model
+from swa_jax._methods.local import curvature as curvatures
+from swa_jax._methods.local import subproblem
+from swa_jax._methods.local.subproblem import Model
 from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import choose, divide, length, peak
 from swa_jax._numerics.factors import one_at_a_time

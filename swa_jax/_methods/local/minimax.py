@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent.curvature import Curvature, Stride
-from swa_jax._methods.descent.descent import Descent, Goal, Tried
-from swa_jax._methods.descent.simplex import best_mixture
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local.curvature import Curvature, Stride
+from swa_jax._methods.local.descent import Descent, Goal, Tried
+from swa_jax._methods.local.simplex import best_mixture
 from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import contract, finite_or_zero, peak, rounding
 

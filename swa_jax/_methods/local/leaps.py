@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.descent.descent import FIRST_RADIUS, RADIUS_GROWTH, Descent, Tried
-from swa_jax._methods.descent.lattice import Lattice
+from swa_jax._methods.local.descent import FIRST_RADIUS, RADIUS_GROWTH, Descent, Tried
+from swa_jax._methods.local.lattice import Lattice
 from swa_jax._numerics.arrays import count, divide, peak
 
 FAILURES = 10  # In a row, before the whole variables rest. Each corrects H in one direction.

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.descent import lattice as lattices
-from swa_jax._methods.descent.curvature import Curvature, Dense
-from swa_jax._methods.descent.lattice import Lattice
+from swa_jax._methods.local import lattice as lattices
+from swa_jax._methods.local.curvature import Curvature, Dense
+from swa_jax._methods.local.lattice import Lattice
 from swa_jax._numerics import polyhedra
 from swa_jax._numerics.arrays import contract, divide, finite_or_zero
 from swa_jax._numerics.factors import cholesky

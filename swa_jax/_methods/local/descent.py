@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.descent import curvature as curvatures
-from swa_jax._methods.descent.curvature import Curvature, Stride
+from swa_jax._methods.local import curvature as curvatures
+from swa_jax._methods.local.curvature import Stride
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import choose, comparable, divide, finite_or_zero, peak, rounding
 
@@ -43,7 +43,7 @@ class Descent(NamedTuple):
     age: Array  # Ticks since the landing; 0 while `trial` is the landing itself.
     calm: Array  # Ticks in a row that promised too little.
     trusting: Array
-    curvature: Curvature
+    curvature: Any  # A `Curvature`, or None for a fit.
     notes: Any  # What its goal keeps from tick to tick.
 
     @property

@@ -12,15 +12,15 @@ from jax import Array
 
 from swa_jax._methods import constraints
 from swa_jax._methods.constraints import Limits
-from swa_jax._methods.descent import curvature as curvatures
-from swa_jax._methods.descent import descent as descents
-from swa_jax._methods.descent import subproblem
-from swa_jax._methods.descent.curvature import Curvature, Stride
-from swa_jax._methods.descent.descent import FIRST_RADIUS, Descent, Goal, Tried
-from swa_jax._methods.descent.leaps import Leaps
-from swa_jax._methods.descent.merit import Penalty
-from swa_jax._methods.descent.minimax import Minimax, is_instructive
-from swa_jax._methods.descent.subproblem import Model, Step
+from swa_jax._methods.local import curvature as curvatures
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local import subproblem
+from swa_jax._methods.local.curvature import Curvature, Stride
+from swa_jax._methods.local.descent import FIRST_RADIUS, Descent, Goal, Tried
+from swa_jax._methods.local.leaps import Leaps
+from swa_jax._methods.local.merit import Penalty
+from swa_jax._methods.local.minimax import Minimax, is_instructive
+from swa_jax._methods.local.subproblem import Model, Step
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import choose, contract, divide, finite_or_zero, length, peak

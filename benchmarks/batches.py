@@ -1,0 +1,237 @@
+"""Many small problems: `python batches.py PART`, for a PART of speed, refill, confirm, scan, large.
+
+All is in float32, on the families of `families.py`. Times are CPU seconds of the whole process.
+"""
+
+import argparse
+import json
+import os
+import runpy
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import header, keys, megabytes, row, table
+from families import FAMILIES, Family
+
+import swa_jax as swa
+
+PROBLEMS, BUDGET, STARTS = 512, 400, 16
+NAMED = {build.__name__: build for build in FAMILIES}
+Solve = Callable[[], Any]  # It returns the best point of each problem.
+
+
+def drawn(name: str, count: int) -> tuple[Family, Any, np.ndarray]:
+    family = NAMED[name]()
+    return family, *family.draw(count, np.random.default_rng(0))
+
+
+def swept(family: Family, data: Any, **options: Any) -> swa.Result:
+    return swa.sweep(keys(len(data)), family.problem(data), args=(data,), progress=False, **options)
+
+
+def by_sweep(family: Family, data: Any, _: Any) -> Solve:
+    return lambda: swept(family, data, max_evals=BUDGET).x
+
+
+def by_optimistix(family: Family, data: Any, _: Any) -> Solve:
+    """Levenberg-Marquardt or BFGS under `vmap`. It has no bounds, so a sine keeps it in the box."""
+    import optimistix as optx
+
+    lower, width = np.float32(family.lower), np.float32(family.upper - family.lower)
+    solve, kind = (
+        (optx.least_squares, optx.LevenbergMarquardt) if family.fit else (optx.minimise, optx.BFGS)
+    )
+    u = np.random.default_rng(1).uniform(-1, 1, (len(data), STARTS, len(lower)))
+    starts, solver = np.float32(np.arcsin(u)), kind(rtol=1e-6, atol=1e-6)
+
+    def inside(y: Any) -> Any:
+        return lower + width * (1 + jnp.sin(y)) / 2
+
+    def descend(y: Any, own: Any) -> Any:
+        fun = lambda y, own: family.fun(inside(y), own)  # noqa: E731
+        return inside(solve(fun, solver, y, own, max_steps=BUDGET // STARTS, throw=False).value)
+
+    def best(starts: Any, own: Any) -> Any:
+        ends = jax.vmap(descend, (0, None))(starts, own)
+        return ends[jnp.nanargmin(jax.vmap(family.value, (0, None))(ends, own))]
+
+    every = jax.jit(jax.vmap(best))
+    return lambda: every(starts, data)
+
+
+def by_least_squares(family: Family, data: Any, _: Any) -> Solve:
+    """SciPy's, with exact jitted Jacobians, restarted until the budget is spent."""
+    from scipy.optimize import least_squares
+
+    fun, jacobian = jax.jit(family.fun), jax.jit(jax.jacfwd(family.fun))
+    box, rng = (family.lower, family.upper), np.random.default_rng(1)
+
+    def best(own: Any) -> np.ndarray:
+        def on_host(function: Any) -> Any:
+            return lambda x: np.asarray(function(np.float32(x), own), float)
+
+        fits, left = [], BUDGET
+        while left > 0:
+            start, tolerances = rng.uniform(*box), dict.fromkeys(("ftol", "xtol"), 1e-6)
+            given = on_host(fun), start, on_host(jacobian), box
+            fits.append(least_squares(*given, max_nfev=left, **tolerances))
+            left -= fits[-1].nfev
+        return min(fits, key=lambda fit: fit.cost).x
+
+    return lambda: np.stack([best(own) for own in data])
+
+
+def by_baseline(family: Family, data: Any, given: Any) -> Solve:
+    solve, seeds = runpy.run_path(given.baseline)["make"](family), np.arange(len(data), dtype="u4")
+    return lambda: solve(data, seeds, BUDGET)
+
+
+SOLVERS = {
+    "sweep": by_sweep,
+    "optimistix": by_optimistix,
+    "least_squares": by_least_squares,
+    "baseline": by_baseline,
+}
+
+
+def cpu_seconds(job: Solve) -> tuple[float, Any]:
+    start, value = time.process_time(), jax.block_until_ready(job())
+    return time.process_time() - start, value
+
+
+def timed(given: Any) -> None:
+    """In a process of its own: print the first call's time, the warm one's, and the share solved."""
+    solver, name = given.only
+    family, data, enough = drawn(name, PROBLEMS)
+    job = SOLVERS[solver](family, data, given)
+    first, x = cpu_seconds(job)
+    warm = (
+        first if solver == "least_squares" else np.median([cpu_seconds(job)[0] for _ in range(5)])
+    )
+    print(json.dumps([first, warm, family.solved(x, data, enough)]))
+
+
+def in_child(*words: str) -> Any:
+    command, env = [sys.executable, __file__, *words], os.environ | {"SWA_JAX_CACHE": ""}
+    env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    return json.loads(subprocess.check_output(command, text=True, env=env).splitlines()[-1])
+
+
+def speed(given: Any) -> None:
+    """A cell has the first call, the warm call and the share solved. The solvers take turns."""
+    solvers = ["sweep", "optimistix", *["baseline"] * bool(given.baseline)]
+    table("Family", *solvers, *["least_squares"] * given.loop)
+    more, medians = ["--baseline", given.baseline] if given.baseline else [], []
+    for name in given.only or NAMED:
+        turns = [
+            [in_child("timed", "--only", solver, name, *more) for solver in solvers]
+            for _ in range(given.repeats)
+        ]
+        medians.append(np.median(turns, axis=0))
+        cells = [f"{first:.1f}, {warm:.2f}, {share:.3f}" for first, warm, share in medians[-1]]
+        if given.loop and NAMED[name]().fit:
+            first, _, share = in_child("timed", "--only", "least_squares", name)
+            cells.append(f"{first:.0f}, {share:.3f}")
+        row(name, *cells)
+    means = np.exp(np.log(np.array(medians)[..., :2]).mean(axis=0))
+    row("Geometric mean", *(f"{first:.2f}, {warm:.3f}" for first, warm in means))
+
+
+def refill(given: Any) -> None:
+    """The share of the computed points that count, in 4,096 runs that each have a target."""
+    table("Family", "Mean evaluations", "Solved", "Points that count")
+    for name in given.only or NAMED:
+        family, data, enough = drawn(name, 4_096)
+        counting, computed = _counting(family)
+        results = swept(counting, data, max_evals=BUDGET, target=enough)
+        share = results.num_evals.sum() / sum(computed)
+        row(
+            name, f"{results.num_evals.mean():.0f}", f"{results.success.mean():.3f}", f"{share:.3f}"
+        )
+
+
+def _counting(family: Family) -> tuple[Family, list[int]]:
+    """Return the family with a callback that notes how many points each call computes."""
+    computed = []
+
+    def note(x: np.ndarray) -> np.ndarray:
+        computed.append(x.size // len(family.lower))
+        return np.zeros(x.shape[:-1], x.dtype)
+
+    def fun(x: Any, own: Any) -> Any:
+        shape, at = jax.ShapeDtypeStruct((), x.dtype), jax.lax.stop_gradient(x)
+        return family.fun(x, own) + jax.pure_callback(note, shape, at, vmap_method="expand_dims")
+
+    return family._replace(fun=fun), computed
+
+
+def confirm(given: Any) -> None:
+    """A cell has the mean evaluations and the share solved, with the default budget."""
+    counts = 3, 6, 10
+    table("Family", *(f"k = {k}" for k in counts))
+    for name in given.only or NAMED:
+        family, data, enough = drawn(name, PROBLEMS)
+        runs = [swept(family, data, confirmations=k) for k in counts]
+        row(
+            name,
+            *(f"{r.num_evals.mean():,.0f}, {family.solved(r.x, data, enough):.3f}" for r in runs),
+        )
+
+
+def scan(given: Any) -> None:
+    """A million fits of diffusion, at 100 evaluations each."""
+    family, data, enough = drawn("diffusion", 10**6)
+    start = time.perf_counter()
+    seconds, results = cpu_seconds(lambda: swept(family, data, max_evals=100))
+    wall, peak = time.perf_counter() - start, megabytes()
+    table("Solved", "Seconds", "CPU seconds", "Peak MB of the process")
+    row(
+        f"{family.solved(results.x, data, enough):.4f}",
+        f"{wall:.0f}",
+        f"{seconds:.0f}",
+        f"{peak:,.0f}",
+    )
+
+
+def large(given: Any) -> None:
+    """`Streams` on shifted Rastrigin, turned by a discrete cosine transform, within 12,000."""
+    from jax.scipy.fft import dct
+
+    def rastrigin(x: Any, centre: Any) -> Any:
+        z = dct(x - centre, norm="ortho")
+        return jnp.sum(z * z + 6 * jnp.sin(jnp.pi * z) ** 2)
+
+    table("n", "Solved", "Median evaluations", "Most")
+    for n in map(int, given.only or (30, 100, 1_000, 4_000, 10_000)):
+        centres = np.random.default_rng(n).uniform(-4, 4, (20, n)).astype("f4")
+        problem = swa.Problem(rastrigin, -5.12, 5.12, (centres[0],), shape=n)
+        limits = {"max_evals": 12_000, "target": 1e-3, "progress": False}
+        results = swa.sweep(keys(20), problem, swa.Streams(), args=(centres,), **limits)
+        evals = np.median(results.num_evals), results.num_evals.max()
+        row(f"{n:,}", f"{results.success.sum()}/20", *(f"{each:,.0f}" for each in evals))
+
+
+def main() -> None:
+    parts = {each.__name__: each for each in (speed, refill, confirm, scan, large, timed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--only", nargs="+", help="names of families, or for large the sizes")
+    parser.add_argument("--repeats", type=int, default=3, help="processes for each time")
+    parser.add_argument("--no-loop", dest="loop", action="store_false", help="of least_squares")
+    parser.add_argument(
+        "--baseline", help="a script whose make(family) solves (data, seeds, evals)"
+    )
+    given = parser.parse_args()
+    if given.part != "timed":
+        header("optimistix", "scipy")
+    parts[given.part](given)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""The descent that suits a task. A search needs to know no more of constraints or residuals."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import constrained, least_squares, standing
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local.descent import Descent, Goal
+from swa_jax._methods.points import Point
+from swa_jax._methods.protocol import Task
+
+FIRST_RADIUS = 0.05  # Of the box. With no curvature to go by, a longer step leaves the basin.
+
+
+def begin(x: Array, task: Task, forgetful: bool = False) -> Descent:
+    """Return a descent that is about to land at x. One that is `forgetful` goes on by `restart`."""
+    if not task.is_plain:
+        return constrained.begin(x, task)
+    descent = least_squares.begin(x) if task.linear else descents.begin(x)
+    if not forgetful:
+        return descent
+    curvature = descent.curvature and descent.curvature.without_axes()
+    return restart(descent._replace(curvature=curvature), jnp.ones((), bool), x, False, task)
+
+
+def restart(descent: Descent, now: Array, x: Array, pinned: Array | bool, task: Task) -> Descent:
+    """If `now`, begin again at x with no curvature. Whole variables that are `pinned` stay there.
+
+    What was learned at the bottom of one basin gives far too short steps on the way to the next.
+    """
+    descent = descents.land(descent, now, x, radius=FIRST_RADIUS)
+    descent = descent._replace(curvature=descent.curvature and descent.curvature.void(now))
+    return descent if task.whole is None else constrained.pin(descent, now, task.whole & pinned)
+
+
+def advance(
+    descent: Descent,
+    point: Point,
+    ledger: Ledger,
+    task: Task,
+    goal: Goal = descents.SMOOTH,
+    quick: bool = False,
+) -> Descent:
+    """Judge the evaluated trial and propose the next. Only a quasi-Newton descent has a `goal`.
+
+    A `quick` step takes less work, for a few more evaluations.
+    """
+    if not task.is_plain:
+        return standing.advance(descent, point, ledger, task)
+    if task.linear:
+        passes = least_squares.QUICK if quick else least_squares.THOROUGH
+        return least_squares.advance(descent, point, task.box, task.eps, passes)
+    return descents.advance(descent, point, task.box, task.eps, goal)
+
+
+def settle(
+    descent: Descent, ledger: Ledger, task: Task, enough: Array, hasty: Array | None = None
+) -> Descent:
+    """Let a descent end once its steps promise no more than `enough`, unless it is infeasible.
+
+    That takes two such steps in a row, or one if it is `hasty`.
+    """
+    descent = descents.count_calm(descent, enough)
+    if hasty is not None:
+        descent = descents.halt(descent, hasty & (descent.calm > 0))
+    return standing.settle(descent, ledger) if task.kinds.total else descent

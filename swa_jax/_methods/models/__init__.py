@@ -1,0 +1,1 @@
+"""Models of the landscape that a search fits to what it has seen."""

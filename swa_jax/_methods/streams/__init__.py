@@ -1,0 +1,1 @@
+"""`Streams`: a global search that is one tick, repeated."""

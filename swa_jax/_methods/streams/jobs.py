@@ -1,0 +1,119 @@
+"""The next job of each stream that is free.
+
+In order of urgency, it is: to evaluate one of a stack of the user's starts, to polish the best
+point, to descend from one of that stack, or whatever the bandit proposes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods import windows
+from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.local import solver
+from swa_jax._methods.moves.bandit import POLISH, START
+from swa_jax._methods.moves.move import Situation
+from swa_jax._methods.points import Box
+from swa_jax._methods.protocol import Task
+from swa_jax._methods.streams.state import Job, Lanes, Search, each_stream, window
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, comparable, count
+
+FAR = 0.25  # In a very wide box, this share of the starts is in another window, or in all of it.
+
+
+class Offer(NamedTuple):
+    """A job for each stream, and where it lands."""
+
+    job: Job
+    x: Array
+    keeps: Array  # The descent must not undo what the landing has done to whole variables.
+
+
+def reserve(ledger: Ledger, task: Task) -> Array:
+    """Return the points in which no new descent begins, so that the leading one can end."""
+    return jnp.minimum(ledger.reserve(task.size), 10 + 2 * task.size)
+
+
+def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
+    """Return the search with its streams ready for the next tick.
+
+    Values that differ by no more than `margin` belong to the same minimum.
+    """
+    (descent, job, active), best = search.streams, comparable(ledger.best.standing)
+    closing = ledger.reached | (ledger.remaining <= reserve(ledger, task))
+    under_way = active & job.descends & ~descent.settled
+    leads = under_way & ((descent.fun <= best + margin) | (job.move == POLISH))
+    goes_on = leads | (under_way & ~closing)
+    first_free = ~goes_on & (_places(~goes_on) == 0)
+    takes = ~closing & jnp.where(search.alone, first_free & ~goes_on.any(), ~goes_on)
+
+    seed, stack = noise.fold(search.seed, 1), len(search.starts)
+    offer = _proposed(seed, search, ledger, task)
+    # A sample may be the best point. Mostly a later descent beats it, so its polish can wait.
+    urgent = closing | (stack > 1) | (task.wide and ~windows.is_whole(search.reach))
+    unpolished = (best < search.lowest_end - margin) & ~leads.any()
+    polishes = first_free & unpolished & urgent
+    may_go_on = ledger.may_polish
+    if stack > 1:
+        screening = search.taken < stack
+        polishes, may_go_on = polishes & ~screening, may_go_on | screening
+        takes = jnp.where(screening, _places(~goes_on) < stack - search.taken, takes) & ~goes_on
+        search, offer = _from_stack(search, offer, takes & ~polishes, task)
+    polish = Offer(Job(POLISH, True, False, search.reach[None]), ledger.best.x[None], False)  # pyright: ignore[reportArgumentType]
+    offer = choose(polishes, polish, offer)
+
+    pinned = offer.keeps[:, None] & (task.rounded(offer.x) != ledger.best.x[None])
+    descent = each_stream(
+        lambda *each: solver.restart(*each, task), descent, ~goes_on, offer.x, pinned
+    )
+    new = choose(goes_on, job, offer.job)
+    active = (goes_on | takes | polishes) & may_go_on
+    active &= _places(active) < ledger.remaining
+    return search._replace(
+        seed=seed,
+        streams=Lanes(descent, new if task.wide else new._replace(reach=job.reach), active),
+        # So no point is polished twice, even if its polish fails.
+        lowest_end=jnp.where(polishes.any(), best, search.lowest_end),
+    )
+
+
+def _places(mask: Array) -> Array:
+    """Return, for each stream, how many before it are marked."""
+    if len(mask) == 1:
+        return jnp.zeros(1, jnp.int32)
+    return jnp.cumsum(mask, dtype=jnp.int32) - mask
+
+
+def _proposed(seed: Array, search: Search, ledger: Ledger, task: Task) -> Offer:
+    """Return the bandit's choice for each stream."""
+    shape = search.streams.descent.x.shape
+    situation = Situation(window(task, search.reach), ledger.best.x, noise.bits(seed, shape))
+    move, proposal = search.bandit.propose(situation, noise.fold(seed, 0))
+    job = Job(move, proposal.descends, proposal.uniform, jnp.broadcast_to(search.reach, shape))  # pyright: ignore[reportArgumentType]
+    offer = Offer(job, proposal.x, jnp.asarray(proposal.keeps))
+    return _sometimes_far(noise.fold(seed, 2), offer, situation, task.box) if task.wide else offer
+
+
+def _sometimes_far(seed: Array, offer: Offer, situation: Situation, box: Box) -> Offer:
+    """Move some starts to a window of random size. Half of those get the whole box."""
+    dice = noise.dice(seed, (len(offer.x), 1), offer.x.dtype) / FAR
+    far = (offer.job.move == START) & (dice[:, 0] < 1) & ~windows.is_whole(box.reach(box.least))
+    reach = each_stream(lambda share: windows.between(box, share), jnp.minimum(2 * dice, 1) ** 2)
+    reach = jnp.where(2 * dice < 1, reach, jnp.inf)
+    u = noise.uniform(situation.words, offer.x.dtype)
+    x = each_stream(lambda reach, u: box.within(reach).from_unit(u), reach, u)
+    job = offer.job._replace(
+        uniform=offer.job.uniform & ~far, reach=choose(far, reach, offer.job.reach)
+    )
+    return offer._replace(job=job, x=choose(far, x, offer.x))
+
+
+def _from_stack(search: Search, offer: Offer, takes: Array, task: Task) -> tuple[Search, Offer]:
+    """Give those who take a job the next ones of the stack, as long as it has any."""
+    stack, number = len(search.starts), search.taken + _places(takes)
+    given, x = takes & (number < 2 * stack), search.starts[number % stack]
+    reach = task.box.reach(x) if task.wide else offer.job.reach
+    own = Offer(Job(START, number >= stack, False, reach), x, False)  # pyright: ignore[reportArgumentType]
+    return search._replace(taken=search.taken + count(given)), choose(given, own, offer)

@@ -1,0 +1,80 @@
+"""Least squares by the modified Gram-Schmidt process, for matrices with few columns.
+
+It never forms J'J, so it keeps as many digits as a QR factorisation by LAPACK. Its loops have a
+fixed length and only elementwise work, so under `vmap` one kernel serves the whole batch.
+"""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from swa_jax._numerics.arrays import take_row
+
+# What is left of a column is taken for rounding below this many roundings of each of its entries.
+ROUNDINGS = 4
+
+
+def triangle(columns: Any) -> Any:
+    """Return R' of the QR factorisation of a matrix, given its n + 1 columns as rows.
+
+    The last column is a right-hand side, so the result has the shape (n + 1, n). A column that
+    depends on the earlier ones gets no direction of its own: its row of R is exactly 0. NumPy
+    stays NumPy.
+    """
+    (count, length), xp = columns.shape, columns.__array_namespace__()
+    sizes, index = xp.max(xp.abs(columns), axis=1, keepdims=True), np.arange(count, dtype=np.int32)
+    noise = length * (ROUNDINGS * float(xp.finfo(columns.dtype).eps)) ** 2
+    row = take_row if xp is jnp else operator.getitem
+
+    def eliminate(k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        columns, factor = carry
+        pivot = row(columns, k)[None]
+        products = xp.sum(columns * pivot, axis=1)
+        square = row(products, k)
+        shares = xp.where((k <= index) & (square > noise), products / square, 0)[:, None]
+        factor = xp.where(k == index[None, :-1], shares * xp.sqrt(square), factor)
+        return columns - shares * pivot, factor
+
+    scaled = columns * (1 / xp.where(sizes > 0, sizes, 1))
+    carry = scaled, xp.zeros((count, count - 1), dtype=columns.dtype)
+    if xp is jnp:
+        return sizes * jax.lax.fori_loop(0, count - 1, eliminate, carry)[1]
+    for k in range(count - 1):
+        carry = eliminate(k, carry)
+    return sizes * carry[1]
+
+
+class Damped(NamedTuple):
+    """The solution d of a damped problem."""
+
+    step: Array
+    # The curvature J'J + damping along d, as a harmonic mean. It is -|d| over the derivative of |d|
+    # by the damping.
+    curvature: Array
+
+
+def damped_solution(jacobian: Array, residuals: Array, damping: Array) -> Damped:
+    """Return the d that minimises |residuals + jacobian d|^2 + damping |d|^2, for damping > 0.
+
+    The columns of [J r; sqrt(damping) I 0] are made orthogonal. What is left of the last one is
+    the residual of that system, whose lower part is sqrt(damping) d.
+    """
+    (count, n), root = jacobian.shape, jnp.sqrt(damping)
+    index = jnp.arange(n + 1, dtype=jnp.int32)
+
+    def eliminate(k: Array, columns: Array) -> Array:
+        pivot = take_row(columns, k)[None]
+        products = jnp.sum(columns * pivot, axis=1)
+        return columns - jnp.where(index > k, products / take_row(products, k), 0)[:, None] * pivot
+
+    upper = jnp.vstack([jacobian.T, residuals])
+    columns = jnp.hstack([upper, root * jnp.eye(n + 1, n, dtype=upper.dtype)])
+    columns = jax.lax.fori_loop(0, n, eliminate, columns)
+    # The lower parts of the others are directions that are conjugate in J'J + damping.
+    overlaps = jnp.sum(columns[:, count:] * columns[n:, count:], axis=1)
+    inverse = jnp.sum(overlaps[:n] ** 2 / jnp.sum(columns[:n] ** 2, axis=1))
+    return Damped(columns[n, count:] / root, damping * overlaps[n] / inverse)

@@ -1,0 +1,200 @@
+"""The part of a state that every release can read, and the search that is rebuilt from it.
+
+It is a tree of dicts whose keys never change; docs/storage.md lists them. A rebuilt search begins
+anew, but knows all that the old one had found.
+"""
+
+import ast
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._methods.archive import Kept
+from swa_jax._methods.classic.method import Classic
+from swa_jax._methods.classic.steepest_descent import SteepestDescent
+from swa_jax._methods.collection import Collection
+from swa_jax._methods.confirmations import Confirmations
+from swa_jax._methods.constraints import Kinds, Limits
+from swa_jax._methods.fronts.rows import Rows
+from swa_jax._methods.ledger import Ledger, Patience, Trail
+from swa_jax._methods.points import Box, Constraints, Linear, Point
+from swa_jax._methods.protocol import Findings, Method, Task
+from swa_jax._methods.streams.method import Streams
+from swa_jax._numerics import modes, noise
+from swa_jax._problem.host import Asked
+from swa_jax._run import state as states
+from swa_jax._run.state import State
+
+_METHODS = {kind.__name__: kind for kind in (Adaptive, Streams, Classic, SteepestDescent)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Record:
+    """A record of the solver as a dict. A change to the record must leave these keys as they are."""
+
+    kind: Any
+    keys: str  # Of the dict. "key=field" names a field that is called otherwise.
+    inner: dict[str, "_Record"] = dataclasses.field(default_factory=dict)
+
+    def _fields(self) -> list[tuple[str, str]]:
+        return [(word.partition("=")[0], word.rpartition("=")[2]) for word in self.keys.split()]
+
+    def stored(self, record: Any) -> dict[str, Any] | None:
+        """Return the dict. A record of an older format lacks some fields, which become None."""
+        if record is None:
+            return None
+        values = {key: getattr(record, field, None) for key, field in self._fields()}
+        return values | {key: each.stored(values[key]) for key, each in self.inner.items()}
+
+    def built(self, values: dict[str, Any] | None) -> Any:
+        if values is None:
+            return None
+        values = values | {key: each.built(values[key]) for key, each in self.inner.items()}
+        return self.kind(**{field: values[key] for key, field in self._fields()})
+
+
+POINT = _Record(
+    Point,
+    "x fun grad constraints linear",
+    {
+        "constraints": _Record(Constraints, "values grad violation excess surcharge"),
+        "linear": _Record(Linear, "residuals jacobian total"),
+    },
+)
+PROGRESS = _Record(
+    Ledger,
+    "num_evals max_evals points=spent price points_to_target=searched target tolerance best "
+    "fun_error=error patience confirmations history=trail wanted_minima=collection",
+    {
+        "best": POINT,
+        "patience": _Record(Patience, "evals since x fun deadline"),
+        "confirmations": _Record(Confirmations, "wanted count fun lowest_start"),
+        "history": _Record(Trail, "num_evals fun"),
+        "wanted_minima": _Record(Collection, "x fun room finds tie"),
+    },
+)
+_KEPT = _Record(Kept, "x fun valid violation")
+FINDINGS = _Record(
+    Findings,
+    "minima members optimizer archive rows scale least_violation",
+    {
+        "minima": _KEPT,
+        "members": POINT,
+        "archive": _KEPT,
+        "rows": _Record(
+            Rows,
+            "x fun weights stationarity limits",
+            {"limits": _Record(Limits, "violation multipliers")},
+        ),
+        "least_violation": POINT,
+    },
+)
+ASKED = _Record(Asked, "x probes wanted known outdated")
+
+
+def of(state: State) -> dict[str, Any]:
+    """Return the portable part of a state, or of a batch of them."""
+    described = {"origin": state._origin, "spread": state._spread, "veiled": state._veiled}
+    return described | {
+        "done": state.done,
+        "halt": state._halt,
+        "seed": state._seed,
+        "weights": state._weights,
+        "starts": POINT.stored(state._starts),
+        "progress": PROGRESS.stored(state._ledger),
+        "findings": FINDINGS.stored(_method(state._origin).findings(state._search)),
+        "asked": ASKED.stored(state._asked),
+    }
+
+
+def phases(part: dict[str, Any]) -> tuple[str, ...]:
+    """Return the names of the phases of this run, in the order of their numbers."""
+    method = _method(part["origin"])
+    if part["findings"]["optimizer"] is not None:
+        method = dataclasses.replace(method, downstream=optax.identity())  # pyright: ignore[reportArgumentType]
+    return states.Course(method, _task(part["origin"], part), 1).names
+
+
+def template(part: dict[str, Any]) -> State:
+    """Return the shapes that the state has in this release."""
+    with _precision_of(part), modes.own_modes():
+        return _rebuild_all.eval_shape(*_split(part))
+
+
+def rebuilt(part: dict[str, Any]) -> State:
+    """Return a state that goes on from what this one had found."""
+    rounds = not jax.config.jax_enable_x64 and _is_double(part)  # pyright: ignore[reportAttributeAccessIssue]
+    with _precision_of(part), modes.own_modes():
+        state = _rebuild_all(*_split(part))
+    return jax.device_get(state) if rounds else state  # JAX would round it, so it stays in NumPy.
+
+
+def for_each_run(function: Callable[[Any], Any], done: Any) -> Callable[[Any], Any]:
+    """Return a function of one run as one of a batch of runs, whose shape is that of `done`."""
+    return functools.reduce(lambda inner, _: jax.vmap(inner), range(np.ndim(done)), function)
+
+
+def _is_double(part: dict[str, Any]) -> bool:
+    return part["progress"]["target"].dtype == np.float64
+
+
+def _precision_of(part: dict[str, Any]) -> Any:
+    return jax.enable_x64(jax.config.jax_enable_x64 or _is_double(part))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _split(part: dict[str, Any]) -> tuple[Any, ...]:
+    static = "origin", "spread", "veiled"
+    return *map(part.get, static), {key: each for key, each in part.items() if key not in static}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _rebuild_all(origin: str, spread: bool, veiled: bool, arrays: dict[str, Any]) -> State:
+    def rebuild(arrays: dict[str, Any]) -> State:
+        if not veiled:
+            return _rebuild(origin, spread, arrays)
+        state = _rebuild(origin, spread, modes.unveiled(arrays))
+        return dataclasses.replace(modes.veiled(state), _veiled=True)
+
+    return for_each_run(rebuild, arrays["done"])(arrays)
+
+
+def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
+    method, task = _method(origin), dataclasses.replace(_task(origin, part), spread=spread)
+    ledger, starts = PROGRESS.built(part["progress"]), POINT.built(part["starts"])
+    # With the old seed, it would make the same descents again.
+    seed = jnp.where(ledger.spent > 0, noise.fold(part["seed"], ledger.spent), part["seed"])
+    state = states.unbegun(origin, seed, task, method, starts, ledger, part["halt"], part["done"])
+    state = states.with_findings(state, task, method, FINDINGS.built(part["findings"]))
+    asked = ASKED.built(part["asked"])
+    return dataclasses.replace(state, _asked=asked and asked._replace(outdated=~part["done"]))
+
+
+def _method(origin: str) -> Method:
+    """Return a method of the sizes that are named in an origin, such as "Streams(num_streams=1)"."""
+    name, settings = origin.partition(")")[0].split("(")
+    pairs = re.findall(r"(\w+)=(\w+)", settings)
+    return _METHODS[name](**{key: ast.literal_eval(value) for key, value in pairs})
+
+
+def _task(origin: str, part: dict[str, Any]) -> Task:
+    """Return a task of the right shapes. The box is not stored, so one point stands for it."""
+    progress, counts = part["progress"], re.search(r"(\d+) ineq and (\d+) eq", origin)
+    x = part["starts"]["x"][..., 0, :]
+    return Task(
+        Box(x, x),
+        part["weights"],
+        float(np.finfo(x.dtype).eps),
+        kinds=Kinds(*map(int, counts.groups() if counts else ())),
+        whole=np.ones(x.shape[-1], bool) if "integer(s)" in origin else None,
+        linear=progress["best"]["linear"] is not None,
+        noisy=progress["fun_error"] is not None,
+        wide=False,
+    )
