@@ -106,7 +106,7 @@ def cpu_seconds(job: Solve) -> tuple[float, Any]:
 
 
 def timed(given: Any) -> None:
-    """In a process of its own: print the first call's time, the warm one's, and the share solved."""
+    """In a process of its own: print the first call, the warm call and the share solved."""
     solver, name = given.only
     family, data, enough = drawn(name, PROBLEMS)
     job = SOLVERS[solver](family, data, given)

@@ -12,6 +12,19 @@ every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).
 # For tests that compile a fused run of their own. SteepestDescent is made of Classic's parts.
 both_families = pytest.mark.parametrize("method", METHODS[:2], ids=lambda m: type(m).__name__)
 one_and_two = pytest.mark.parametrize("m", [1, 2], ids=["one", "two"])
+# With Streams too, which takes only one objective.
+each_for_one = pytest.mark.parametrize(
+    "method", [*METHODS, swa.Streams()], ids=lambda m: type(m).__name__
+)
+every_method_and_kind = pytest.mark.parametrize(
+    ("method", "m"),
+    [
+        pytest.param(method, m, id=f"{label}-{type(method).__name__}")
+        for m, label in ((1, "one"), (2, "two"))
+        for method in [*METHODS, swa.Streams()]
+        if m == 1 or method in METHODS
+    ],
+)
 both_drivers = pytest.mark.parametrize("fused", [False, True], ids=["stepwise", "fused"])
 ROWS = 8
 

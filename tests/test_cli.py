@@ -103,3 +103,10 @@ def test_a_mistake_gets_a_message_and_no_traceback(own, capsys, line, message):
     with pytest.raises(SystemExit, match="2"):
         main(line.split())
     assert message in capsys.readouterr().err
+
+
+def test_a_short_run_takes_streams_and_stops_once_confirmed(own, capsys):
+    main(["mine:problem", "--seeds", "2", "--confirmations", "3", "--json"])
+    report = json.loads(capsys.readouterr().out)
+    assert report["method"] == "streams" and report["confirmations"] == [3, 3]
+    assert report["status"] == [swa.Status.CONFIRMED] * 2

@@ -13,7 +13,17 @@ import swa_jax as swa
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-SLOW = "api", "constraints", "derivatives", "fitting", "fronts", "noise", "start", "sweeps"
+SLOW = (
+    "api",
+    "batches",
+    "constraints",
+    "derivatives",
+    "fitting",
+    "fronts",
+    "noise",
+    "start",
+    "sweeps",
+)
 
 
 def code(page):

@@ -1,6 +1,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -56,3 +57,11 @@ def test_the_brackets_multipliers_give_the_slope_of_its_cost():
     _, slope = names["main"]()
     central = (names["design"](160.01).fun - names["design"](159.99).fun) / 0.02
     assert slope < 0 and slope == pytest.approx(float(central), rel=1e-4)
+
+
+def test_every_voxel_of_the_scan_is_fitted(tmp_path):
+    with jax.enable_x64(False):
+        fits, truth, squares = example("scan")["main"](tmp_path / "scan.png")
+    assert fits.success.all() and np.all(fits.fun <= 1.0001 * squares)
+    assert np.median(np.abs(fits.x["slow"] - truth["slow"])) < 0.02
+    assert fits.num_evals.mean() < 150 and (tmp_path / "scan.png").stat().st_size > 10_000

@@ -1,5 +1,6 @@
 """Row-wise operations on batches, and arithmetic that is safe at 0 and at NaN."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import chex
@@ -49,6 +50,14 @@ def choose(mask: Array, new: Tree, old: Any) -> Tree:
 
 def rows(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def each_row(function: Callable[..., Any], *trees: Any) -> Any:
+    """As `jax.vmap`, but a lone row goes without it, and so is traced faster."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return jax.vmap(function)(*trees)
+    lone = function(*jax.tree.map(lambda a: jax.lax.squeeze(a, (0,)), trees))
+    return jax.tree.map(lambda a: jax.lax.broadcast(a, (1,)), lone)
 
 
 def take_row(tree: Tree, index: Array) -> Tree:

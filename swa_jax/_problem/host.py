@@ -36,7 +36,7 @@ class Asked(NamedTuple):
 
 
 def _with_probes(x: np.ndarray, moved: np.ndarray, variables: np.ndarray) -> np.ndarray:
-    """Return each row of x, followed by a copy of it for each of these variables, with that moved."""
+    """Return each row of x, followed by one copy for each of these variables, with that moved."""
     points = np.repeat(x[:, None], 1 + len(variables), axis=1)
     points[:, 1 + np.arange(len(variables)), variables] = moved[:, variables]
     return points.reshape(-1, x.shape[1])

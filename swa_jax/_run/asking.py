@@ -201,7 +201,7 @@ class _Run:
         self._stepper.tell(*self._questions.answers(fun, grad))
 
     def add(self, count: int, points: np.ndarray | None, fun: Any, grad: Any) -> None:
-        """Count evaluations that this search has not asked for, and use them if they have points."""
+        """Count evaluations that this search has not asked for. Use them if they have points."""
         objective, state, told = self._objective, self._state, None
         if points is not None and count:
             x = points if objective.logs is None else objective.logs.inward(points)

@@ -76,7 +76,7 @@ def report(
         Status.NO_FINITE_VALUE: begun & ~finite,
         Status.INFEASIBLE: state.done & begun & jnp.logical_not(feasible),
         Status.TARGET_REACHED: ledger.on_target,
-        Status.CONFIRMED: state.done & ledger.confirmed,
+        Status.CONFIRMED: state.done & begun & ledger.confirmed,
         Status.STALLED: state.done & ledger.stalled,
         Status.BUDGET_SPENT: state.done & begun,
     }

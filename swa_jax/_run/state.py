@@ -124,7 +124,7 @@ def unbegun(
     halt: Array,
     done: Array,
 ) -> State:
-    """Return a state whose search has taken no step. If `init` has yet to make that, it is blank."""
+    """Return a state whose search has taken no step, or is blank until `init` makes it."""
 
     def blank(leaf: Any) -> Array:
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == starts.x.dtype else 0, leaf.dtype)

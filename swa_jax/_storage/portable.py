@@ -38,7 +38,7 @@ _METHODS = {kind.__name__: kind for kind in (Adaptive, Streams, Classic, Steepes
 
 @dataclasses.dataclass(frozen=True)
 class _Record:
-    """A record of the solver as a dict. A change to the record must leave these keys as they are."""
+    """A record of the solver as a dict. A change to the record must keep these keys."""
 
     kind: Any
     keys: str  # Of the dict. "key=field" names a field that is called otherwise.
@@ -178,7 +178,7 @@ def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
 
 
 def _method(origin: str) -> Method:
-    """Return a method of the sizes that are named in an origin, such as "Streams(num_streams=1)"."""
+    """Return a method of the sizes that an origin names, as in `Streams(num_streams=1)`."""
     name, settings = origin.partition(")")[0].split("(")
     pairs = re.findall(r"(\w+)=(\w+)", settings)
     return _METHODS[name](**{key: ast.literal_eval(value) for key, value in pairs})

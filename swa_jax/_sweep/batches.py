@@ -28,7 +28,8 @@ MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copie
 CPU_BATCH_BYTES = 2**24
 # A run that evaluates so many points and numbers at once fills its kernels by itself.
 WIDE_POINTS, WIDE_NUMBERS = 64, 2**12
-CPU_SLOT_NUMBERS, GPU_SLOTS = 2**11, 2**14
+CPU_SLOT_NUMBERS = 2**11  # The variables of all slots together, for whose state the cache has room.
+GPU_SLOTS = 2**14  # A guess at the small runs that it takes to fill a GPU.
 PARTS_PER_THREAD = 8  # Of runs that go in turn, so that the threads end at about the same time.
 
 
@@ -134,8 +135,8 @@ def _plan(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[_Plan, int]:
         slots = max(fewer, 1) if uneven else share
         lanes = on_cpu and slots > runs.first.objective.size
         return dataclasses.replace(plan, slots=slots, lanes=lanes), share * mesh.size
-    # Under vmap each loop copies its state, and all runs last as long as the slowest. A share of one
-    # run gains nothing for that. On a CPU nor do wide runs, or uneven ones.
+    # Under vmap each loop copies its state, and all runs last as long as the slowest. A share of
+    # one run gains nothing for that. On a CPU nor do wide runs, or uneven ones.
     wide = points >= WIDE_POINTS and numbers >= WIDE_NUMBERS
     in_turn = share == 1 or ((uneven or wide) and on_cpu)
     parts = threads * (PARTS_PER_THREAD if in_turn and threads > 1 else 1)

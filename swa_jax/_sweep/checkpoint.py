@@ -19,7 +19,7 @@ from swa_jax._sweep.runs import Runs
 
 
 def was_adaptive(path: Any, runs: Runs) -> bool:
-    """Return whether `Adaptive()` began this checkpoint, when that was the default for these runs."""
+    """Return whether `Adaptive()` began this checkpoint, as the default of an older release."""
     path, adaptive = storage.check_path(path), Adaptive()
     if not isinstance(runs.first.method, Streams) or not path.exists():
         return False

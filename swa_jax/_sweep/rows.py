@@ -43,7 +43,7 @@ def own_starts(objective: Objective, x0: Any, starts: Any, count: int) -> np.nda
             warnings.warn(
                 f"x0 has {count} rows, as many as there are keys, but every run starts from all of "
                 "them. To give each run its own row, pass it as starts.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return points
     if x0 is not None:
@@ -73,8 +73,8 @@ def _spread(label: str, leaf: np.ndarray, shape: tuple[int, ...], dtype: Any) ->
         rows = np.broadcast_to(rows, (len(leaf), *shape))
     except ValueError:
         raise ValueError(
-            f"{label} has rows of shape {leaf.shape[1:]}, which does not broadcast to the problem's "
-            f"bounds of shape {shape}. Give each run one bound per variable, or one for all."
+            f"{label} has rows of shape {leaf.shape[1:]}, which does not broadcast to the "
+            f"problem's shape {shape}. Give each run one bound per variable, or one for all."
         ) from None
     with np.errstate(over="ignore"):
         return rows.astype(dtype)

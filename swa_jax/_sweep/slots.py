@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.protocol import TICK, Batch
-from swa_jax._methods.streams.state import each_stream
 from swa_jax._numerics import kernels
-from swa_jax._numerics.arrays import count, rows
+from swa_jax._numerics.arrays import count, each_row, rows
 from swa_jax._numerics.control import repeated, ticks_between_checks
 from swa_jax._numerics.lanes import batch_last
 from swa_jax._numerics.packing import Packing
@@ -41,106 +40,101 @@ class _Pool(NamedTuple):
 
 
 def solve(assemble: Assemble, shared: Any, own: Any, slots: int, lanes: bool) -> Result:
-    """Solve a run for each row of `own`. With `lanes`, their arrays have the batch last."""
-    runs, axis = len(jax.tree.leaves(own)[0]), -1 if lanes else 0
+    """Solve a run for each row of `own`. With `lanes`, the arrays of a tick have the batch last."""
+    runs, batch = len(jax.tree.leaves(own)[0]), _Batched(assemble, shared, lanes)
 
-    def each(function: Callable[..., Any], *arguments: Any) -> Any:
-        """Apply a function of one run's inputs, and of further arguments, to a batch."""
-
-        def one(shared: Any, arguments: tuple[Any, ...]) -> Any:
-            return function(assemble(shared, arguments[0]), *arguments[1:])
-
-        return (functools.partial(batch_last, one) if lanes else jax.vmap(one, (None, 0)))(
-            shared, arguments
-        )
-
-    def moved(tree: Any, source: int, target: int) -> Any:
-        return jax.tree.map(lambda a: jnp.moveaxis(a, source, target), tree)
-
-    packer = _Packer()
-
-    def until(stop: Callable[[Array], Array], own: Any, states: list[Array]) -> list[Array]:
-        """Tick until the number of runs that are done is enough to `stop`."""
-        own = moved(own, 0, axis)
-
-        def tick(states: list[Array]) -> list[Array]:
-            batch = each(packer.ask, own, states)
-            answers = each(_evaluate, own, batch)
-            tell = kernels.compact(functools.partial(each, packer.tell))
-            return [
-                jnp.concatenate(parts, 0 if lanes else 1)
-                for parts in tell(own, states, batch, answers)
-            ]
-
-        def going(states: list[Array]) -> Array:
-            return ~stop(count(packer.done(moved(states, axis, 0))))
-
-        some = functools.partial(repeated, ticks_between_checks(), tick)
-        return moved(jax.lax.while_loop(going, some, moved(states, 0, axis)), axis, 0)
+    def unfinished(pool: _Pool) -> Array:
+        return (pool.begun < runs) | ~batch.done(rows(pool.states, pool.seated)).all()
 
     def refill(pool: _Pool) -> _Pool:
         enough = jnp.where(pool.begun < runs, math.ceil(IDLE * slots), slots)
-        ended = until(lambda done: done >= enough, *rows((own, pool.states), pool.seated))
-        free = packer.done(ended)
+        ended = batch.until(enough, *rows((own, pool.states), pool.seated))
+        states = jax.tree.map(lambda a, b: a.at[pool.seated].set(b), pool.states, ended)
+        free = batch.done(ended)
         following = pool.begun + jnp.cumsum(free, dtype=jnp.int32) - 1
-        return _Pool(
-            [
-                a.at[pool.seated].set(b, unique_indices=True)
-                for a, b in zip(pool.states, ended, strict=True)
-            ],
-            jnp.where(free & (following < runs), following, pool.seated),
-            pool.begun + count(free),
-        )
+        seated = jnp.where(free & (following < runs), following, pool.seated)
+        return _Pool(states, seated, pool.begun + count(free))
 
-    def unfinished(pool: _Pool) -> Array:
-        return (pool.begun < runs) | ~packer.done(rows(pool.states, pool.seated)).all()
-
-    states = moved(each(packer.begin, moved(own, 0, axis)), axis, 0)
+    states = batch.begin(own)
     if slots >= runs:
-        states = until(lambda done: done == runs, own, states)
-    else:
-        first = _Pool(states, jnp.arange(slots, dtype=jnp.int32), jnp.int32(slots))
-        states = jax.lax.while_loop(unfinished, refill, first).states
-    return moved(each(packer.conclude, *moved((own, states), 0, axis)), axis, 0)
+        return batch.conclude(own, batch.until(runs, own, states))
+    first = _Pool(states, jnp.arange(slots, dtype=jnp.int32), jnp.int32(slots))
+    return batch.conclude(own, jax.lax.while_loop(unfinished, refill, first).states)
 
 
-def _evaluate(inputs: Inputs, batch: Batch) -> tuple[Array, Array]:
-    return each_stream(inputs.objective.evaluate, batch)
+class _Batched:
+    """The parts of a run, for a row of them. `begin` must be called first.
 
-
-class _Packer:
-    """The parts of one run, on a state that is packed into a few buffers.
-
-    Then a refill moves a few arrays and not a hundred, and each would cost a kernel to compile.
+    A state is packed into a few buffers. Then a refill moves a few arrays and not a hundred, each
+    of which would cost a kernel to compile.
     """
 
-    def begin(self, inputs: Inputs) -> list[Array]:
-        state = fused.begin(*inputs)
-        leaves, self._structure = jax.tree.flatten(state)
-        self._packing = Packing(leaves)
-        return list(map(jnp.concatenate, self._packing.parts(leaves)))
+    def __init__(self, assemble: Assemble, shared: Any, lanes: bool) -> None:
+        self._assemble, self._shared, self._lanes = assemble, shared, lanes
 
-    def ask(self, inputs: Inputs, buffers: list[Array]) -> Batch:
-        state = self._opened(buffers)
-        return _course(inputs, state).ask(TICK, state)[1]
+    def begin(self, own: Any) -> list[Array]:
+        def one(inputs: Inputs) -> list[Array]:
+            leaves, self._structure = jax.tree.flatten(fused.begin(*inputs))
+            self._packing = Packing(leaves)
+            return list(map(jnp.concatenate, self._packing.parts(leaves)))
 
-    def tell(self, inputs: Inputs, buffers: list[Array], batch: Batch, answers: Any) -> list[Array]:
-        state = self._opened(buffers)
-        state = _course(inputs, state).tell(TICK, state, batch, *answers)
-        return self._packing.parts(jax.tree.leaves(state))
+        return self._outward(self._each(one, self._inward(own)))
 
-    def conclude(self, inputs: Inputs, buffers: list[Array]) -> Result:
-        return fused.conclude(self._opened(buffers), inputs.objective, inputs.method)
+    def until(self, enough: Array | int, own: Any, states: list[Array]) -> list[Array]:
+        """Tick until so many of these runs are done."""
+        tick = functools.partial(self._tick, self._inward(own))
+        states = jax.lax.while_loop(
+            lambda states: count(self.done(self._outward(states))) < enough,
+            functools.partial(repeated, ticks_between_checks(), tick),
+            self._inward(states),
+        )
+        return self._outward(states)
 
     def done(self, states: list[Array]) -> Array:
-        """Return whether each row's run is done, which is the first field of a state."""
+        """Return whether each run is done, which is the first field of a state."""
         buffer, offset = self._packing.places[0]
         return states[buffer][:, offset] != 0
+
+    def conclude(self, own: Any, states: list[Array]) -> Result:
+        def one(inputs: Inputs, buffers: list[Array]) -> Result:
+            return fused.conclude(self._opened(buffers), inputs.objective, inputs.method)
+
+        return self._outward(self._each(one, *self._inward((own, states))))
+
+    def _tick(self, own: Any, states: list[Array]) -> list[Array]:
+        def ask(inputs: Inputs, buffers: list[Array]) -> Batch:
+            return _course(inputs).ask(TICK, self._opened(buffers))[1]
+
+        def evaluate(inputs: Inputs, batch: Batch) -> tuple[Array, Array]:
+            return each_row(inputs.objective.evaluate, batch)
+
+        def tell(inputs: Inputs, buffers: list[Array], batch: Batch, answers: Any) -> Any:
+            state = _course(inputs).tell(TICK, self._opened(buffers), batch, *answers)
+            return self._packing.parts(jax.tree.leaves(state))
+
+        batch = self._each(ask, own, states)
+        answers = self._each(evaluate, own, batch)
+        told = kernels.compact(functools.partial(self._each, tell))(own, states, batch, answers)
+        return [jnp.concatenate(parts, axis=0 if self._lanes else 1) for parts in told]
+
+    def _each(self, function: Callable[..., Any], own: Any, *others: Any) -> Any:
+        """Apply a function of one run's inputs, and of further arguments, to all runs."""
+
+        def one(shared: Any, arguments: tuple[Any, ...]) -> Any:
+            return function(self._assemble(shared, arguments[0]), *arguments[1:])
+
+        every = functools.partial(batch_last, one) if self._lanes else jax.vmap(one, (None, 0))
+        return every(self._shared, (own, *others))
+
+    def _inward(self, tree: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree) if self._lanes else tree
+
+    def _outward(self, tree: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree) if self._lanes else tree
 
     def _opened(self, buffers: list[Array]) -> State:
         return jax.tree.unflatten(self._structure, self._packing.unpack(buffers))
 
 
-def _course(inputs: Inputs, state: State) -> Course:
-    task = task_of(inputs.objective, inputs.method, None, False)
-    return Course(inputs.method, task, len(state._starts.x))
+def _course(inputs: Inputs) -> Course:
+    return Course(inputs.method, task_of(inputs.objective, inputs.method, None, False), 1)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from support import METHODS, every_method, one_and_two, options, problem, solve
+from support import METHODS, each_for_one, every_method_and_kind, options, problem, solve
 
 import swa_jax as swa
 
@@ -34,8 +34,7 @@ def drive(state, external, method, task, between=lambda state: state):
     return swa.finish(state, external, method), asked
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 @pytest.mark.parametrize("gradients", [True, False], ids=["gradients", "differences"])
 def test_exactly_the_counted_points_are_asked_for(key, method, m, gradients):
     lower, upper = np.array([-3, -1.2, -3]), np.array([0.5, -1.2, 3])
@@ -50,7 +49,7 @@ def test_exactly_the_counted_points_are_asked_for(key, method, m, gradients):
     assert result.fun.min() == pytest.approx(0.04, abs=1e-6)
 
 
-@every_method
+@each_for_one
 def test_telling_follows_the_path_of_run(key, method):
     task, external = problem(ripple=2.0), outside()
     told, _ = drive(
@@ -64,6 +63,7 @@ def test_telling_follows_the_path_of_run(key, method):
     [
         (METHODS[0], 1),
         (METHODS[0], 2),
+        (swa.Streams(), 1),
         (swa.Classic(population_size=6, downstream=optax.adam(0.1)), 1),
     ],
 )
@@ -118,6 +118,8 @@ def test_failed_evaluations_and_pytrees(key):
         ({"fun": np.zeros(12, complex)}, "it is complex"),
         ({"grad": None}, r"needs grad, of shape \(12, 3\).*gradients=False"),
         ({"grad": np.zeros((3, 12))}, r"grad must have shape \(12, 3\), not \(3, 12\)"),
+        ({"x": np.zeros((12, 3))}, "x is not what this state asked for: variable 0 of point 0"),
+        ({"x": np.zeros((3, 3))}, r"x must have shape \(12, 3\), not \(3, 3\)"),
         ({"gradient": 0}, "Did you mean 'grad'"),
     ],
 )
@@ -126,7 +128,9 @@ def test_a_wrong_answer_is_named_and_the_state_stays_usable(key, answers, messag
     state, right = swa.init(key, external, method), {"fun": np.ones(12), "grad": np.ones((12, 3))}
     with pytest.raises((ValueError, TypeError), match=message):
         swa.tell(state, external, method, **right | answers)
+    x = swa.ask(state, external, method).astype("float32")
     assert swa.tell(state, external, method, **right).num_evals == 12
+    assert swa.tell(state, external, method, **right, x=x).num_evals == 12
 
 
 def test_what_cannot_work_is_refused_by_name(key):

@@ -15,7 +15,9 @@ from support import (
     Spy,
     both_drivers,
     both_families,
+    each_for_one,
     every_method,
+    every_method_and_kind,
     is_adaptive,
     one_and_two,
     options,
@@ -30,8 +32,7 @@ import swa_jax as swa
 triples = st.lists(st.floats(-4, 4, width=32, allow_subnormal=False), min_size=3, max_size=3)
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 @given(seed=st.integers(0, 2**31), a=triples, b=triples, budget=st.integers(12, 2_000))
 def test_a_result_is_sound(method, m, seed, a, b, budget):
     task = problem(m, np.minimum(a, b), np.maximum(a, b), ripple=2.0)
@@ -54,8 +55,7 @@ def test_a_result_is_sound(method, m, seed, a, b, budget):
         assert history.fun[-1] == result.fun == kept.fun[0]
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_a_key_repeats_its_result(method, m):
     task = problem(m, ripple=2.0)
     first, again, legacy, other = (
@@ -98,8 +98,7 @@ def test_a_state_refuses_another_method(key):
         swa.step(state, problem(), swa.Classic())
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 @both_drivers
 @slow_if(lambda m, fused, method: fused and (m == 2 or method is not METHODS[1]))
 def test_every_computed_point_is_counted_and_inside_the_box(key, method, m, fused):
@@ -117,7 +116,7 @@ def test_every_computed_point_is_counted_and_inside_the_box(key, method, m, fuse
         assert len(seen) == result.num_evals
 
 
-@every_method
+@each_for_one
 def test_a_target_stops_the_run(key, method):
     reached, missed = (solve(key, problem(), method, 5_000, target=t) for t in (1e-3, -1))
     assert reached.status == swa.Status.TARGET_REACHED
@@ -134,8 +133,7 @@ def test_the_result_is_never_worse_than_a_stack_of_starts(key, method):
     assert solve(key, task, method, 100, x0=x0).fun == 0
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 @pytest.mark.parametrize("beyond", [np.nan, np.inf, -np.inf])
 def test_a_value_that_is_not_finite_is_never_the_best(key, method, m, beyond):
     result = solve(key, problem(m, wall=1.0, beyond=beyond), method, 3_000)
@@ -143,8 +141,7 @@ def test_a_value_that_is_not_finite_is_never_the_best(key, method, m, beyond):
     assert result.fun.min() < 1e-2
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_no_finite_value_is_reported(key, method, m):
     result = solve(key, problem(m, wall=-9.0), method)
     assert result.status == swa.Status.NO_FINITE_VALUE
@@ -152,23 +149,21 @@ def test_no_finite_value_is_reported(key, method, m):
     assert np.all(np.abs(result.x) <= 3)
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_a_nan_gradient_does_not_stop_the_search(key, method, m):
     task = problem(m, kink=-1.0)
     assert np.isnan(jax.jacobian(task.fun)(jnp.zeros(3), *task.args)).any()
     assert solve(key, task, method, 6_000).fun.min() < 0.05
 
 
-@every_method
+@each_for_one
 def test_a_nan_gradient_leaves_the_stationarity_known(key, method):
     cone = swa.Problem(lambda x: jnp.linalg.norm(x - 1), -3, 3, shape=3)
     assert solve(key, cone, method, x0=np.ones(3)).stationarity == 0
     assert solve(key, problem(kink=-9.0), method).stationarity < 1e-6
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_fixed_variables_stay_fixed(key, method, m):
     result = solve(key, problem(m, [0.1, 0.2, 0.3], [0.1, 0.2, 0.3]), method)
     assert result.success
@@ -192,8 +187,7 @@ def test_pytrees_in_float32_under_vmap(key, method):
     np.testing.assert_allclose(results.x["b"], [1, 1], atol=1e-2)
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_new_values_do_not_compile_again(key, method, m, caplog):
     solve(key, problem(m), method)
     task = problem(m, -2, 5, centre=(0, 1, 2), ripple=1.0)

@@ -6,14 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, both_drivers, every_method, one_and_two, problem, slow_if, solve
+from support import (
+    METHODS,
+    both_drivers,
+    every_method,
+    every_method_and_kind,
+    one_and_two,
+    problem,
+    slow_if,
+    solve,
+)
 
 import swa_jax as swa
 from swa_jax._run import stopping
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_patience_ends_a_run_with_a_polished_answer(key, method, m):
     result = solve(key, problem(m), method, 2e9, patience=400, fused=False)
     assert result.status == swa.Status.STALLED and result.success and "patience" in result.message
@@ -62,8 +70,7 @@ def test_patience_can_differ_among_the_runs_of_a_batch(key):
     np.testing.assert_allclose(swept.num_evals, results.num_evals[:2], atol=30)
 
 
-@every_method
-@one_and_two
+@every_method_and_kind
 def test_a_callback_sees_each_round_and_changes_nothing(key, method, m):
     task, seen = problem(m, ripple=2.0), []
     result = solve(key, task, method, callback=seen.append)

@@ -1,4 +1,6 @@
+import dataclasses
 import errno
+import itertools
 import os
 import shutil
 import signal
@@ -214,13 +216,19 @@ def test_a_checkpoint_of_version_1_is_resumed(path, solved):
     np.testing.assert_allclose(resumed.x[2:], sweep().x[2:], atol=1e-9)
 
 
-@pytest.mark.parametrize("name", released.SWEEPS)
-@slow_if(lambda name: name != "adam")
-def test_an_unfinished_sweep_of_format_1_keeps_its_runs(tmp_path, solved, name):
-    path = shutil.copytree(DATA / "format_1", tmp_path / "copy") / f"{name.replace(' ', '_')}.npz"
+@pytest.mark.parametrize(
+    ("version", "name"), [*itertools.product((1, 2), released.SWEEPS), (2, "short")]
+)
+@slow_if(lambda version, name: name != "adam")
+def test_an_unfinished_sweep_of_an_older_format_keeps_its_runs(tmp_path, solved, version, name):
+    """The default method of the "short" one was Adaptive when it began."""
+    folder = shutil.copytree(DATA / f"format_{version}", tmp_path / "copy")
+    path = folder / f"{name.replace(' ', '_')}.npz"
     before = [_storage.read(file)[1] for file in (path, *Path(f"{path}.parts").iterdir())]
     resumed = released.sweep(name, path)
     assert solved == [4] and resumed.success.all()
     kept = jax.tree.map(lambda *leaves: np.concatenate(leaves), *before)
+    if name in ("Adaptive 1", "short"):
+        kept = dataclasses.replace(kept, confirmations=np.zeros(4, np.int32))
     chex.assert_trees_all_equal(jax.tree.map(lambda leaf: leaf[:4], resumed), kept)
-    chex.assert_trees_all_equal(swa.load(path), resumed)
+    chex.assert_trees_all_equal(swa.load(path), resumed, released.sweep(name, path))

@@ -49,7 +49,8 @@ def judge(
     # A stream that is falling back to where it jumped from has nothing more to learn.
     wasted = returned & (fun >= bar) & (move != SENT) & (descent.age > 0)
     wasted &= ledger.collection is None
-    wasted &= (move != FRESH) | (bar > table.fun[0])  # That one will confirm the best minimum.
+    if ledger.confirmations is not None:  # A fresh one may yet confirm the best minimum.
+        wasted &= (move != FRESH) | (bar > table.fun[0])
     descent = descents.halt(descent, wasted)
     settled = descent.settled
     record = settled & (fun < jnp.minimum(home.fun.min(), table.fun[0]))

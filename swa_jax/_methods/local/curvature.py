@@ -30,6 +30,9 @@ SOFTEST = 1e5  # For an axis whose slope never changes.
 AXES_MEMORY = 0.95  # Per pair: about one descent.
 # The factors by which an update of rank one may change H. Beyond them it rests on rounding.
 SHARPEST = 1e-6, 1e3
+# Without axes, a pair that shows less than this share of the expected curvature teaches nothing,
+# and the next step is longer by this factor.
+CONVEX, WIDENING = 0.3, 1.5
 
 
 class Stride(NamedTuple):
@@ -192,6 +195,8 @@ class Curvature(NamedTuple):
         bend, sy = -shortened * stride.before, stride.after - stride.before
         now &= bend > 0
         convex = now & (sy >= DAMPING * bend)
+        if self.axes.moves is None:
+            return self._learn_or_widen(now, Secant(s, y, sy), bend, shortened)
         mix = jnp.where(convex, 1, divide((1 - DAMPING) * bend, bend - sy))
         weight = jnp.where(convex, divide(1, stride.turn), 0)
         sy = jnp.where(convex, sy, DAMPING * bend)
@@ -204,14 +209,26 @@ class Curvature(NamedTuple):
             memory = choose(now & safe, other, memory)
 
         scale, moves, turns = self.axes
-        if moves is None:
-            return Curvature(memory, self.axes, self.pairs + now)
         fade = jnp.where(convex, AXES_MEMORY, 1)
         axes = Axes(scale, fade * moves + weight * jnp.abs(s), fade * turns + weight * jnp.abs(y))
         learned = finite_or_zero(weight * sy / jnp.sum(y * (weight * y) * axes.softness))
         return Curvature(
             memory, axes._replace(scale=jnp.where(learned > 0, learned, scale)), self.pairs + now
         )
+
+    def _learn_or_widen(
+        self, now: Array, secant: Secant, bend: Array, shortened: Array
+    ) -> "Curvature":
+        """Where the function is flat or concave along s, let H grow in all directions alike.
+
+        A descent from a random point is mostly on such ground at first. Damped pairs would stretch
+        H along its first steps, and it would then overshoot the bottom again and again.
+        """
+        assert isinstance(self.memory, Dense)
+        convex = now & (secant.sy > CONVEX * bend)
+        matrix = self.memory.learn(convex, secant, self.pairs, convex).matrix
+        factor = jnp.where(now & ~convex, WIDENING * shortened, 1)
+        return Curvature(Dense(factor * matrix), self.axes, self.pairs + convex)
 
 
 def unknown(n: int, dtype: Any, dense: bool = False) -> Curvature:

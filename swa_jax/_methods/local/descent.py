@@ -123,7 +123,7 @@ class Goal:
         curvature = descent.curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / peak(downhill))
         direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))
         # While H is diagonal, one soft variable need not hold back the others.
-        diagonal = tried.accepted & (curvature.pairs == 0)
+        diagonal = tried.accepted & (curvature.pairs == 0) & (curvature.axes.moves is not None)
         direction = jnp.where(diagonal, jnp.clip(direction, -radius, radius), direction)
         trial, shortened, moves = stride_out(descent, direction, box, eps)
         gain = jnp.where(moves, shortened * jnp.sum(downhill * direction), 0)

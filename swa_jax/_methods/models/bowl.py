@@ -24,8 +24,9 @@ from swa_jax._numerics.arrays import (
 # variables, and n^2 work for each.
 MAX_BY_VALUES = 64
 PRIOR_VARIANCE = 1e3  # Large enough to bias nothing, and small enough for float32 to subtract from.
-AT_ONCE = 8
-UNEXPLAINED = 0.2  # The most of the values' variance that a bowl may leave unexplained.
+AT_ONCE = 8  # The most values that a tick adds, since they go in one after another.
+# The share of the values' variance that is left unexplained by a clear bowl, and by none.
+CLEAR_BOWL, NO_BOWL = 0.2, 0.6
 SIGNIFICANT = 4.0  # Standard errors by which the gradients must show an upward curve.
 
 
@@ -84,10 +85,11 @@ class ByValues(NamedTuple):
         )
 
     def bottom(self) -> tuple[Array, Array]:
-        """Return the lowest point, and whether the samples really show a bowl."""
+        """Return the lowest point, and from 0 to 1 how clearly the samples show a bowl."""
         bend, spare = self.weights[-1], self.samples - len(self.weights)
-        fits = (self.misfit / self.spread) ** 2 * self.samples < UNEXPLAINED * spare
-        return self.weights[1:-1] / (-2 * bend), fits & (bend > 0)
+        unexplained = (self.misfit / self.spread) ** 2 * self.samples / spare
+        trust = jnp.minimum((NO_BOWL - unexplained) / (NO_BOWL - CLEAR_BOWL), 1)
+        return self.weights[1:-1] / (-2 * bend), jnp.where((bend > 0) & (trust > 0), trust, 0)
 
 
 class ByGradients(NamedTuple):
@@ -126,7 +128,7 @@ class ByGradients(NamedTuple):
         return ByGradients(self.samples + count(now), unit, self.sums + sums)
 
     def bottom(self) -> tuple[Array, Array]:
-        """Return the lowest point, and whether the samples really show a bowl."""
+        """Return the lowest point, and from 0 to 1 how clearly the samples show a bowl."""
         _, z, g, zz, zg, gg = self.sums * divide(1, self.sums[:1])
         spread, joint = zz - z * z, zg - z * g
         own, common = divide(joint, spread), divide(joint.sum(), spread.sum())
@@ -137,7 +139,7 @@ class ByGradients(NamedTuple):
         )
         bend = jnp.maximum(common + trust * (own - common), 1e-4 * common)
         curves = joint.sum() > SIGNIFICANT * jnp.sqrt(jnp.sum(scatter * spread))
-        return z - divide(g, bend), curves
+        return z - divide(g, bend), curves.astype(z.dtype)
 
 
 Bowl = ByValues | ByGradients

@@ -21,7 +21,7 @@ from swa_jax._numerics.arrays import choose
 MOVES = Start, Regression, Redraw, Hop
 START = MOVES.index(Start)
 POLISH = len(MOVES)  # The "move" of a descent from the best point itself.
-WIN = 2.0
+WIN = 2.0  # The weight that a win adds. Three give a move as much as starts have at first.
 HEAD_START = 8.0  # Evaluations that each move counts as having had, about those of one descent.
 
 
@@ -52,7 +52,7 @@ class Bandit(NamedTuple):
     def propose(self, situation: Situation, seed: Array) -> tuple[Array, Proposal]:
         """Return each stream's next move and its proposal, whose `weight` is the move's claim."""
         streams, dtype, offers = len(situation.words), self.costs.dtype, []
-        # Several streams would all choose alike, so they draw with odds in proportion to the claims.
+        # Several streams would all choose alike, so they draw lots, with the claims as odds.
         dice = noise.dice(seed, (len(MOVES), streams), dtype)
         luck = -1 / jnp.log(dice) if streams > 1 else jnp.ones_like(dice)
         for number, each in enumerate(self.moves):

@@ -9,7 +9,7 @@ from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._methods.points import reflect
 from swa_jax._numerics import noise
 
-WEIGHT = 0.5
+WEIGHT = 0.5  # Just enough to find out whether hops pay.
 FIRST_WIDTH, WIDTHS = 0.1, (1e-4, 0.5)  # As shares of the box.
 # A hop that falls back widens the next, and one that ends higher narrows it. These factors balance
 # when about one in three falls back.

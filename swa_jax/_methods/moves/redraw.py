@@ -8,7 +8,7 @@ from jax import Array
 from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._methods.moves.start import uniform_points
 
-WEIGHT = 1.0
+WEIGHT = 1.0  # It pays more often than a hop, as where one peak of several is misplaced.
 
 
 class Redraw(NamedTuple):

@@ -7,7 +7,7 @@ from jax import Array
 from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._numerics import noise
 
-WEIGHT = 6.0
+WEIGHT = 6.0  # Until other moves win, starts get four fifths of the evaluations.
 
 
 class Start(NamedTuple):

@@ -16,9 +16,9 @@ from swa_jax._methods.moves.bandit import POLISH, START
 from swa_jax._methods.moves.move import Situation
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Task
-from swa_jax._methods.streams.state import Job, Lanes, Search, each_stream, window
+from swa_jax._methods.streams.state import Job, Search, Stream, window
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, count
+from swa_jax._numerics.arrays import choose, comparable, count, each_row
 
 FAR = 0.25  # In a very wide box, this share of the starts is in another window, or in all of it.
 
@@ -45,7 +45,8 @@ def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
     closing = ledger.reached | (ledger.remaining <= reserve(ledger, task))
     under_way = active & job.descends & ~descent.settled
     leads = under_way & ((descent.fun <= best + margin) | (job.move == POLISH))
-    goes_on = leads | (under_way & ~closing)
+    unpolished = (best < search.lowest_end - margin) & ~leads.any()
+    goes_on = leads | (under_way & ~ledger.reached & ~(closing & unpolished))
     first_free = ~goes_on & (_places(~goes_on) == 0)
     takes = ~closing & jnp.where(search.alone, first_free & ~goes_on.any(), ~goes_on)
 
@@ -53,7 +54,6 @@ def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
     offer = _proposed(seed, search, ledger, task)
     # A sample may be the best point. Mostly a later descent beats it, so its polish can wait.
     urgent = closing | (stack > 1) | (task.wide and ~windows.is_whole(search.reach))
-    unpolished = (best < search.lowest_end - margin) & ~leads.any()
     polishes = first_free & unpolished & urgent
     may_go_on = ledger.may_polish
     if stack > 1:
@@ -65,7 +65,7 @@ def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
     offer = choose(polishes, polish, offer)
 
     pinned = offer.keeps[:, None] & (task.rounded(offer.x) != ledger.best.x[None])
-    descent = each_stream(
+    descent = each_row(
         lambda *each: solver.restart(*each, task), descent, ~goes_on, offer.x, pinned
     )
     new = choose(goes_on, job, offer.job)
@@ -73,7 +73,7 @@ def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
     active &= _places(active) < ledger.remaining
     return search._replace(
         seed=seed,
-        streams=Lanes(descent, new if task.wide else new._replace(reach=job.reach), active),
+        streams=Stream(descent, new if task.wide else new._replace(reach=job.reach), active),
         # So no point is polished twice, even if its polish fails.
         lowest_end=jnp.where(polishes.any(), best, search.lowest_end),
     )
@@ -100,10 +100,10 @@ def _sometimes_far(seed: Array, offer: Offer, situation: Situation, box: Box) ->
     """Move some starts to a window of random size. Half of those get the whole box."""
     dice = noise.dice(seed, (len(offer.x), 1), offer.x.dtype) / FAR
     far = (offer.job.move == START) & (dice[:, 0] < 1) & ~windows.is_whole(box.reach(box.least))
-    reach = each_stream(lambda share: windows.between(box, share), jnp.minimum(2 * dice, 1) ** 2)
+    reach = each_row(lambda share: windows.between(box, share), jnp.minimum(2 * dice, 1) ** 2)
     reach = jnp.where(2 * dice < 1, reach, jnp.inf)
     u = noise.uniform(situation.words, offer.x.dtype)
-    x = each_stream(lambda reach, u: box.within(reach).from_unit(u), reach, u)
+    x = each_row(lambda reach, u: box.within(reach).from_unit(u), reach, u)
     job = offer.job._replace(
         uniform=offer.job.uniform & ~far, reach=choose(far, reach, offer.job.reach)
     )

@@ -1,7 +1,6 @@
 """All that `Streams` knows, and how it begins."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.bandit import POLISH, START, Bandit
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Task
+from swa_jax._numerics.arrays import each_row
 
 
 class Job(NamedTuple):
@@ -25,8 +25,8 @@ class Job(NamedTuple):
     reach: Array  # Of the window in which it descends, (S, n).
 
 
-class Lanes(NamedTuple):
-    """The streams. Each array has an entry for each of them."""
+class Stream(NamedTuple):
+    """All the streams, along the leading axis of each array."""
 
     descent: Descent
     job: Job
@@ -35,7 +35,7 @@ class Lanes(NamedTuple):
 
 class Search(NamedTuple):
     seed: Array
-    streams: Lanes
+    streams: Stream
     bandit: Bandit
     minima: Minima
     lowest_end: Array  # The least value at which a descent has ended.
@@ -48,13 +48,13 @@ class Search(NamedTuple):
 
 
 def start(seed: Array, task: Task, starts: Array, ledger: Ledger, count: int) -> Search:
-    """Return a search whose first stream is about to land on `starts[0]`. The others wait a tick."""
+    """Return a search whose first stream is about to land on `starts[0]`. Any others wait."""
     x, never = starts[0], jnp.full((), jnp.inf, starts.dtype)
     reach = task.box.reach(x) if task.wide else jnp.full_like(x, jnp.inf)
     job = Job(jnp.int32(START), jnp.asarray(len(starts) == 1), jnp.asarray(False), reach)
     one = solver.begin(x, task, forgetful=True), job
     descent, job = jax.tree.map(lambda a: jax.lax.broadcast(a, (count,)), one)
-    streams = Lanes(descent, job, (jnp.arange(count) == 0) & (ledger.remaining > 0))
+    streams = Stream(descent, job, (jnp.arange(count) == 0) & (ledger.remaining > 0))
     known = Bandit.init(x), Minima.empty(x), never, reach
     return Search(seed, streams, *known, starts, jnp.int32(1), ledger.target > -jnp.inf)
 
@@ -62,20 +62,12 @@ def start(seed: Array, task: Task, starts: Array, ledger: Ledger, count: int) ->
 def resumed(search: Search, task: Task, ledger: Ledger, minima: Minima) -> Search:
     """Return a new search with the minima of an earlier one. It first polishes the best point."""
     (descent, job, active), now = search.streams, jnp.ones((), bool)
-    descent = each_stream(lambda d: solver.restart(d, now, ledger.best.x, False, task), descent)
+    descent = each_row(lambda d: solver.restart(d, now, ledger.best.x, False, task), descent)
     job = job._replace(move=jnp.full_like(job.move, POLISH), descends=jnp.ones_like(job.descends))
     taken = jnp.int32(len(search.starts))
-    return search._replace(streams=Lanes(descent, job, active), minima=minima, taken=taken)
+    return search._replace(streams=Stream(descent, job, active), minima=minima, taken=taken)
 
 
 def window(task: Task, reach: Array) -> Box:
     """Return the part of the box within this reach."""
     return task.box.within(reach) if task.wide else task.box
-
-
-def each_stream(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Apply a function of one stream to all of them. One stream is traced faster without `vmap`."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    lone = function(*jax.tree.map(lambda a: jax.lax.squeeze(a, (0,)), arguments))
-    return jax.tree.map(lambda a: jax.lax.broadcast(a, (1,)), lone)

@@ -18,10 +18,18 @@ from swa_jax._methods.moves.move import Report
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._methods.streams import jobs
-from swa_jax._methods.streams.state import Job, Search, each_stream, window
-from swa_jax._numerics.arrays import choose, comparable, finite_or_zero, rounding, rows, take_row
+from swa_jax._methods.streams.state import Job, Search, window
+from swa_jax._numerics.arrays import (
+    choose,
+    comparable,
+    each_row,
+    finite_or_zero,
+    rounding,
+    rows,
+    take_row,
+)
 
-HOPELESS = 3e-3  # A descent ends once a step promises less than this share of its gap to the best.
+HOPELESS = 5e-3  # A descent ends once a step promises less than this share of its gap to the best.
 MOST_DOUBT = 0.05  # Of the box. Minima further apart are distinct, however roughly they are placed.
 
 
@@ -44,7 +52,7 @@ def tell(task: Task, search: Search, ledger: Ledger, points: Point) -> tuple[Sea
     def step(descent: Descent, job: Job, point: Point) -> tuple[Descent, Array]:
         return _step(descent, job, point, ledger, task, search.lowest_end, margin)
 
-    descent, is_minimum = each_stream(step, before, job, points)
+    descent, is_minimum = each_row(step, before, job, points)
     ended = active & job.descends & descent.settled
     fun = jnp.where(ended & is_minimum, descent.fun, jnp.inf)
     won = fun < search.lowest_end - margin
