@@ -13,8 +13,8 @@ from swa_jax._numerics.arrays import comparable, count, finite_or_zero, rounding
 class Confirmations(NamedTuple):
     """Minima are compared by value, so a symmetric copy of the best one confirms it too."""
 
-    wanted: Array  # The run stops at this count.
-    count: Array
+    wanted: Array  # The run stops at this total.
+    total: Array
     fun: Array  # The value that has been confirmed.
     lowest_start: Array  # The least value at a random point.
 
@@ -51,9 +51,9 @@ class Confirmations(NamedTuple):
         value = jnp.where(jnp.isfinite(best.value), best.value, jnp.nan)
         fell = value < self.fun - self.margin(value, eps)
         reached = count(fun <= value + self.margin(value, eps, near))
-        total = jnp.where(fell, 0, self.count) + reached
-        return self._replace(count=total, fun=jnp.where(fell, value, self.fun))
+        total = jnp.where(fell, 0, self.total) + reached
+        return self._replace(total=total, fun=jnp.where(fell, value, self.fun))
 
     def of(self, best: Array, eps: float) -> Array:
         """Return the count, or 0 if the `best` value has fallen since it was taken."""
-        return jnp.where(best >= self.fun - self.margin(best, eps), self.count, 0)
+        return jnp.where(best >= self.fun - self.margin(best, eps), self.total, 0)

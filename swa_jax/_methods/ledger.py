@@ -69,7 +69,7 @@ class Ledger(NamedTuple):
     @property
     def confirmed(self) -> Array:
         own = self.confirmations
-        return jnp.zeros((), bool) if own is None else own.count >= own.wanted
+        return jnp.zeros((), bool) if own is None else own.total >= own.wanted
 
     @property
     def reached(self) -> Array:

@@ -8,6 +8,9 @@ from jax import Array
 from swa_jax._methods.archive import SAME_MINIMUM, SIZE, Kept
 from swa_jax._methods.points import Box
 
+# Two descents that were given up near one minimum may end this share of the box apart.
+ROUGHLY_SAME = 0.07
+
 
 class Minima(NamedTuple):
     """The best comes first. An empty slot has an infinite value."""
@@ -26,7 +29,7 @@ class Minima(NamedTuple):
         return Minima(kept.x.T, jnp.where(kept.valid, kept.fun, jnp.inf))
 
     def inserted(self, x: Array, fun: Array, box: Box, doubt: Array | float = 0.0) -> "Minima":
-        """Return the table with one more minimum, which is placed to within `doubt` of the box.
+        """Return the table with one more minimum, whose value may be too high by `doubt`.
 
         Of two entries for one minimum the lower stays, or of equal ones the newer. An infinite
         value changes nothing.
@@ -34,7 +37,8 @@ class Minima(NamedTuple):
         slots = jnp.arange(SIZE, dtype=jnp.int32)
         apart = jnp.max(jnp.abs(self.x - x[:, None]) * box.per_width[:, None], axis=0)
         # The entries move down by one, from the new one's place to its twin's or else to the end.
-        twin = (apart <= SAME_MINIMUM + doubt) & jnp.isfinite(self.fun)
+        reach = jnp.where(jnp.abs(self.fun - fun) < doubt, ROUGHLY_SAME, SAME_MINIMUM)
+        twin = (apart <= reach) & jnp.isfinite(self.fun)
         changes = (self.fun >= fun) & (slots <= jnp.min(jnp.where(twin, slots, SIZE)))
         before = jnp.concatenate([jnp.full(1, -jnp.inf, fun.dtype), self.fun[:-1]])
         shifted = jnp.where(

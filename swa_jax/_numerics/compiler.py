@@ -24,6 +24,8 @@ _FOR_LANES = _FOR_SMALL | {
     # A sweep has threads of its own.
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_multi_thread_eigen": False,
+    # It spares the loops of a factorisation a copy of their matrix.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     # That library takes ten times as long as XLA's own code for a short sum.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -4,6 +4,7 @@ It never forms J'J, so it keeps as many digits as a QR factorisation by LAPACK. 
 fixed length and only elementwise work, so under `vmap` one kernel serves the whole batch.
 """
 
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jax import Array
 
 from swa_jax._numerics.arrays import take_row
 
-# What is left of a column is taken for rounding below this many roundings of each of its entries.
+# What is left of a column is taken for rounding below this many roundings of its length.
 ROUNDINGS = 4
 
 
@@ -25,27 +26,28 @@ def triangle(columns: Any) -> Any:
     depends on the earlier ones gets no direction of its own: its row of R is exactly 0. NumPy
     stays NumPy.
     """
-    (count, length), xp = columns.shape, columns.__array_namespace__()
-    sizes, index = xp.max(xp.abs(columns), axis=1, keepdims=True), np.arange(count, dtype=np.int32)
-    noise = length * (ROUNDINGS * float(xp.finfo(columns.dtype).eps)) ** 2
+    count, xp = len(columns), columns.__array_namespace__()
+    index, eps = np.arange(count, dtype=np.int32), float(xp.finfo(columns.dtype).eps)
     row = take_row if xp is jnp else operator.getitem
 
     def eliminate(k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         columns, factor = carry
-        pivot = row(columns, k)[None]
-        products = xp.sum(columns * pivot, axis=1)
-        square = row(products, k)
-        shares = xp.where((k <= index) & (square > noise), products / square, 0)[:, None]
+        pivot = row(columns, k)
+        size = xp.max(xp.abs(pivot))
+        # The factor holds what has been taken from this column so far, and so gives its scale.
+        independent = size > ROUNDINGS * eps * xp.max(xp.abs(row(factor, k)))
+        direction = pivot / xp.where(independent, size, xp.inf)  # Its squares stay in range.
+        products = xp.sum(columns * direction[None], axis=1)
+        square = xp.where(independent, row(products, k) / size, 1)
+        shares = xp.where(k <= index, products / square, 0)[:, None]
         factor = xp.where(k == index[None, :-1], shares * xp.sqrt(square), factor)
-        return columns - shares * pivot, factor
+        return columns - shares * direction[None], factor
 
-    scaled = columns * (1 / xp.where(sizes > 0, sizes, 1))
-    carry = scaled, xp.zeros((count, count - 1), dtype=columns.dtype)
+    carry = columns, xp.zeros((count, count - 1), dtype=columns.dtype)
     if xp is jnp:
-        return sizes * jax.lax.fori_loop(0, count - 1, eliminate, carry)[1]
-    for k in range(count - 1):
-        carry = eliminate(k, carry)
-    return sizes * carry[1]
+        return jax.lax.fori_loop(0, count - 1, eliminate, carry)[1]
+    with np.errstate(invalid="ignore"):
+        return functools.reduce(lambda carry, k: eliminate(k, carry), range(count - 1), carry)[1]
 
 
 class Damped(NamedTuple):
@@ -69,7 +71,9 @@ def damped_solution(jacobian: Array, residuals: Array, damping: Array) -> Damped
     def eliminate(k: Array, columns: Array) -> Array:
         pivot = take_row(columns, k)[None]
         products = jnp.sum(columns * pivot, axis=1)
-        return columns - jnp.where(index > k, products / take_row(products, k), 0)[:, None] * pivot
+        return columns - jnp.where(index > k, products, 0)[:, None] * (
+            pivot / take_row(products, k)
+        )
 
     upper = jnp.vstack([jacobian.T, residuals])
     columns = jnp.hstack([upper, root * jnp.eye(n + 1, n, dtype=upper.dtype)])

@@ -128,7 +128,8 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
             else each.spread(own, shape, range(len(own)), size)
             for each, own in pairs
         ]
-        return [_Value(bind(*arrays)[0], True)]
+        (made,) = bind(*arrays)
+        return [_Value(_once(made) if name in ("sin", "cos") else made, True)]
     in_order = name in _RESHAPES and not (name == "reshape" and params["dimensions"])
     if in_order and math.prod(pairs[0][1]) == math.prod(shape):
         return [_Value(_reshaped(inputs[0].array, (*_long(shape), size)), True)]
@@ -148,6 +149,15 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
         return [_Value.of(_MOVERS[name](params, shape, *arrays))]
     axes = [-1 if flag else None for flag in flags]
     return list(map(_Value.of, jax.vmap(bind, axes, -1, axis_size=size)(*arrays)))
+
+
+def _once(array: Any) -> Any:
+    """Return the same values, by a division that XLA cannot drop.
+
+    XLA takes a sine for cheap, and computes it again for each entry of a Jacobian. It never repeats
+    a division.
+    """
+    return lax.div(array, lax.select(lax.ne(array, array), array, lax.full_like(array, 1)))
 
 
 def _transpose(params: Any, shape: Any, array: Any) -> Any:

@@ -65,9 +65,10 @@ def _joined(r: Any, slopes: Any, limits: Any, rows: Any) -> tuple[Any, Any]:
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     columns = xp.concat([slopes.T, xp.where(xp.isfinite(r), r, 0)[None]])
     if xp is jnp:
-        half, factor = small_product(slopes.T, r), _triangle(stop_gradient(columns))
+        factor = _triangle(stop_gradient(columns))
     else:
-        half, factor = r @ slopes, gram_schmidt.triangle(np.linalg.qr(columns.T, mode="r").T)
+        factor = gram_schmidt.triangle(np.transpose(np.linalg.qr(columns.T, mode="r")))
+    half = xp.sum(factor[:n] * factor[n:], axis=1)  # J'r = R'z, which spares a pass over J.
     return _stacked(r, half, limits, rows, factor[n], factor[:n].T)
 
 

@@ -141,7 +141,7 @@ def _check_same(objective: Objective, given: np.ndarray, asked: np.ndarray) -> N
 
 def _check_allowed(objective: Objective, points: np.ndarray) -> np.ndarray:
     lower, upper = (side[None] for side in objective.bounds)
-    wrong = ~((lower <= points) & (points <= upper))
+    wrong = ~((points >= lower) & (points <= upper))
     if objective.whole is not None:
         wrong |= objective.whole[None] & (points != np.round(points))
     if wrong.any():

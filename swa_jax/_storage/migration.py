@@ -49,7 +49,9 @@ def state(fields: dict[str, Any], static: tuple[Any, ...], version: int) -> Stat
 def _part(old: dict[str, Any], starts: Any, ledger: Any, findings: Findings) -> dict[str, Any]:
     progress: Any = portable.PROGRESS.stored(ledger)
     if findings.minima is not None:  # Such a search now counts its confirmations.
-        progress["confirmations"] = Confirmations.none(jnp.int32(NEVER), ledger.target)._asdict()
+        progress["confirmations"] = portable.CONFIRMATIONS.stored(
+            Confirmations.none(jnp.int32(NEVER), ledger.target)
+        )
     return {
         "done": old["done"],
         "weights": old["_weights"],
@@ -91,8 +93,8 @@ def _of_format_1(old: dict[str, Any]) -> dict[str, Any]:
         starts = jax.tree.map(lambda a: a[None], ledger.best)
         findings = Findings(minima=_minima(search.pack.table))
     else:  # The archive holds the values of this point already.
-        unknown = (jnp.full_like(a, jnp.nan) for a in (ledger.best.fun, ledger.best.grad))
-        best = jax.tree.map(lambda a: a[None], Point(search.anchors.ledger.best.x, *unknown))
+        fun, grad = (jnp.full_like(a, jnp.nan) for a in (ledger.best.fun, ledger.best.grad))
+        best = jax.tree.map(lambda a: a[None], Point(search.anchors.ledger.best.x, fun, grad))
         starts = jax.tree.map(lambda a: a.repeat(NUM_STARTS, axis=0), best)
         units = jnp.where(search.units > 0, search.units, 1)
         findings = _front(Kept(*search.kept), search.rows, units)._replace(least_violation=best)

@@ -69,6 +69,7 @@ POINT = _Record(
         "linear": _Record(Linear, "residuals jacobian total"),
     },
 )
+CONFIRMATIONS = _Record(Confirmations, "wanted count=total fun lowest_start")
 PROGRESS = _Record(
     Ledger,
     "num_evals max_evals points=spent price points_to_target=searched target tolerance best "
@@ -76,7 +77,7 @@ PROGRESS = _Record(
     {
         "best": POINT,
         "patience": _Record(Patience, "evals since x fun deadline"),
-        "confirmations": _Record(Confirmations, "wanted count fun lowest_start"),
+        "confirmations": CONFIRMATIONS,
         "history": _Record(Trail, "num_evals fun"),
         "wanted_minima": _Record(Collection, "x fun room finds tie"),
     },

@@ -24,7 +24,7 @@ def with_own_bounds(
         return objective
     layout, dtype = objective.signature.layout, objective.signature.dtype
 
-    def side(name: str, given: Any, own: Any) -> np.ndarray:
+    def side(name: str, given: Any, own: Any) -> Any:
         if given is None:
             return np.broadcast_to(layout.ravel(own, dtype), (count, layout.size))
         leaves = zip(_rows(name, given, layout, count), layout.shapes, layout.dtypes, strict=True)

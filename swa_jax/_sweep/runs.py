@@ -29,7 +29,7 @@ from swa_jax._sweep.rows import own_starts, with_own_bounds
 
 
 class Inputs(NamedTuple):
-    words: Array  # The data of its key.
+    words: Any  # The data of its key.
     objective: Objective
     method: Method
     options: Options
@@ -77,7 +77,8 @@ def check_runs(
             "Make it with jax.random.split(key, count)."
         )
     words, count = np.asarray(jax.random.key_data(keys)), len(keys)
-    problem, method, args, x0, weights = _on_host((problem, method, args, x0, weights))
+    problem, method, args = _on_host((problem, method, args))
+    x0, weights, starts, lower, upper = _on_host((x0, weights, starts, lower, upper))
 
     one = copy.copy(check_problem(problem))
     one.args, stacks = _first_row(args, problem, count)
@@ -97,8 +98,8 @@ def check_runs(
     method = jax.tree.map(lambda leaf: _column("A setting of the method", leaf, count), method)
     setting = jax.tree.map(_head, method)
 
-    every = with_own_bounds(one, objective, *_on_host((lower, upper)), count)
-    points = own_starts(every, x0, _on_host(starts), count)
+    every = with_own_bounds(one, objective, lower, upper, count)
+    points = own_starts(every, x0, starts, count)
     objective = dataclasses.replace(objective, wide=every.wide)
 
     def checked(pick: Callable[[Any], Any]) -> Options:

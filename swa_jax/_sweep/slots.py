@@ -69,6 +69,9 @@ class _Batched:
     of which would cost a kernel to compile.
     """
 
+    _structure: Any
+    _packing: Packing
+
     def __init__(self, assemble: Assemble, shared: Any, lanes: bool) -> None:
         self._assemble, self._shared, self._lanes = assemble, shared, lanes
 

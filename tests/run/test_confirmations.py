@@ -64,8 +64,8 @@ def test_the_count_begins_anew_when_the_best_value_falls():
         )
 
     twice = ended(Confirmations.none(9, jnp.zeros(())), [1.0, 1.0], 1.0)
-    assert twice.count == 2 and twice.of(0.5, 1e-16) == 0
-    assert ended(twice, [1.0, np.inf], 1.0).count == 3 and ended(twice, [0.5, 1.0], 0.5).count == 1
+    assert twice.total == 2 and twice.of(0.5, 1e-16) == 0
+    assert ended(twice, [1.0, np.inf], 1.0).total == 3 and ended(twice, [0.5, 1.0], 0.5).total == 1
 
 
 def test_it_can_differ_among_the_runs_of_a_batch(key):

@@ -156,7 +156,7 @@ def _step(
     last = choose(first, Damping(cautious, radius, 0 * radius), last)
 
     def solve(_: int, before: _Pass) -> _Pass:
-        _, inside, held, last = before
+        inside, held, last = before.inside, before.held, before.damping
         moved, value = jnp.where(held, inside, 0), last.for_radius(radius)
         rest = residuals + small_product(jacobian, moved)
         free, curvature = damped_solution(jnp.where(held[None], 0, jacobian), rest, value)

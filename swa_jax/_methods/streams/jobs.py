@@ -4,6 +4,7 @@ In order of urgency, it is: to evaluate one of a stack of the user's starts, to 
 point, to descend from one of that stack, or whatever the bandit proposes.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -65,9 +66,8 @@ def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
     offer = choose(polishes, polish, offer)
 
     pinned = offer.keeps[:, None] & (task.rounded(offer.x) != ledger.best.x[None])
-    descent = each_row(
-        lambda *each: solver.restart(*each, task), descent, ~goes_on, offer.x, pinned
-    )
+    restart = functools.partial(solver.restart, task=task)
+    descent = each_row(restart, descent, ~goes_on, offer.x, pinned)
     new = choose(goes_on, job, offer.job)
     active = (goes_on | takes | polishes) & may_go_on
     active &= _places(active) < ledger.remaining

@@ -30,7 +30,7 @@ from swa_jax._numerics.arrays import (
 )
 
 HOPELESS = 5e-3  # A descent ends once a step promises less than this share of its gap to the best.
-MOST_DOUBT = 0.05  # Of the box. Minima further apart are distinct, however roughly they are placed.
+DOUBT = 8  # A descent may have had this many times more to gain than its last step promised.
 
 
 def ask(search: Search, ledger: Ledger) -> tuple[Search, Batch]:
@@ -67,7 +67,7 @@ def tell(task: Task, search: Search, ledger: Ledger, points: Point) -> tuple[Sea
     search = search._replace(
         streams=search.streams._replace(descent=descent),
         bandit=search.bandit.learn(job.move, active, report),
-        minima=_recorded(search.minima, descent, feasible, ledger.best.fun, box),
+        minima=_recorded(search.minima, descent.x, feasible, ledger.best.fun, box),
         lowest_end=jnp.minimum(search.lowest_end, fun.min()),
         alone=search.alone & ~ended.any(),
     )
@@ -108,14 +108,10 @@ def _step(
     return descent, jnp.logical_not(misfits)
 
 
-def _recorded(minima: Minima, descent: Descent, fun: Array, best: Array, box: Box) -> Minima:
+def _recorded(minima: Minima, x: Array, fun: Array, best: Array, box: Box) -> Minima:
     """Return the table with the lowest of these ends, of which a tick seldom has more than one."""
-    ends = descent.x, descent.trial, descent.gain, fun
-    x, trial, gain, fun = rows(ends, 0) if len(fun) == 1 else take_row(ends, jnp.argmin(fun))
-    # A descent that was given up is placed to within the step that would promise just too little.
-    stretch = jnp.sqrt(jnp.fmax(HOPELESS * (fun - best) / jnp.abs(gain), 1))
-    doubt = jnp.minimum(finite_or_zero(3 * stretch * box.separation(trial, x)), MOST_DOUBT)
-    return minima.inserted(x, fun, box, doubt)
+    x, fun = rows((x, fun), 0) if len(fun) == 1 else take_row((x, fun), jnp.argmin(fun))
+    return minima.inserted(x, fun, box, DOUBT * HOPELESS * (fun - best))
 
 
 def _following(search: Search, best: Array, box: Box) -> Search:
