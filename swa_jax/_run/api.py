@@ -10,14 +10,17 @@ from jax import Array
 
 from swa_jax._checks import names_its_options
 from swa_jax._methods.protocol import Method
+from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import modes
 from swa_jax._numerics.meshes import under_shard_map
 from swa_jax._problem.external import External
+from swa_jax._problem.objective import Objective
 from swa_jax._problem.problem import Problem
 from swa_jax._run import asking
 from swa_jax._run import fused as fusing
 from swa_jax._run.evaluators import evaluator
 from swa_jax._run.options import (
+    Options,
     check_key,
     check_method,
     check_options,
@@ -34,7 +37,7 @@ from swa_jax._run.solve import (
     solve,
     unchecked,
 )
-from swa_jax._run.state import State
+from swa_jax._run.state import BY_DEFAULT, State
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
 
@@ -155,8 +158,15 @@ def init(
         "minima": minima,
         "confirmations": confirmations,
     }
-    method = choose_method(method, objective, max_evals, minima, confirmations)
-    options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
+    chosen = choose_method(method, objective, max_evals, minima, confirmations)
+    options = check_options(objective, chosen, x0=x0, weights=weights, history=history, **limits)
+    state = _begun(words, objective, chosen, options)
+    if method is None and isinstance(chosen, Streams):
+        return dataclasses.replace(state, _origin=state._origin + BY_DEFAULT)
+    return state
+
+
+def _begun(words: Array, objective: Objective, method: Method, options: Options) -> State:
     if isinstance(objective.program, External):
         return asking.begin(words, objective, method, options)
     if must_fuse((words, options), objective, method):

@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 
+from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.protocol import Method
 from swa_jax._numerics import modes
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.problem import Problem
 from swa_jax._run.options import check_method
 from swa_jax._run.solve import call, device_of, must_fuse, under_trace
-from swa_jax._run.state import State, describe, method_of
+from swa_jax._run.state import BY_DEFAULT, State, describe, method_of
 
 
 def resume(
@@ -20,8 +21,11 @@ def resume(
     """Return the state as the drivers take it, with its objective and its method."""
     if not isinstance(state, State):
         raise TypeError(f"state must come from swa_jax.init, not be a {type(state).__name__}.")
-    objective, method = flatten_for_run(problem), check_method(method) or method_of(state)
-    if state._origin != (given := describe(objective, method)):
+    objective, method = flatten_for_run(problem), check_method(method)
+    # Adaptive() was once the only default, and programs name it in its place.
+    if method is None or (state._origin.endswith(BY_DEFAULT) and method == Adaptive()):
+        method = method_of(state)
+    if state._origin.removesuffix(BY_DEFAULT) != (given := describe(objective, method)):
         raise ValueError(
             f"This state belongs to {state._origin}, not to {given}. "
             "Pass the problem and the method that init was given."

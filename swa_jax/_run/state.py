@@ -38,6 +38,7 @@ from swa_jax._run.options import Options, traced_fault
 from swa_jax._run.result import Status
 
 FIRST_PHASES = DONE, STARTS, INIT  # A method's own phases are numbered after these.
+BY_DEFAULT = ", by default"  # Ends the origin of a state for which `Streams` was not asked for.
 
 
 @jax.tree_util.register_dataclass

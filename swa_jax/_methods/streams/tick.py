@@ -31,6 +31,7 @@ from swa_jax._numerics.arrays import (
 
 HOPELESS = 5e-3  # A descent ends once a step promises less than this share of its gap to the best.
 DOUBT = 8  # A descent may have had this many times more to gain than its last step promised.
+LONGEST = 1_000, 20  # Steps, and more for each variable. A crawl along a kink must end.
 
 
 def ask(search: Search, ledger: Ledger) -> tuple[Search, Batch]:
@@ -100,10 +101,12 @@ def _step(
     """
     own = task.within(window(task, job.reach))
     descent = solver.advance(descent, point, ledger, own, quick=True)
+    crawls = descent.age > LONGEST[0] + LONGEST[1] * task.size
     follows = (descent.fun >= lowest_end) & (job.move != POLISH)
     gap = descent.fun - comparable(ledger.best.standing)
     enough = finite_or_zero(jnp.where(follows, HOPELESS * gap + margin / 4, 0))
-    descent = solver.settle(descent, ledger, own, enough + rounding(descent.fun, task.eps), follows)
+    enough = jnp.where(crawls, jnp.inf, enough + rounding(descent.fun, task.eps))
+    descent = solver.settle(descent, ledger, own, enough, follows)
     misfits = task.wide and windows.misfits(job.reach, descent.x, task.box)
     return descent, jnp.logical_not(misfits)
 
