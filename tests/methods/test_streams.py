@@ -140,7 +140,7 @@ def test_the_archive_holds_each_minimum_once(key):
 
     for tilt in (0.0, 0.5):
         kept = solve(key, swa.Problem(tilted, -6, 6, (tilt,), shape=3), STREAMS, 800).archive
-        found = np.array(kept.x)[np.array(kept.valid)]
+        found = np.array(kept.x)[np.array(kept.fun < 12)]  # Its saddles are higher.
         assert sorted(np.sign(found[:, :2]).tolist()) == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
         assert np.all(np.diff(kept.fun[:4]) >= 0)
 

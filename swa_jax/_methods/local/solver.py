@@ -59,9 +59,11 @@ def settle(
 ) -> Descent:
     """Let a descent end once its steps promise no more than `enough`, unless it is infeasible.
 
-    That takes two such steps in a row, or one if it is `hasty`.
+    That takes two such steps in a row, since a learned curvature may promise too little. One that
+    is `hasty` needs only one at its landing, or if it has a Jacobian to go by.
     """
     descent = descents.count_calm(descent, enough)
     if hasty is not None:
+        hasty &= (descent.age == 1) | (task.linear and task.is_plain)
         descent = descents.halt(descent, hasty & (descent.calm > 0))
     return standing.settle(descent, ledger) if task.kinds.total else descent

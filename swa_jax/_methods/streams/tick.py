@@ -30,7 +30,7 @@ from swa_jax._numerics.arrays import (
 )
 
 HOPELESS = 5e-3  # A descent ends once a step promises less than this share of its gap to the best.
-DOUBT = 8  # A descent may have had this many times more to gain than its last step promised.
+DOUBT = 20  # A descent may have had this many times more to gain than its last step promised.
 LONGEST = 1_000, 20  # Steps, and more for each variable. A crawl along a kink must end.
 
 
@@ -60,7 +60,8 @@ def tell(task: Task, search: Search, ledger: Ledger, points: Point) -> tuple[Sea
     returned = ~won & (fun <= search.lowest_end + margin) & jnp.isfinite(fun)
     report = Report(box, points, landed & job.uniform, landed & job.descends, ended, won, returned)
 
-    feasible = jnp.where(ledger.best.feasible, fun, jnp.inf)
+    # A descent that was given up where it landed has seen flat ground, and no minimum.
+    found = jnp.where(ledger.best.feasible & (won | (descent.age > 1)), fun, jnp.inf)
     independent = jnp.where(job.move == START, fun, jnp.inf)
     confirmations = confirmations.with_ends(descent.x, independent, ledger.best, box, eps)
     ledger = ledger._replace(confirmations=confirmations)
@@ -68,7 +69,7 @@ def tell(task: Task, search: Search, ledger: Ledger, points: Point) -> tuple[Sea
     search = search._replace(
         streams=search.streams._replace(descent=descent),
         bandit=search.bandit.learn(job.move, active, report),
-        minima=_recorded(search.minima, descent.x, feasible, ledger.best.fun, box),
+        minima=_recorded(search.minima, descent.x, found, ledger.best.fun, box),
         lowest_end=jnp.minimum(search.lowest_end, fun.min()),
         alone=search.alone & ~ended.any(),
     )
