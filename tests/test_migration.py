@@ -51,8 +51,8 @@ def check_goes_on(state, before, case):
     assert after.success and before.num_evals <= after.num_evals <= settings["max_evals"]
     if task.noisy:
         np.testing.assert_allclose(after.x, 0.5, atol=1e-3)
-    else:
-        assert after.fun.min() <= before.fun.min() + 1e-12
+    else:  # A row may give up some of one objective for another, so the archives are compared.
+        assert np.nanmin(after.archive.fun) <= np.nanmin(before.archive.fun) + 1e-12
     if before.status == swa.Status.RUNNING and "target" not in settings:
         assert after.num_evals > 0.6 * settings["max_evals"] and after.stationarity.max() < 3e-3
     if before.history is not None:
