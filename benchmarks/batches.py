@@ -208,7 +208,7 @@ def large(given: Any) -> None:
         return jnp.sum(z * z + 6 * jnp.sin(jnp.pi * z) ** 2)
 
     table("n", "Solved", "Median evaluations", "Most")
-    for n in map(int, given.only or (30, 100, 1_000, 4_000, 10_000)):
+    for n in map(int, given.only or (100, 1_000, 4_000)):
         centres = np.random.default_rng(n).uniform(-4, 4, (20, n)).astype("f4")
         problem = swa.Problem(rastrigin, -5.12, 5.12, (centres[0],), shape=n)
         limits = {"max_evals": 12_000, "target": 1e-3, "progress": False}
