@@ -30,20 +30,26 @@ def triangle(columns: Any) -> Any:
     index, eps = np.arange(count, dtype=np.int32), float(xp.finfo(columns.dtype).eps)
     row = take_row if xp is jnp else operator.getitem
 
-    def eliminate(k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        columns, factor = carry
-        pivot = row(columns, k)
+    def eliminate(k: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """A column's rounding error is relative to its `scale`, which grows as others are taken
+        from it: a pivot that is the small remainder of a long column passes on a large error.
+        """
+        columns, factor, scales = carry
+        pivot, scale = row(columns, k), row(scales, k)
         size = xp.max(xp.abs(pivot))
-        # The factor holds what has been taken from this column so far, and so gives its scale.
-        independent = size > ROUNDINGS * eps * xp.max(xp.abs(row(factor, k)))
-        direction = pivot / xp.where(independent, size, xp.inf)  # Its squares stay in range.
+        # The factor holds what has been taken from this column so far, and so gives its length.
+        independent = size > ROUNDINGS * eps * xp.maximum(xp.max(xp.abs(row(factor, k))), scale)
+        divisor = xp.where(independent, size, xp.inf)
+        direction = pivot / divisor  # Its squares stay in range.
         products = xp.sum(columns * direction[None], axis=1)
         square = xp.where(independent, row(products, k) / size, 1)
-        shares = xp.where(k <= index, products / square, 0)[:, None]
-        factor = xp.where(k == index[None, :-1], shares * xp.sqrt(square), factor)
-        return columns - shares * direction[None], factor
+        shares = xp.where(k <= index, products / square, 0)
+        factor = xp.where(k == index[None, :-1], shares[:, None] * xp.sqrt(square), factor)
+        scales = xp.hypot(scales, shares * (scale / divisor))
+        return columns - shares[:, None] * direction[None], factor, scales
 
-    carry = columns, xp.zeros((count, count - 1), dtype=columns.dtype)
+    blank = xp.zeros((count, count - 1), dtype=columns.dtype)
+    carry = columns, blank, xp.max(xp.abs(columns), axis=1)
     if xp is jnp:
         return jax.lax.fori_loop(0, count - 1, eliminate, carry)[1]
     with np.errstate(invalid="ignore"):

@@ -9,6 +9,7 @@ from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
+from swa_jax._numerics.arrays import rounding
 
 FIRST_RADIUS = 0.05  # Of the box. With no curvature to go by, a longer step leaves the basin.
 
@@ -55,15 +56,21 @@ def advance(
 
 
 def settle(
-    descent: Descent, ledger: Ledger, task: Task, enough: Array, hasty: Array | None = None
+    descent: Descent, ledger: Ledger, task: Task, enough: Array, hasty: Array | bool = False
 ) -> Descent:
     """Let a descent end once its steps promise no more than `enough`, unless it is infeasible.
 
     That takes two such steps in a row, since a learned curvature may promise too little. One that
     is `hasty` needs only one at its landing, or if it has a Jacobian to go by.
+
+    Once the search may stop, so may a descent that promises no more than to round x would change.
+    Near a value of 0, its steps would otherwise go on after the noise of the residuals.
     """
+    exact = task.linear and task.is_plain
+    if task.is_plain:
+        change = jnp.sum(jnp.abs(descent.slope * descent.x * task.box.per_width))
+        enough += jnp.where(ledger.reached, rounding(change, task.eps), 0)
     descent = descents.count_calm(descent, enough)
-    if hasty is not None:
-        hasty &= (descent.age == 1) | (task.linear and task.is_plain)
-        descent = descents.halt(descent, hasty & (descent.calm > 0))
+    hasty = (hasty | ledger.reached) & ((descent.age == 1) | exact)
+    descent = descents.halt(descent, hasty & (descent.calm > 0))
     return standing.settle(descent, ledger) if task.kinds.total else descent
