@@ -1,12 +1,13 @@
-"""Linear maps for derivative rules, which give NaN rather than a plausible wrong number."""
+"""Linear maps for derivative rules. What they cannot compute is NaN, or else 0 by request."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import choose, divide, dot
+from swa_jax._numerics.arrays import Tree, choose, divide, dot, finite_or_zero, peak
 
 Operator = Callable[[Array], Array]
 Loop = tuple[Array, Array, Array, Array, tuple[Array, Array]]
@@ -14,43 +15,64 @@ Loop = tuple[Array, Array, Array, Array, tuple[Array, Array]]
 MAX_ITERATIONS = 5_000
 
 
-def conjugate_gradients(operator: Operator, b: Array) -> tuple[Array, Array]:
-    """Solve A x = b for a semidefinite A of about unit size. Also returns the largest residual.
+def conjugate_gradients(operator: Operator, b: Array, definite: bool = True) -> Array:
+    """Solve A x = b for a symmetric A. If it must be `definite`, stop on a sign that it is not.
 
     The best iterate is kept: on a singular A, rounding makes the later ones diverge.
     """
-    size, eps = jnp.max(jnp.abs(b)), jnp.finfo(b.dtype).eps
+    size, eps = peak(b), jnp.finfo(b.dtype).eps
     b = divide(b, size)
 
     def iterate(loop: Loop) -> Loop:
         i, x, r, p, best = loop
         ap = operator(p)
-        length = dot(r, r) / jnp.where(dot(p, ap) > 0, dot(p, ap), jnp.nan)
+        bend = dot(p, ap)
+        length = dot(r, r) / jnp.where(bend > 0 if definite else bend != 0, bend, jnp.nan)
         x, new = x + length * p, r - length * ap
         best = choose(dot(new, new) < best[1], (x, dot(new, new)), best)
         return i + 1, x, new, new + dot(new, new) / dot(r, r) * p, best
 
     def going(loop: Loop) -> Array:
-        # NaN, from a direction of no positive curvature, ends the loop too.
+        # NaN, from a direction in which no step can be taken, ends the loop too.
         return (loop[0] < min(20 * len(b) + 20, MAX_ITERATIONS)) & (dot(loop[2], loop[2]) > eps**2)
 
     zero = jnp.zeros_like(b)
     x, _ = jax.lax.while_loop(going, iterate, (jnp.int32(0), zero, b, b, (zero, dot(b, b))))[-1]
-    return x * size, jnp.max(jnp.abs(operator(x) - b)) * size
+    return x * size
 
 
-def solve(operator: Operator, project: Operator, b: Array, eps: float) -> Array:
-    """A^-1 b within the range of `project`, differentiable and transposable; NaN if it fails."""
+def solve(operator: Operator, b: Array, eps: float) -> Array:
+    """Return A^-1 b for a positive definite A, or NaN. It is differentiable and transposable."""
 
     def checked(operator: Operator, b: Array) -> Array:
-        x, residual = conjugate_gradients(operator, b)
-        return jnp.where(residual <= eps**0.4 * jnp.max(jnp.abs(b)), x, jnp.nan)
+        x = conjugate_gradients(operator, b)
+        return jnp.where(peak(operator(x) - b) <= eps**0.4 * peak(b), x, jnp.nan)
 
-    def whole(v: Array) -> Array:
-        inside = project(v)
-        return project(operator(inside)) + (v - inside)
+    return jax.lax.custom_linear_solve(operator, b, checked, symmetric=True)
 
-    return project(jax.lax.custom_linear_solve(whole, project(b), checked, symmetric=True))
+
+def solve_finitely(operator: Operator, b: Array) -> Array:
+    """The same for any symmetric A, as nearly as it can. Whatever is not finite counts as 0."""
+
+    def guarded(operator: Operator, b: Array) -> Array:
+        x = conjugate_gradients(lambda v: finite_or_zero(operator(v)), finite_or_zero(b), False)
+        return finite_or_zero(x)
+
+    return jax.lax.custom_linear_solve(operator, b, guarded, symmetric=True)
+
+
+def finite(alive: Array, tangents: Tree) -> Tree:
+    """Return tangents with 0 for whatever is not finite, and for all unless the run is `alive`.
+
+    Reverse mode does the same to the cotangents, and under `vmap` it does so for each run.
+    """
+
+    def cleaned(_: Any, tree: Tree) -> Tree:
+        return jax.tree.map(lambda v: jnp.where(alive & jnp.isfinite(v), v, 0), tree)
+
+    if not jax.tree.leaves(tangents):
+        return tangents
+    return jax.lax.custom_linear_solve(lambda v: v, tangents, cleaned, symmetric=True)
 
 
 def vouch(sound: Array, tangent: Array) -> Array:

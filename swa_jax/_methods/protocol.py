@@ -194,7 +194,7 @@ class Found(NamedTuple):
         if (own := best.constraints) is not None:
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
             given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(best.x)
-            multipliers = linearised.multipliers(best.x, *given, task.eps)
+            multipliers = linearised.multipliers(best.x, *given, ledger.tolerance, task.eps)
             known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))

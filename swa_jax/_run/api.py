@@ -59,6 +59,7 @@ def run(
     tolerance: float | Array | None = None,
     minima: int | None = None,
     confirmations: int | Array | None = None,
+    damping: float | Array | None = None,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     fused: bool | None = None,
@@ -84,6 +85,8 @@ def run(
             `result.archive`. For one objective only.
         confirmations: Stop once so many independent descents have reached the best minimum. A
             better one whose basin is as large is then missed with a chance of about 2^-k.
+        damping: Make the derivatives of the result finite whatever was found, as training needs.
+            This number is added to the Hessian's diagonal. It does not change the search.
         progress: Whether to show a progress bar with the best value.
         callback: It is given the result so far between rounds. A true return stops the run.
         fused: True compiles the whole run with the objective in it, which takes longer and then
@@ -109,6 +112,7 @@ def run(
         "tolerance": tolerance,
         "minima": minima,
         "confirmations": confirmations,
+        "damping": damping,
     }
     method = choose_method(method, objective, max_evals, minima, confirmations)
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
@@ -131,6 +135,7 @@ def init(
     tolerance: float | Array | None = None,
     minima: int | None = None,
     confirmations: int | Array | None = None,
+    damping: float | Array | None = None,
 ) -> State:
     """Evaluate the starting points and return a state for `step`. The arguments are `run`'s.
 
@@ -157,6 +162,7 @@ def init(
         "tolerance": tolerance,
         "minima": minima,
         "confirmations": confirmations,
+        "damping": damping,
     }
     chosen = choose_method(method, objective, max_evals, minima, confirmations)
     options = check_options(objective, chosen, x0=x0, weights=weights, history=history, **limits)

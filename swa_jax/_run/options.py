@@ -41,6 +41,7 @@ class Options:
     weights: Any  # (W, m), with several objectives.
     tolerance: Any  # With constraints.
     confirmations: Any  # If the search counts them.
+    damping: Any  # None for exact derivatives.
     spread: bool = static()  # Whether the user gave only their number.
     history: bool = static()
     minima: int | None = static()
@@ -99,6 +100,7 @@ def check_options(
     tolerance: Any = None,
     minima: Any = None,
     confirmations: Any = None,
+    damping: Any = None,
     flat_x0: Any = None,
 ) -> Options:
     """Return the options as arrays. `flat_x0` stands for an `x0` that has been checked."""
@@ -116,6 +118,7 @@ def check_options(
         weights,
         _check_tolerance(objective, tolerance),
         _check_confirmations(objective, method, confirmations, minima),
+        _check_damping(objective, damping),
         spread,
         check_flag("history", history),
         _check_minima(objective, method, minima),
@@ -239,8 +242,8 @@ def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
     sound &= jnp.all(box.clip(options.x0) == options.x0)
     if options.confirmations is not None:
         sound &= options.confirmations > 0
-    if options.tolerance is not None:
-        sound &= jnp.isfinite(options.tolerance) & (options.tolerance >= 0)
+    for size in jax.tree.leaves((options.tolerance, options.damping)):
+        sound &= jnp.isfinite(size) & (size >= 0)
     if task.weights is not None:
         sound &= jnp.all(jnp.isfinite(task.weights) & (task.weights >= 0))
         sound &= jnp.all(task.weights.max(axis=1) > 0)
@@ -298,6 +301,19 @@ def _check_tolerance(objective: Objective, tolerance: Any) -> Any:
         )
     signature = objective.signature
     return tolerance.astype(signature.dtype) if signature.kinds.total else None
+
+
+def _check_damping(objective: Objective, damping: Any) -> Any:
+    if damping is None:
+        return None
+    with np.errstate(over="ignore"):
+        size = as_numbers("damping", damping).astype(objective.signature.dtype)
+    if isinstance(damping, bool) or size.ndim or not (is_traced(size) or 0 <= size < np.inf):
+        raise ValueError(
+            f"damping must be one finite number of at least 0, not {damping}. It is added to the "
+            "Hessian's diagonal, so try a small share of that. Leave it out for exact derivatives."
+        )
+    return size
 
 
 def _check_minima(objective: Objective, method: Method, minima: Any) -> int | None:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from swa_jax._derivatives import implicit
+from swa_jax._derivatives.damped import Damping
 from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.covariance import covariance
 from swa_jax._methods.protocol import Found, Method, Task
@@ -68,7 +69,9 @@ def report(
         )
         if multipliers is not None:
             others["multipliers"] = as_multipliers(objective, multipliers)
-        others = implicit.undefined(objective, stop_gradient(others))
+        others = stop_gradient(others)
+        if state._damping is None:
+            others = implicit.undefined(objective, others)
     finite = jnp.isfinite(ledger.best.fun).all()
     feasible = True if ledger.tolerance is None else jnp.all(violation <= ledger.tolerance)
     counted = ledger.confirmations
@@ -101,7 +104,8 @@ def as_multipliers(objective: Objective, flat: Any) -> Multipliers:
 
 
 def _with_derivatives(objective: Objective, found: Found, state: State) -> Any:
-    answer, best = stop_gradient(((found.x, found.fun), state._ledger.best))
+    damping = None if state._damping is None else Damping(state._damping, state._ledger.tolerance)
+    answer, best, damping = stop_gradient(((found.x, found.fun), state._ledger.best, damping))
     if found.weights is None:
-        return implicit.minimum(objective, *answer)
-    return implicit.pareto_rows(objective, found.weights, best.x, best.fun, *answer)
+        return implicit.minimum(objective, *answer, damping)
+    return implicit.pareto_rows(objective, found.weights, best.x, best.fun, *answer, damping)

@@ -41,9 +41,9 @@ _MESSAGES = {
     ),
     Status.INVALID_OPTION: (
         "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
-        "is too small to start, patience or confirmations is below 1, target is NaN, tolerance is "
-        "negative, or a weight vector is negative or all zero. Call run without jit or vmap for an "
-        "error that names it."
+        "is too small to start, patience or confirmations is below 1, target is NaN, tolerance or "
+        "damping is negative or not finite, or a weight vector is negative or all zero. Call run "
+        "without jit or vmap for an error that names it."
     ),
     Status.RUNNING: "The run has budget left. Call step, or ask and tell, to go on.",
     Status.STALLED: "The search stopped gaining, and its patience ran out.",

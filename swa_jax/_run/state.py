@@ -62,6 +62,7 @@ class State:
     _origin: str = static()
     _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
     _asked: Asked | None = None  # The points that `ask` gives. The drivers never see them.
+    _damping: Array | None = None  # Of the result's derivatives.
 
     @property
     def num_evals(self) -> Array:
@@ -112,7 +113,8 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     done = fault != Status.RUNNING.value
     if method.round_ticks:  # A tick spends whatever budget it finds, even in an invalid run.
         ledger = ledger._replace(max_evals=jnp.where(done, 0, ledger.max_evals))
-    return unbegun(origin, noise.fold(seed, 1), task, method, starts, ledger, fault, done)
+    state = unbegun(origin, noise.fold(seed, 1), task, method, starts, ledger, fault, done)
+    return dataclasses.replace(state, _damping=options.damping)
 
 
 def unbegun(

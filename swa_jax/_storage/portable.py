@@ -109,6 +109,7 @@ def of(state: State) -> dict[str, Any]:
         "halt": state._halt,
         "seed": state._seed,
         "weights": state._weights,
+        "damping": state._damping,
         "starts": POINT.stored(state._starts),
         "progress": PROGRESS.stored(state._ledger),
         "findings": FINDINGS.stored(_method(state._origin).findings(state._search)),
@@ -175,7 +176,8 @@ def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
     state = states.unbegun(origin, seed, task, method, starts, ledger, part["halt"], part["done"])
     state = states.with_findings(state, task, method, FINDINGS.built(part["findings"]))
     asked = ASKED.built(part["asked"])
-    return dataclasses.replace(state, _asked=asked and asked._replace(outdated=~part["done"]))
+    asked = asked and asked._replace(outdated=~part["done"])
+    return dataclasses.replace(state, _asked=asked, _damping=part.get("damping"))
 
 
 def _method(origin: str) -> Method:

@@ -50,6 +50,7 @@ def sweep(
     tolerance: Any = None,
     minima: int | None = None,
     confirmations: Any = None,
+    damping: Any = None,
 ) -> Result:
     """Do one `run` for each key, in batches. The results come stacked in order, in NumPy arrays.
 
@@ -73,6 +74,7 @@ def sweep(
         patience: The same.
         tolerance: The same.
         confirmations: The same.
+        damping: The same. It changes no result, since a sweep has no derivatives.
         x0: As for `run`, and the same for all runs. So are `weights`, `history` and `minima`.
     """
     progress = check_flag("progress", progress)
@@ -82,6 +84,7 @@ def sweep(
         "patience": patience,
         "tolerance": tolerance,
         "confirmations": confirmations,
+        "damping": damping,
     }
     own = {"args": args, "starts": starts, "lower": lower, "upper": upper}
     refuse_tracing((keys, problem, method, own, limits, x0, weights))

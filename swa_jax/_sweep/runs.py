@@ -69,6 +69,7 @@ def check_runs(
     tolerance: Any = None,
     minima: Any = None,
     confirmations: Any = None,
+    damping: Any = None,
 ) -> Runs:
     keys, method = typed_keys(keys), check_method(method)
     if keys.ndim != 1 or not len(keys):
@@ -88,6 +89,7 @@ def check_runs(
         "patience": patience,
         "tolerance": tolerance,
         "confirmations": confirmations,
+        "damping": damping,
     }
     limits = {name: _column(name, value, count) for name, value in limits.items()}
     objective = refuse_external("sweep", flatten(one))

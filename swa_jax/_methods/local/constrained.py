@@ -14,7 +14,7 @@ from swa_jax._methods import constraints
 from swa_jax._methods.constraints import Limits
 from swa_jax._methods.local import curvature as curvatures
 from swa_jax._methods.local import descent as descents
-from swa_jax._methods.local import subproblem
+from swa_jax._methods.local import linearised, subproblem
 from swa_jax._methods.local.curvature import Curvature, Stride
 from swa_jax._methods.local.descent import FIRST_RADIUS, Descent, Goal, Tried
 from swa_jax._methods.local.leaps import Leaps
@@ -214,12 +214,24 @@ class Constrained(Goal):
 
     def limits(self, descent: Descent) -> Limits | None:
         """Its multipliers begin with those of the objectives."""
-        notes = descent.notes
-        return Limits(notes.violation, self._multipliers(notes)) if self.task.kinds.total else None
+        if not self.task.kinds.total:
+            return None
+        return Limits(descent.notes.violation, self._complementary(descent))
 
     def stationarity(self, descent: Descent) -> Array:
-        slope = contract("j,jn->n", self._multipliers(descent.notes), descent.slope)
+        slope = contract("j,jn->n", self._complementary(descent), descent.slope)
         return self.objective.residual(descent, slope, self.task.reals(descent.x))
+
+    def _complementary(self, descent: Descent) -> Array:
+        """Return the last step's multipliers, less those of constraints it has yet to reach."""
+        task, notes, m = self.task, descent.notes, self.m
+        if not task.kinds.ineq:
+            return self._multipliers(notes)
+        given = notes.values[m:], descent.slope[m:] * task.box.per_width[None], task.kinds, task.box
+        reached = linearised.may_bind(descent.x, *given, self.tolerance, task.eps)
+        return jnp.where(
+            jnp.pad(reached, (m, 0), constant_values=True), self._multipliers(notes), 0
+        )
 
     def _multipliers(self, notes: Notes) -> Array:
         folded = self.task.kinds.folded(notes.multipliers)

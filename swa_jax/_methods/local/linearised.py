@@ -1,9 +1,11 @@
 """What the constraints, linearised at one point, tell: its multipliers, and where they hold."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.constraints import Kinds
+from swa_jax._methods.constraints import Kinds, blur
 from swa_jax._methods.local import curvature as curvatures
 from swa_jax._methods.local import subproblem
 from swa_jax._methods.local.subproblem import Model
@@ -12,6 +14,7 @@ from swa_jax._numerics.arrays import choose, divide, length, peak
 from swa_jax._numerics.factors import one_at_a_time
 
 FAR = 1e3  # In widths. The steps below are at most a few long.
+PAST_SLACK = 1e3  # A multiplier is too small by the share of the step that its slack takes up.
 
 
 def nearness(eps: float) -> float:
@@ -19,22 +22,48 @@ def nearness(eps: float) -> float:
     return min(eps ** (1 / 3), 1e-3)
 
 
-def multipliers(
-    x: Array, terms: Array, values: Array, grad: Array, kinds: Kinds, box: Box, eps: float
+def may_bind(
+    x: Array, values: Array, grad: Array, kinds: Kinds, box: Box, tolerance: Any, eps: float
 ) -> Array:
-    """Those that leave the Lagrangian the least slope. Dependent constraints get none.
+    """Return which constraints have reached their limits, to within `tolerance` or rounding.
 
+    For a constraint in small units, the tolerance may be a long way, and then does not count.
+    """
+    margin = jnp.maximum(tolerance, eps ** (-1 / 3) * blur(x, grad, box, eps))
+    margin = jnp.minimum(margin, nearness(eps) * length(box.slope(grad)))
+    return (values >= -margin) | (jnp.arange(kinds.total) >= kinds.ineq)
+
+
+def multipliers(
+    x: Array,
+    terms: Array,
+    values: Array,
+    grad: Array,
+    kinds: Kinds,
+    box: Box,
+    tolerance: Any,
+    eps: float,
+) -> Array:
+    """Return those of a step of steepest descent, projected onto the constraints that `may_bind`.
+
+    So a constraint has one only if it holds that step back: of two that are parallel, the tighter.
     `grad` has a row for each term, and then for each constraint. A term is 0 if it is the largest,
     and else -inf. A variable with no width in the box is ignored.
     """
-    slopes, rows = jnp.split(box.slope(grad), [len(terms)])
+    (slopes, rows), grad = jnp.split(box.slope(grad), [len(terms)]), grad[len(terms) :]
     steepest, sizes = peak(choose(terms == 0, slopes, 0).ravel()), length(rows)
-    on = (values >= -nearness(eps) * sizes) | (jnp.arange(kinds.total) >= kinds.ineq)
+    on = may_bind(x, values, grad, kinds, box, tolerance, eps)
+    slack = jnp.where(on & (jnp.arange(kinds.total) < kinds.ineq), jnp.maximum(-values, 0), 0)
+    # A longer step would drown the slacks in its rounding, and a shorter one would bias the result.
+    reach = jnp.where(
+        on, divide(blur(x, grad, box, eps) / eps + PAST_SLACK * slack, sizes), 0
+    ).max()
+    values = kinds.one_sided(-divide(slack, reach * sizes))
     rows = kinds.one_sided(choose(on, divide(rows, sizes[:, None]), 0))
-    far, zeros = jnp.full_like(x, FAR), jnp.zeros_like(rows[:, 0])
+    far, leeway = jnp.full_like(x, FAR), jnp.full_like(values, 16 * eps)
     lower, upper = jnp.where(x <= box.lower, 0, -far), jnp.where(x >= box.upper, 0, far)
     slopes, one = divide(slopes, steepest), jnp.ones((), x.dtype)
-    model = Model(terms, slopes, zeros, rows, zeros + 16 * eps, lower, upper, one / eps, eps * one)
+    model = Model(terms, slopes, values, rows, leeway, lower, upper, one / eps, eps * one)
     curvature = curvatures.unknown(len(x), x.dtype, subproblem.is_dense(len(x), kinds.total))
     step = one_at_a_time(subproblem.solve, model, curvature.reset(one > 0, one), 0 * x, None)
     return steepest * divide(kinds.folded(step.multipliers), sizes) / step.shares.sum()

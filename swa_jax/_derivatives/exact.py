@@ -1,0 +1,126 @@
+"""The exact rule: find the true solution next to the point, or find that there is none.
+
+The point has only some digits, so a constraint that is near it may be slack at the solution, and
+the other way round. A primal-dual active-set method settles that with the true Hessian: it takes a
+Newton step on a face, releases what then pulls the wrong way, and adds what the step has crossed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._derivatives import faces, linear
+from swa_jax._derivatives.conditions import Face, Model, Subproblem, linearise
+from swa_jax._derivatives.faces import Survey
+from swa_jax._methods import constraints
+from swa_jax._methods.local.linearised import nearness
+from swa_jax._numerics.arrays import contract, divide, finite_or_zero, peak
+
+NOISY_REACH = 0.05  # Of the box. The minimum of a mean over other keys lies a little way off.
+# One face is the rule, and more than three are rare. After the first few nothing is released, so
+# that the guesses cannot cycle.
+PASSES, RELEASING_PASSES = 10, 5
+
+
+class Attempt(NamedTuple):
+    """The solution on one face."""
+
+    face: Face
+    x: Array
+    sound: Array  # It is near the point that was found, and is a minimum.
+    shares: Array
+    idle: Array  # The free variables that have no slope and no curvature.
+    following: Face  # The same again, if this is the right one.
+
+
+def examine(problem: Subproblem, x: Array, one_term: bool) -> tuple[Face, Array, Array]:
+    """Return the solution's face, the step from x to it, and whether there is one close by."""
+    seen, face = faces.survey(problem, x, one_term, jnp.inf)
+
+    def again(loop: tuple[Array, Attempt]) -> tuple[Array, Attempt]:
+        passes, last = loop
+        return passes + 1, _attempt(problem, x, seen, last.following, one_term, passes)
+
+    def changed(loop: tuple[Array, Attempt]) -> Array:
+        passes, last = loop
+        differs = jax.tree.map(lambda a, b: jnp.any((a > 0) != (b > 0)), last.face, last.following)
+        return (passes == 0) | ((passes < PASSES) & jnp.stack(differs).any())
+
+    shares = jnp.zeros(len(face.active) + len(face.binding), x.dtype)
+    first = (
+        jnp.int32(0),
+        Attempt(face, x, jnp.zeros((), bool), shares, jnp.zeros_like(x, bool), face),
+    )
+    last = jax.lax.while_loop(changed, again, first)[1]
+
+    # An idle variable is ignored, unless it has a slope close by: then the minimum is too flat to
+    # have a derivative.
+    nudge = jnp.where(last.idle, nearness(problem.objective.eps) * seen.box.width, 0)
+    slope, _ = problem.lagrangian_slope(seen.box.clip(x + nudge), last.shares)
+    sound = last.sound & seen.feasible & ~jnp.any(last.idle & (slope != 0))
+    face = last.face._replace(widths=jnp.where(last.idle, 0, last.face.widths))
+    return face, jnp.where(sound, seen.box.clip(last.x) - x, 0), sound
+
+
+def solve(problem: Subproblem, model: Model, slope: Array, terms: Array) -> Array:
+    """Return the step that answers these changes of the conditions, or NaN if none does."""
+    return model.newton_step(
+        slope, terms, lambda operator, b: linear.solve(operator, b, problem.objective.eps)
+    )
+
+
+def _attempt(
+    problem: Subproblem, found: Array, seen: Survey, face: Face, one_term: bool, passes: Array
+) -> Attempt:
+    box, eps, m = seen.box, problem.objective.eps, len(face.active)
+    near = nearness(eps)
+    x = jnp.where(face.on_lower, box.lower, jnp.where(face.on_upper, box.upper, found))
+    model = linearise(problem, x, face, one_term)
+    step = model.newton_step(model.slope, model.terms, linear.conjugate_gradients)
+    moved = x + face.widths * step
+
+    # The multipliers and the Lagrangian's slope at the end of that step.
+    turn = model.curvature(face.widths * step)
+    reaction = model.reaction(face.scaled(turn))
+    shares, slope = model.shares + reaction, model.slope + finite_or_zero(turn)
+    slope += contract("j,jn->n", reaction, seen.slopes) * box.per_width
+
+    probe, reach = model.probe(), NOISY_REACH if problem.objective.signature.noisy else near
+    bend = model.hessian(probe)
+    idle = (face.widths > 0) & (model.slope == 0) & (bend == 0)
+    idle &= jnp.abs(model.project(probe) - probe) <= near**2
+    pulls = jnp.where((face.widths > 0) | box.blocks(x, -slope) | (box.width == 0), 0, slope)
+    left = jnp.maximum(
+        peak(model.project(face.scaled(model.slope + turn))), peak(pulls * box.width)
+    )
+    # Forces that cancel leave their rounding.
+    sound = (box.separation(moved, found) <= reach) & (left <= near**2 * (peak(bend) + seen.force))
+    sound &= model.ranks()[:m].sum() > face.active.sum() - 1.5  # The terms can be kept equal.
+    sound &= (model.shares[:m].min() >= -near) & jnp.isfinite(model.terms[:m]).all()
+
+    releasing = passes < RELEASING_PASSES
+    on_lower, on_upper = seen.released(face, jnp.where(releasing | (box.width == 0), slope, 0), eps)
+    on_lower |= (moved < box.lower) & (found - box.lower <= reach * box.width)
+    on_upper |= (moved > box.upper) & (box.upper - found <= reach * box.width)
+    binds = _binding(problem, seen, model, x, step, jnp.where(releasing, shares[m:], 0))
+    following = seen.face(face.active, binds, on_lower, on_upper)
+    return Attempt(face, moved, sound, model.shares, idle, following)
+
+
+def _binding(
+    problem: Subproblem, seen: Survey, model: Model, x: Array, step: Array, multipliers: Array
+) -> Array:
+    """Return the constraints of the next face: none that pulls, and the one most violated."""
+    face, eps, kinds = model.face, problem.objective.eps, problem.objective.signature.kinds
+    binds, m, index = face.binding > 0, len(face.active), jnp.arange(kinds.total)
+    if not kinds.ineq:
+        return binds
+    rows, values = seen.slopes[m:], model.terms[m:]
+    sizes = peak(rows)
+    pulls = (index < kinds.ineq) & (multipliers * sizes < -seen.noise(eps))
+    blur = constraints.blur(x, rows * seen.box.per_width[None], seen.box, eps)
+    beyond = divide(values + contract("kn,n->k", rows, step) - blur, sizes)
+    beyond = jnp.where(~binds & (beyond > 0), beyond, 0)
+    return (binds & ~pulls) | ((index == jnp.argmax(beyond)) & (beyond > 0))
