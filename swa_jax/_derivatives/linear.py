@@ -1,18 +1,29 @@
 """Linear maps for derivative rules. What they cannot compute is NaN, or else 0 by request."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import Tree, choose, divide, dot, finite_or_zero, peak
+from swa_jax._numerics import kernels
+from swa_jax._numerics.arrays import Tree, choose, divide, finite_or_zero, peak
+from swa_jax._numerics.control import until_all_rest
 
 Operator = Callable[[Array], Array]
-Loop = tuple[Array, Array, Array, Array, tuple[Array, Array]]
 
 MAX_ITERATIONS = 5_000
+
+
+class Loop(NamedTuple):
+    count: Array
+    going: Array
+    x: Array
+    residual: Array
+    direction: Array
+    square: Array  # Of the residual's length.
+    best: tuple[Array, Array]  # The x whose square was least, and that square.
 
 
 def conjugate_gradients(operator: Operator, b: Array, definite: bool = True) -> Array:
@@ -23,21 +34,23 @@ def conjugate_gradients(operator: Operator, b: Array, definite: bool = True) -> 
     size, eps = peak(b), jnp.finfo(b.dtype).eps
     b = divide(b, size)
 
-    def iterate(loop: Loop) -> Loop:
-        i, x, r, p, best = loop
-        ap = operator(p)
-        bend = dot(p, ap)
-        length = dot(r, r) / jnp.where(bend > 0 if definite else bend != 0, bend, jnp.nan)
-        x, new = x + length * p, r - length * ap
-        best = choose(dot(new, new) < best[1], (x, dot(new, new)), best)
-        return i + 1, x, new, new + dot(new, new) / dot(r, r) * p, best
-
-    def going(loop: Loop) -> Array:
+    def update(loop: Loop, ap: Array) -> Loop:
+        i, going, x, r, p, square, best = loop
+        bend = jnp.sum(p * ap)
+        length = square / jnp.where(bend > 0 if definite else bend != 0, bend, jnp.nan)
+        x, r = x + length * p, r - length * ap
+        new = jnp.sum(r * r)
+        best = choose(going & (new < best[1]), (x, new), best)
         # NaN, from a direction in which no step can be taken, ends the loop too.
-        return (loop[0] < min(20 * len(b) + 20, MAX_ITERATIONS)) & (dot(loop[2], loop[2]) > eps**2)
+        going &= (i < min(20 * len(b) + 20, MAX_ITERATIONS)) & (new > eps**2)
+        return Loop(i + 1, going, x, r, r + new / square * p, new, best)
 
-    zero = jnp.zeros_like(b)
-    x, _ = jax.lax.while_loop(going, iterate, (jnp.int32(0), zero, b, b, (zero, dot(b, b))))[-1]
+    def iterate(loop: Loop) -> Loop:
+        return kernels.compact(update)(loop, operator(loop.direction))
+
+    zero, square = jnp.zeros_like(b), jnp.sum(b * b)
+    first = Loop(jnp.int32(1), square > 0, zero, b, b, square, (zero, square))
+    x, _ = until_all_rest(lambda loop: loop.going, iterate, first).best
     return x * size
 
 

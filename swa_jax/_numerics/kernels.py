@@ -31,11 +31,22 @@ CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "iota", "rev", "transpose"}
 ELEMENTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp", "round"),
-    *("pow", "integer_pow", "square", "sqrt", "exp", "log", "log1p", "is_finite", "select_n"),
+    *(
+        "pow",
+        "integer_pow",
+        "square",
+        "sqrt",
+        "rsqrt",
+        "exp",
+        "log",
+        "log1p",
+        "is_finite",
+        "select_n",
+    ),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_right_logical"),
     *("convert_element_type", "bitcast_convert_type"),
 }
-_DEAR = {"div", "rem", "pow", "sqrt", "exp", "log", "log1p"}  # XLA never repeats these.
+_DEAR = {"div", "rem", "pow", "sqrt", "rsqrt", "exp", "log", "log1p"}  # XLA never repeats these.
 _PICKS = {"gather", "dynamic_slice", "concatenate"}
 _FUSIBLE = _VIEWS | ELEMENTWISE | _PICKS
 COMBINERS = {
@@ -55,13 +66,16 @@ class Value:
 
     @property
     def made_by(self) -> str:
-        return "" if self.maker is None else self.maker.primitive.name
+        return "" if self.maker is None else self.maker.name
 
 
 class Operation:
     def __init__(self, equation: Any, inputs: list[Value]) -> None:
         self.primitive, self.params, self.inputs = equation.primitive, equation.params, inputs
         self.outputs = [Value(var.aval, self) for var in equation.outvars]
+        self.name: str = self.primitive.name
+        if self.name in COMBINERS and inputs[0].aval.size == self.outputs[0].aval.size:
+            self.name = "reshape"  # As XLA will see, it has nothing to combine.
 
 
 class Code:
@@ -89,7 +103,7 @@ class Code:
         """Compute some of the outputs from the inputs that they need."""
         operations, _ = _live(self.operations, outputs)
         arrays, ends = _Arrays(given), set(outputs)
-        for batch in _in_batches(_kernels(operations, outputs)):
+        for batch in _with_shared(_in_batches(_kernels(operations, outputs)), operations):
             # A result that has no company gets one kernel anyway.
             if not (len(batch) == 1 and batch[0].stores and batch[0].operation.outputs[0] in ends):
                 arrays.compute(batch)
@@ -152,11 +166,15 @@ class Kernel(NamedTuple):
 
     @property
     def stores(self) -> bool:
-        return self.operation.primitive.name in _FUSIBLE
+        return self.operation.name in _FUSIBLE
 
 
 def _is_small(shape: tuple[int, ...]) -> bool:
     return max(shape, default=0) <= LONG and math.prod(shape) > 0
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
 
 
 def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kernel]:
@@ -164,13 +182,13 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kern
     readers = collections.defaultdict(list)
     for operation in operations:
         for value in set(operation.inputs):
-            readers[value].append(operation.primitive.name)
+            readers[value].append(operation.name)
     results, kernels = set(outputs), []
     work: dict[Value, int] = {}  # To compute a value from what is in memory.
     sources: dict[Value, frozenset[Operation]] = {}
 
     for operation in operations:
-        name, value = operation.primitive.name, operation.outputs[0]
+        name, value = operation.name, operation.outputs[0]
         after = frozenset().union(*(sources.get(each, ()) for each in operation.inputs))
         kind = None
         if name in _FUSIBLE:
@@ -178,8 +196,8 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kern
             if not _worth_storing(value, cost, readers[value], value in results):
                 work[value], sources[value] = cost, after
                 continue
-            kind = "store", value.aval.shape
-        elif name in COMBINERS and operation.params["axes"]:
+            kind = "store", _squeezed(value.aval.shape)
+        elif name in COMBINERS:
             shape, axes = operation.inputs[0].aval.shape, tuple(operation.params["axes"])
             along_rows = axes == (len(shape) - 1,) and 0 not in shape  # These are vectorised.
             if along_rows or _is_small((math.prod(shape[axis] for axis in axes),)):
@@ -190,7 +208,7 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kern
 
 
 def _worth_storing(value: Value, cost: int, readers: list[str], is_result: bool) -> bool:
-    shape = value.aval.shape
+    shape = _squeezed(value.aval.shape)
     if not _is_small(shape):
         return False
     if len(shape) > 1:  # A merged kernel is not vectorised, so a matrix is left to XLA.
@@ -227,6 +245,37 @@ def _in_batches(kernels: list[Kernel]) -> list[list[Kernel]]:
     return batches
 
 
+def _with_shared(batches: list[list[Kernel]], operations: list[Operation]) -> list[list[Kernel]]:
+    """Let each batch that stores keep also what it computes on the way and others read too."""
+    readers = collections.defaultdict(set)
+    for operation in operations:
+        for value in operation.inputs:
+            readers[value].add(operation)
+    in_memory = {kernel.operation for batch in batches for kernel in batch}
+    for batch in filter(lambda batch: batch[0].stores, batches):
+        own = {kernel.operation: None for kernel in batch}
+        pending = list(own)
+        while pending:
+            makers = [value.maker for value in pending.pop().inputs if value.maker is not None]
+            new = [
+                each for each in dict.fromkeys(makers) if each not in in_memory and each not in own
+            ]
+            own.update(dict.fromkeys(new))
+            pending.extend(new)
+        for operation in own:
+            (value,) = operation.outputs
+            alike = ("store", _squeezed(value.aval.shape)) == batch[0].kind
+            if (
+                alike
+                and operation not in in_memory
+                and not readers[value] <= own.keys()
+                and any(v.maker for v in operation.inputs)
+            ):
+                batch.append(batch[0]._replace(operation=operation))
+                in_memory.add(operation)
+    return batches
+
+
 class _Arrays(dict[Value, Any]):
     """The arrays of the rewritten code. One that XLA will fuse is made when it is first read."""
 
@@ -260,7 +309,7 @@ class _Arrays(dict[Value, Any]):
                 self[value] = result.view(value.aval.dtype)
 
     def _part(self, operation: Operation) -> "Part":
-        (terms,), combine = operation.inputs, COMBINERS[operation.primitive.name]
+        (terms,), combine = operation.inputs, COMBINERS[operation.name]
         array = jnp.asarray(self[terms])
         if combine is lax.max and terms.made_by == "abs" and array.dtype.itemsize <= 4:
             # Magnitudes are ordered as their bits, which compare faster. A TPU cannot cast 64.
@@ -291,12 +340,13 @@ def _store(arrays: list[Any]) -> list[Array]:
     """
 
     def part(array: Any) -> Part:
-        row = lax.broadcast(array, (1,))
+        row = lax.reshape(array, (1, *_squeezed(np.shape(array))))
         own = Part(row, lax.max if jnp.issubdtype(row.dtype, jnp.floating) else lax.bitwise_or)
         widths = [(0, 1, 0)] + [(0, 0, 0)] * (row.ndim - 1)
         return own._replace(terms=lax.pad(row, own.neutral, widths))
 
-    return _reduce(list(map(part, arrays)), (0,))
+    results = _reduce(list(map(part, arrays)), (0,))
+    return [lax.reshape(new, np.shape(old)) for new, old in zip(results, arrays, strict=True)]
 
 
 def _reduce(parts: list[Part], axes: tuple[int, ...]) -> list[Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import dynamic_slice_in_dim, stop_gradient
 
+from swa_jax._methods.ledger import NEVER
 from swa_jax._methods.protocol import INIT, STARTS, TICK, Batch, Loop, Method, Shared
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import choose
@@ -69,6 +70,13 @@ def advance(
     return dataclasses.replace(state, _weights=weights)
 
 
+def complete(state: State, objective: Objective, method: Method, show: Reporter | None) -> State:
+    """Do all that is left of a run. Its derivatives must have been stopped."""
+    if method.round_ticks and show is None:
+        return _Driver(state, objective, method, differentiable=False).ticks(batched_alike(state))
+    return advance(state, objective, method, NEVER, show)
+
+
 def step(state: State, objective: Objective, method: Method) -> State:
     """One round. If the method has code of the user's, a derivative can pass through it."""
     if method.round_ticks:  # Under vmap, a run that is done ticks along with the others.
@@ -110,15 +118,17 @@ class _Driver:
             state = self.run(entry, state)
         return state
 
-    def ticks(self, state: State, most: int) -> State:
-        """Do so many ticks, or fewer if all runs are done. Those need no select."""
-        stride = math.gcd(most, ticks_between_checks())
+    def ticks(self, state: State, most: int | None = None) -> State:
+        """Tick until all runs are done, or at `most` so often. Those need no select."""
+        stride = math.gcd(most or 0, ticks_between_checks())
+
+        tick = jax.jit(functools.partial(self.lone, TICK))  # So vmap need not go through it twice.
 
         def some(loop: tuple[Array, State]) -> tuple[Array, State]:
-            return loop[0] + stride, repeated(stride, functools.partial(self.lone, TICK), loop[1])
+            return loop[0] + stride, repeated(stride, tick, loop[1])
 
         def going(loop: tuple[Array, State]) -> Array:
-            return (loop[0] < most) & in_any_run(~loop[1].done)
+            return in_any_run(~loop[1].done) & (most is None or loop[0] < most)
 
         return jax.lax.while_loop(going, _named([TICK], some), (jnp.int32(0), state))[1]
 

@@ -13,7 +13,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._checks import check_flag, is_traced
-from swa_jax._methods.ledger import NEVER
 from swa_jax._methods.protocol import DONE, Method
 from swa_jax._numerics import compiler, modes
 from swa_jax._numerics.meshes import with_whole_batch
@@ -115,7 +114,7 @@ def traced(
     fixed, method, limits = stop_gradient((objective, method, options))
     state = call(fused.begin, words, fixed, method, limits)
     show = Reporter() if progress else None
-    state = call(fused.advance, state, fixed, method, np.int32(NEVER), show)
+    state = call(fused.complete, state, fixed, method, show)
     state = dataclasses.replace(state, _weights=options.weights)
     return call(fused.conclude, state, objective, method)
 
