@@ -65,3 +65,19 @@ def test_every_voxel_of_the_scan_is_fitted(tmp_path):
     assert fits.success.all() and np.all(fits.fun <= 1.0001 * squares)
     assert np.median(np.abs(fits.x["slow"] - truth["slow"])) < 0.02
     assert fits.num_evals.mean() < 150 and (tmp_path / "scan.png").stat().st_size > 10_000
+
+
+def test_the_energy_model_trains(tmp_path):
+    with jax.enable_x64(False):
+        losses = example("energy")["main"](tmp_path / "energy.png")
+    assert np.isfinite(losses).all() and losses[-10:].mean() < losses[0] / 10
+    assert (tmp_path / "energy.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_arm_follows_its_path_in_small_and_cheap_steps(tmp_path, x64):
+    with jax.enable_x64(x64):
+        results = example("arm")["main"](tmp_path / "arm.png")
+    assert results.success.all() and results.num_evals.mean() <= 6
+    assert np.abs(np.diff(results.x, axis=0)).max() <= 0.05
+    assert (tmp_path / "arm.png").stat().st_size > 10_000

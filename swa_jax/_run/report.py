@@ -30,8 +30,10 @@ def report(
     Given the `objective`, they are the user's, and they have derivatives: implicit, unless the run
     is `unrolled` and unpolished.
     """
-    ledger = state._ledger
-    found = method.finish(state._search, task, ledger, state.done)
+    ledger, search, task = state._ledger, state._search, task.within(stop_gradient(task.box))
+    if not unrolled:
+        ledger, search = stop_gradient((ledger, search))
+    found = method.finish(search, task, ledger, state.done)
     begun, weights = ledger.num_evals > 0, found.weights
     if weights is not None:
         moved = choose(begun, stop_gradient(weights), stop_gradient(state._weights))
