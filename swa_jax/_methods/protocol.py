@@ -190,15 +190,16 @@ class Found(NamedTuple):
     def with_archive(task: Task, ledger: Ledger, kept: Kept) -> "Found":
         """The answer for one objective: the best point, its stationarity and its multipliers."""
         best, box = ledger.best, task.reals(ledger.best.x)
-        grad, limits, known = best.grad, None, True
+        x, grad, limits, known = best.x, best.grad, None, True
         if (own := best.constraints) is not None:
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
-            given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(best.x)
-            multipliers = linearised.multipliers(best.x, *given, ledger.tolerance, task.eps)
+            x = linearised.onto_bounds(x, box.around(x), task.eps)
+            given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(x)
+            multipliers = linearised.multipliers(x, *given, ledger.tolerance, task.eps)
             known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))
-        stationarity = jnp.where(known, box.steepness(best.x, grad), jnp.nan)
+        stationarity = jnp.where(known, box.steepness(x, grad), jnp.nan)
         return Found(best.x, best.fun, None, stationarity, kept, limits)
 
 

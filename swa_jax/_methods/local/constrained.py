@@ -220,7 +220,9 @@ class Constrained(Goal):
 
     def stationarity(self, descent: Descent) -> Array:
         slope = contract("j,jn->n", self._complementary(descent), descent.slope)
-        return self.objective.residual(descent, slope, self.task.reals(descent.x))
+        box = self.task.reals(descent.x)
+        x = linearised.onto_bounds(descent.x, box, self.task.eps)
+        return self.objective.residual(descent._replace(x=x), slope, box)
 
     def _complementary(self, descent: Descent) -> Array:
         """Return the last step's multipliers, less those of constraints it has yet to reach."""

@@ -22,6 +22,14 @@ def nearness(eps: float) -> float:
     return min(eps ** (1 / 3), 1e-3)
 
 
+def onto_bounds(x: Array, box: Box, eps: float) -> Array:
+    """Return x with each variable on its bound that a constrained step has missed by rounding."""
+    margin = 16 * eps * (jnp.abs(x) + jnp.minimum(box.width / 8, 1))
+    margin = jnp.minimum(margin, nearness(eps) * box.width)
+    x = jnp.where(x - box.lower <= margin, box.lower, x)
+    return jnp.where(box.upper - x <= margin, box.upper, x)
+
+
 def may_bind(
     x: Array, values: Array, grad: Array, kinds: Kinds, box: Box, tolerance: Any, eps: float
 ) -> Array:
