@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -13,6 +14,7 @@ import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_OWN_MODULES = "swa_jax._", "contextlib"
 # What other libraries call our options.
 _SYNONYMS = {
     **dict.fromkeys(("maxiter", "maxfun", "maxfev", "budget"), "max_evals"),
@@ -43,6 +45,14 @@ def names_its_options(function: F) -> F:
         return cast(F, checked)
     function.__init__ = checked
     return cast(F, function)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that has called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_MODULES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def is_traced(tree: Any) -> bool:

@@ -11,13 +11,12 @@ from swa_jax._derivatives.conditions import Face, Model, Subproblem, linearise
 
 class Damping(NamedTuple):
     size: Array  # In the user's units.
-    tolerance: Array | None  # Of the constraints.
+    tolerances: Array | None  # Of the constraints.
 
 
 def face_of(problem: Subproblem, x: Array, one_term: bool, damping: Damping) -> Face:
     """Return the face of x, without the bounds that its descent was about to leave."""
-    tolerance = 0.0 if damping.tolerance is None else damping.tolerance
-    seen, face = faces.survey(problem, x, one_term, tolerance)
+    seen, face = faces.survey(problem, x, one_term, damping.tolerances)
     slope = linearise(problem, x, face, one_term).slope
     return seen.face(
         face.active, face.binding > 0, *seen.released(face, slope, problem.objective.eps)

@@ -41,7 +41,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    problem: Subproblem, x: Array, one_term: bool, tolerance: Array | float
+    problem: Subproblem, x: Array, one_term: bool, tolerance: Array | float | None
 ) -> tuple[Survey, Face]:
     """Return also the face. A constraint that is slack by more than `tolerance` is not on it."""
     objective, active, m = problem.objective, problem.weights > 0, len(problem.weights)

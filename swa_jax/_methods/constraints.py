@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,6 +35,10 @@ class Kinds(NamedTuple):
     def violations(self, values: Array) -> Array:
         return jnp.maximum(values, -values * (jnp.arange(self.total) >= self.ineq))
 
+    def exceed(self, values: Array, tolerances: Array) -> Array:
+        """Return whether any of these values of the constraints is beyond its tolerance."""
+        return jnp.any(self.violations(values) > tolerances)
+
 
 class Limits(NamedTuple):
     """What an answer reports of the constraints."""
@@ -50,8 +55,25 @@ def blur(x: Array, grad: Array, box: Box, eps: float) -> Array:
     return 2 * eps * (sums + jnp.max(terms * jnp.minimum(box.width / 8, 1)[None], axis=1))
 
 
+def widened(
+    tolerances: Array, most: Array, x: Array, values: Array, grad: Array, box: Box, eps: float
+) -> Array:
+    """Return each constraint's tolerance once these points have shown more of its range.
+
+    It is the share `most` of that range, but no more than `most` and no less than rounding. The
+    range is taken to be the largest value that has been seen, or slope across the box.
+    """
+
+    def shown(x: Array, values: Array, grad: Array) -> Array:
+        window, size = box.around(x), jnp.abs(finite_or_zero(values))
+        extent = jnp.maximum(size, jnp.sum(jnp.abs(window.slope(grad)), axis=1))
+        return jnp.maximum(most * extent, 4 * blur(x, grad, window, eps))
+
+    return jnp.clip(jax.vmap(shown)(x, values, grad).max(axis=0), tolerances, most)
+
+
 def judged(
-    x: Array, values: Array, grad: Array, kinds: Kinds, tolerance: Array, box: Box, eps: float
+    x: Array, values: Array, grad: Array, kinds: Kinds, tolerances: Array, box: Box, eps: float
 ) -> Point:
     """One point, from its objectives followed by its constraints."""
     m, box = len(values) - kinds.total, box.around(x)
@@ -60,7 +82,7 @@ def judged(
     violations = jnp.maximum(kinds.violations(limits), 0)
     violation = jnp.where(jnp.isnan(limits).any(), jnp.nan, violations.max())
     fun = jnp.where(jnp.isfinite(violation), fun, jnp.nan)
-    excess = jnp.where(violation <= tolerance, 0, violation)
+    excess = jnp.where(jnp.all(violations <= tolerances), 0, violation)
     excess = jnp.where(jnp.isfinite(fun).all(), excess, jnp.inf)
 
     # Without gradients, nothing shows whether a small violation is a short way.

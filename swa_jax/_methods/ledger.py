@@ -47,10 +47,11 @@ class Ledger(NamedTuple):
     searched: Array  # Points spent before the target was reached.
     patience: Patience
     trail: Trail | None
-    tolerance: Any = None  # With constraints.
+    tolerance: Any = None  # With constraints, the most that any may be violated.
     collection: Collection | None = None  # If the user wants all the best minima.
     error: Array | None = None  # With noise, the standard error of the best value.
     confirmations: Confirmations | None = None  # If the search counts them.
+    tolerances: Any = None  # That of each constraint. They only grow; see `constraints.widened`.
 
     @property
     def budget(self) -> Array:
@@ -72,11 +73,18 @@ class Ledger(NamedTuple):
         return jnp.zeros((), bool) if own is None else own.total >= own.wanted
 
     @property
+    def all_on_target(self) -> Array:
+        """Whether each minimum that is wanted is on target."""
+        return self.on_target & (self.collection is None or self.collection.bar <= self.target)
+
+    @property
     def reached(self) -> Array:
-        """Whether the search may stop. Each minimum that is wanted must be on target."""
-        if self.collection is not None:
-            return self.on_target & (self.collection.bar <= self.target)
-        return self.on_target | self.confirmed
+        """Whether the search may stop."""
+        return self.all_on_target | self.confirmed
+
+    def tolerates(self, violation: Array) -> Array | bool:
+        """Return False for a largest violation that no constraint may have."""
+        return self.tolerances is None or violation <= self.tolerances.max()
 
     def or_worse(self, fun: Array) -> Array:
         """What a minimum must beat to be of use, if it is otherwise `fun`."""
@@ -173,6 +181,7 @@ def blank(
     patience: Array,
     history: bool,
     tolerance: Array | None = None,
+    tolerances: Array | None = None,
 ) -> Ledger:
     """An account with nothing spent. Its best point is the best of these, evaluated or not."""
     best, zero = best_of(starts), jnp.zeros((), jnp.int32)
@@ -181,7 +190,8 @@ def blank(
         values = jnp.broadcast_to(best.fun, (TRAIL_SLOTS, *best.fun.shape))
         trail = Trail(jnp.zeros(TRAIL_SLOTS, jnp.int32), values)
     waiting = Patience(patience, zero, best.x, best.standing, zero + NEVER)
-    return Ledger(zero, zero, max_evals, price, target, best, zero, waiting, trail, tolerance)
+    parts = max_evals, price, target, best, zero, waiting, trail, tolerance
+    return Ledger(zero, zero, *parts, tolerances=tolerances)
 
 
 def read_trail(trail: Trail) -> Trail:

@@ -195,7 +195,7 @@ class Found(NamedTuple):
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
             x = linearised.onto_bounds(x, box.around(x), task.eps)
             given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(x)
-            multipliers = linearised.multipliers(x, *given, ledger.tolerance, task.eps)
+            multipliers = linearised.multipliers(x, *given, ledger.tolerances, task.eps)
             known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._checks import first_index, is_traced, unmasked, whole_number
+from swa_jax._checks import first_index, is_traced, unmasked, warn, whole_number
 from swa_jax._numerics import memory
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.precision import REMEDY
@@ -162,15 +162,34 @@ def check_flags(name: str, flags: Any, lower: Any) -> bytes | None:
         label = name + jax.tree_util.keystr(path)
         mask = as_numbers(label, leaf)
         if not np.isin(mask, (0, 1)).all():
-            raise TypeError(f"{label} must hold True or False for each variable, not {leaf!r}.")
+            raise TypeError(
+                f"{label} must hold True or False for each variable, not {leaf!r}."
+                + _as_mask(mask, bound.shape)
+            )
         try:
             marks += np.broadcast_to(mask.astype(bool), bound.shape).tobytes()
         except ValueError:
             raise ValueError(
                 f"{label} has shape {mask.shape}, which does not broadcast to the bounds' "
                 f"{bound.shape}. Give one boolean per variable, or one for all."
+                + _as_mask(mask, bound.shape)
             ) from None
+        if mask.shape == (1,) and bound.size > 1 and (hint := _as_mask(mask, bound.shape)):
+            flag = bool(mask[0])
+            warn(
+                f"{label}={leaf!r} is taken for one flag, so it is {flag} for every variable.{hint}"
+            )
     return marks if any(marks) else None
+
+
+def _as_mask(given: np.ndarray, shape: tuple[int, ...]) -> str:
+    """Return a sentence with the flags that these numbers would mean as indices, if they can."""
+    size = math.prod(shape)
+    if given.dtype.kind not in "iu" or given.ndim != 1 or not np.all(np.abs(given) < size):
+        return ""
+    mask = np.isin(np.arange(size), given % size).reshape(shape)
+    shown = mask.tolist() if size <= 12 else f"np.isin(np.arange({size}), {given.tolist()})"
+    return f" If you mean the indices of variables, give the mask {shown}."
 
 
 def check_positive(lower: Any, log: Any) -> None:

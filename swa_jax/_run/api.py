@@ -16,7 +16,7 @@ from swa_jax._numerics.meshes import under_shard_map
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective
 from swa_jax._problem.problem import Problem
-from swa_jax._run import asking
+from swa_jax._run import asking, central
 from swa_jax._run import fused as fusing
 from swa_jax._run.evaluators import evaluator
 from swa_jax._run.options import (
@@ -27,7 +27,7 @@ from swa_jax._run.options import (
     choose_method,
     refuse_external,
 )
-from swa_jax._run.result import Result
+from swa_jax._run.result import Result, with_warnings
 from swa_jax._run.resuming import flatten_for_run, host_device, resume
 from swa_jax._run.solve import (
     begin_stepwise,
@@ -116,7 +116,7 @@ def run(
     }
     method = choose_method(method, objective, max_evals, minima, confirmations)
     options = check_options(objective, method, x0=x0, weights=weights, history=history, **limits)
-    return solve(jax.random.key_data(key), objective, method, options, watch, fused)
+    return with_warnings(solve(jax.random.key_data(key), objective, method, options, watch, fused))
 
 
 @under_shard_map
@@ -203,11 +203,14 @@ def step(state: State, problem: Problem, method: Method | None = None) -> State:
 @under_shard_map
 def finish(state: State, problem: Problem, method: Method | None = None) -> Result:
     """Report the result so far. It costs no evaluation, and the run can still go on."""
-    state, objective, method = resume(state, problem, method)
-    if not isinstance(objective.program, External) and must_fuse(state, objective, method):
-        return unchecked(call(fusing.finish, state, objective, method))
-    device = host_device("finish", state, objective, method)
-    return Stepper.resume(state, objective, method, device).result(objective)
+    plain, objective, method = resume(state, problem, method)
+    if not isinstance(objective.program, External) and must_fuse(plain, objective, method):
+        return with_warnings(unchecked(call(fusing.finish, plain, objective, method)))
+    device = host_device("finish", plain, objective, method)
+    result = Stepper.resume(plain, objective, method, device).result(objective)
+    if state._differences is not None:
+        result = central.screened(result, state._differences, objective)
+    return with_warnings(result)
 
 
 def _veiled(state: State, now: bool) -> State:

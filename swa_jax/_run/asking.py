@@ -1,17 +1,22 @@
 """`ask` and `tell`: a run whose points the user evaluates."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from swa_jax._checks import first_index, names_its_options
 from swa_jax._methods.protocol import DONE, Batch, Method
-from swa_jax._problem import answers
+from swa_jax._problem import answers, noise_line
+from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked, Questions
 from swa_jax._problem.objective import Objective
 from swa_jax._problem.problem import Problem
+from swa_jax._run import central
 from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of
 from swa_jax._run.resuming import host_device, resume
@@ -92,7 +97,7 @@ def begin(words: Any, objective: Objective, method: Method, options: Options) ->
     """Return the state of a run that is about to ask for its first points."""
     device = host_device("init", (words, options), objective, method)
     stepper = Stepper.begin(words, objective, method, options, device)
-    return _Run(stepper, objective, method).paused()
+    return _Run(stepper, objective, method, None).paused()
 
 
 def _outdated(state: State) -> Asked | None:
@@ -154,26 +159,51 @@ def _check_allowed(objective: Objective, points: np.ndarray) -> np.ndarray:
 
 
 class _Run:
-    """Goes from one batch with wanted points to the next."""
+    """Goes from one batch with wanted points to the next.
 
-    def __init__(self, stepper: Stepper, objective: Objective, method: Method) -> None:
+    With finite differences, a measurement of noise may come before a batch, and the check of the
+    answer after the last.
+    """
+
+    def __init__(
+        self, stepper: Stepper, objective: Objective, method: Method, known: Differences | None
+    ) -> None:
         self._stepper, self._objective, self._method = stepper, objective, method
-        self._state = stepper.state
+        self._state, self._known = stepper.state, known
+        self._take: Callable[[np.ndarray, Any], None]  # The answers to what has been asked.
+        if known is None and objective.price > 1 and stepper.phase != DONE:
+            self._set_aside()
 
     @staticmethod
     def resume(name: str, state: State, problem: Problem, method: Any) -> tuple[Objective, "_Run"]:
-        state, objective, method = resume(state, problem, method)
-        device = host_device(name, state, objective, method)
-        differences = not getattr(objective.program, "gradients", True)
-        if int(state._ledger.price) != objective.price:
+        plain, objective, method = resume(state, problem, method)
+        device = host_device(name, plain, objective, method)
+        if int(plain._ledger.price) != objective.price:
             raise ValueError(
-                f"This state was not made for gradients={not differences} with these bounds. "
-                "Pass the problem that init was given."
+                f"This state was not made for gradients={objective.program.gradients} with these "
+                "bounds. Pass the problem that init was given."
             )
-        return objective, _Run(Stepper.resume(state, objective, method, device), objective, method)
+        stepper = Stepper.resume(plain, objective, method, device)
+        return objective, _Run(stepper, objective, method, state._differences)
+
+    def _set_aside(self) -> None:
+        """Take the evaluations for noise and for the check out of the search's budget."""
+        objective, ledger = self._objective, self._stepper.ledger
+        price, starts = objective.price, len(self._state._starts.x)
+        left = int(ledger.max_evals - ledger.num_evals) - price * (starts - 1)
+        held = central.cost(objective) * (left >= central.cost(objective) + 3 * price)
+        spare = noise_line.share_of(left - held, price)
+        self._known = Differences.new(objective, int(ledger.max_evals), spare)
+        ledger = self._state._ledger._replace(max_evals=ledger.max_evals - np.int32(held + spare))
+        self._stepper.load(dataclasses.replace(self._state, _ledger=ledger))
+        self._state = self._stepper.state
 
     def next_points(self, peek: bool = False) -> np.ndarray:
         """With `peek`, also keep the state from before they were asked for."""
+        self._asked = self._next(peek)
+        return self._asked.points()
+
+    def _next(self, peek: bool) -> Asked:
         stepper, objective = self._stepper, self._objective
         while stepper.phase != DONE:
             if not stepper.evaluates:
@@ -181,31 +211,57 @@ class _Run:
                 continue
             if peek:
                 self._state = stepper.state
-            differences = stepper.gradients and not getattr(objective.program, "gradients", True)
-            batch = stepper.ask()
-            best = stepper.best_x if differences else None
-            self._questions = Questions(batch, objective, objective.eps, best)
-            if len(self._questions.points):
-                return self._questions.points
-            self.answer(np.zeros(0), None)
-        self._state, none = stepper.state, np.zeros((0, objective.size), objective.signature.dtype)
-        self._questions = Questions(Batch(none, np.zeros(0, bool)), objective, objective.eps, None)  # pyright: ignore[reportArgumentType]
-        return none
+            known = self._known if stepper.gradients else None
+            if known is not None and (line := self._line(known)) is not None:
+                return line
+            best = None if known is None else stepper.ledger.best.x
+            questions = Questions(stepper.ask(), objective, known, best, objective.eps)
+            self._take = functools.partial(self._tell, questions)
+            if len(questions.points):
+                return questions.asked
+            self._take(np.zeros(0), None)
+        known, ledger = self._known, stepper.ledger
+        due = known and central.is_due(known, ledger.best, int(ledger.num_evals), objective)
+        self._state = dataclasses.replace(stepper.state, done=jax.device_put(np.bool_(not due)))
+        if known is None or not due:
+            return Asked.of(np.zeros((0, objective.size), objective.signature.dtype))
+        check = central.Check(known, ledger.best, objective, objective.eps)
+        self._take = lambda fun, _: self._learn(check.conclude(stepper, fun))
+        return check.asked
+
+    def _line(self, known: Differences) -> Asked | None:
+        """Return the points for a measurement of noise, if one is due."""
+        objective, ledger = self._objective, self._stepper.ledger
+        x, evals = np.atleast_2d(ledger.best.x)[0], int(ledger.num_evals)
+        if not noise_line.is_due(known, x, evals, objective):
+            return None
+        given = evals, objective, objective.eps
+        self._take = lambda fun, _: self._learn(noise_line.measured(known, x, fun, *given))
+        return Asked.of(objective.outward(noise_line.points(known, x, objective)))
+
+    def _tell(self, questions: Questions, fun: np.ndarray, grad: np.ndarray | None) -> None:
+        self._stepper.tell(*questions.answers(fun, grad))
+        self._learn(questions.known or self._known)
+
+    def _learn(self, known: Differences | None) -> None:
+        self._known = known
 
     def paused(self) -> State:
         """Return the state that will ask for the next points, with a record of those."""
         self.next_points(peek=True)
-        return dataclasses.replace(self._state, _asked=self._questions.asked(self._stepper.most))
+        rows = max(self._stepper.most, noise_line.POINTS * (self._objective.price > 1))
+        asked = self._asked.padded(rows)
+        return dataclasses.replace(self._state, _asked=asked, _differences=self._known)
 
     def answer(self, fun: np.ndarray, grad: np.ndarray | None) -> None:
-        self._stepper.tell(*self._questions.answers(fun, grad))
+        self._take(fun, grad)
 
     def add(self, count: int, points: np.ndarray | None, fun: Any, grad: Any) -> None:
         """Count evaluations that this search has not asked for. Use them if they have points."""
         objective, state, told = self._objective, self._state, None
         if points is not None and count:
             x = points if objective.logs is None else objective.logs.inward(points)
-            questions = Questions(Batch(x, np.ones(count, bool)), objective, objective.eps, None)  # pyright: ignore[reportArgumentType]
+            questions = Questions(Batch(x, np.ones(count, bool)), objective)  # pyright: ignore[reportArgumentType]
             values, slopes = questions.answers(fun, grad)
             told = x, values, None if grad is None else slopes
         task = task_of(objective, self._method, state._weights, state._spread)

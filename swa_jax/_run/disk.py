@@ -6,9 +6,11 @@ Loading a file runs its code, so only the user's own files are read, and only if
 import contextlib
 import functools
 import hashlib
+import itertools
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -16,16 +18,17 @@ from typing import Any
 
 import jax
 import jaxlib.version
+import numpy as np
 from jax.experimental import serialize_executable
 
 MAX_BYTES = 2**28  # Some hundred sets of shapes. The files used longest ago go first.
 SUFFIX = ".swacode"
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_disable_most_optimizations",
-    "jax_exec_time_optimization_effort",
-    "jax_optimization_level",
+_PROCESSOR = "flags", "model", "vendor", "Features", "CPU"  # The lines of /proc/cpuinfo.
+# JAX's settings count as changing the code, unless they are of these kinds. So does any new one.
+_HARMLESS = re.compile(
+    # The solver's own code is compiled under fixed modes.
+    "debug_nans|debug_infs|_promotion|disable_jit|default_device|_guard"
+    "|_log|logging|explain|cache|traceback|dump|pprint|timeout|_address"
 )
 
 
@@ -41,18 +44,35 @@ def folder() -> Path | None:
 
 
 def settings() -> tuple[Any, ...]:
-    """Those of JAX that change compiled code."""
-    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+    """Return those of JAX's settings that may change compiled code."""
+    values = jax.config.values
+    return tuple((name, str(values[name])) for name in _relevant(tuple(values)))
+
+
+@functools.cache
+def _relevant(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not _HARMLESS.search(name))
 
 
 def path_for(description: str, device: Any) -> Path | None:
-    """The file for this program, on this kind of machine with these versions and flags."""
+    """The file for this program, on this kind of machine with these versions and flags.
+
+    JAX's own key hashes the lowered program. Here the source and the settings stand for that, which
+    spares the tracing.
+    """
     if (place := folder()) is None:
         return None
-    flags = os.environ.get("XLA_FLAGS"), settings()
-    hardware = device.platform, device.device_kind, device.id, device.client.platform_version
-    key = repr((description, flags, hardware, _installation()))
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    flags += [word for word in sys.argv if word.startswith("--xla")]
+    key = repr((description, flags, settings(), _hardware(device), _installation()))
     return place / (hashlib.sha256(key.encode()).hexdigest()[:40] + SUFFIX)
+
+
+def _hardware(device: Any) -> tuple[Any, ...]:
+    """A card that is split into parts keeps its name, but has fewer cores."""
+    details = [getattr(device, name, None) for name in ("compute_capability", "core_count")]
+    client = device.client.platform_version, len(device.client.devices())
+    return device.platform, device.device_kind, device.id, *client, *details
 
 
 @functools.cache
@@ -62,9 +82,11 @@ def _installation() -> tuple[str, ...]:
         source.update(file.read_bytes())
     # A home folder may be shared by machines whose processors have different instructions.
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = jax.__version__, jaxlib.version.__version__, platform.python_version()
-    return source.hexdigest(), platform.machine(), processor, *versions
+        first = itertools.takewhile(str.strip, lines)
+        processor = "".join(line for line in first if line.startswith(_PROCESSOR))
+    versions = jax.__version__, jaxlib.version.__version__, np.__version__
+    system = sys.platform, platform.machine(), platform.python_version()
+    return source.hexdigest(), processor, *system, *versions
 
 
 def load(path: Path | None, device: Any) -> tuple[Any, Any] | None:

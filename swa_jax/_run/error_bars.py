@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive.method import Adaptive
-from swa_jax._methods.covariance import covariance
+from swa_jax._methods.covariance import covariance, unless_lost
 from swa_jax._numerics.arrays import rows
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import task_of
@@ -24,7 +24,7 @@ def covariance_at(objective: Objective, x: Array) -> Array | None:
     task = task_of(objective, Adaptive(), None, False)
     answers = x, *objective.with_slope(x, differentiable=True)
     point = rows(as_points(task, jnp.inf, *jax.tree.map(lambda a: a[None], answers)), 0)
-    return covariance(point, task, differenced=jnp.zeros((), bool))
+    return covariance(point, task)
 
 
 def outward(objective: Objective, matrix: Any, x: Any) -> Any:
@@ -32,4 +32,4 @@ def outward(objective: Objective, matrix: Any, x: Any) -> Any:
     if matrix is None or objective.logs is None:
         return matrix
     stretch = objective.logs.stretch(objective.outward(x))
-    return stretch[:, None] * matrix * stretch[None]
+    return unless_lost(stretch[:, None] * matrix * stretch[None], matrix.diagonal() > 0)

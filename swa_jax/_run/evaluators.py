@@ -23,8 +23,8 @@ from swa_jax._run.routines import plainly_on
 
 LIGHT = 2**14  # An objective that computes fewer bytes is dearer to compile than to run.
 
-# From a batch and whether gradients are needed, to values and slopes.
-Evaluate = Callable[[Batch, bool], tuple[Any, Any]]
+# From a batch and whether gradients are needed, to values and slopes, or None if time is up.
+Evaluate = Callable[[Batch, bool], Any]
 
 
 def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:

@@ -40,6 +40,7 @@ class Options:
     x0: Any  # (count, n); the count may be 0.
     weights: Any  # (W, m), with several objectives.
     tolerance: Any  # With constraints.
+    relative: Any  # Whether that is the default, which shrinks for a constraint of small range.
     confirmations: Any  # If the search counts them.
     damping: Any  # None for exact derivatives.
     spread: bool = static()  # Whether the user gave only their number.
@@ -117,6 +118,7 @@ def check_options(
         starts,
         weights,
         _check_tolerance(objective, tolerance),
+        np.bool_(tolerance is None) if objective.signature.kinds.total else None,
         _check_confirmations(objective, method, confirmations, minima),
         _check_damping(objective, damping),
         spread,

@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 from swa_jax._derivatives import implicit
 from swa_jax._derivatives.damped import Damping
 from swa_jax._methods import ledger as ledgers
-from swa_jax._methods.covariance import covariance
+from swa_jax._methods.covariance import covariance, underflows
 from swa_jax._methods.protocol import Found, Method, Task
 from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
@@ -75,22 +75,25 @@ def report(
         if state._damping is None:
             others = implicit.undefined(objective, others)
     finite = jnp.isfinite(ledger.best.fun).all()
-    feasible = True if ledger.tolerance is None else jnp.all(violation <= ledger.tolerance)
+    feasible = jnp.all(ledger.best.feasible & ledger.tolerates(violation))
+    lost = task.linear and underflows(ledger.best, task.eps)
     counted = ledger.confirmations
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
-        Status.INFEASIBLE: state.done & begun & jnp.logical_not(feasible),
-        Status.TARGET_REACHED: ledger.on_target,
+        Status.INFEASIBLE: state.done & begun & ~feasible,
+        Status.UNDERFLOW: begun & lost,
+        Status.TARGET_REACHED: ledger.all_on_target,
         Status.CONFIRMED: state.done & begun & ledger.confirmed,
         Status.STALLED: state.done & ledger.stalled,
         Status.BUDGET_SPENT: state.done & begun,
     }
+    aimed = ledger.all_on_target | jnp.isneginf(ledger.target)
     return Result(
         x=x,
         fun=fun.astype(dtype),
         num_evals=ledger.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
-        success=finite & feasible & (ledger.on_target | jnp.isneginf(ledger.target)),
+        success=finite & feasible & aimed & jnp.logical_not(lost),
         weights=weights,
         confirmations=counted and counted.of(ledger.best.value, task.eps),
         **others,
@@ -106,7 +109,7 @@ def as_multipliers(objective: Objective, flat: Any) -> Multipliers:
 
 
 def _with_derivatives(objective: Objective, found: Found, state: State) -> Any:
-    damping = None if state._damping is None else Damping(state._damping, state._ledger.tolerance)
+    damping = None if state._damping is None else Damping(state._damping, state._ledger.tolerances)
     answer, best, damping = stop_gradient(((found.x, found.fun), state._ledger.best, damping))
     if found.weights is None:
         return implicit.minimum(objective, *answer, damping)

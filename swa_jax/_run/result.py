@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from swa_jax._checks import is_traced
+from swa_jax._checks import is_traced, warn
 
 
 class Status(enum.IntEnum):
@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     STOPPED = 7
     INFEASIBLE = 8
     CONFIRMED = 9
+    UNDERFLOW = 10
 
 
 _MESSAGES = {
@@ -53,6 +54,10 @@ _MESSAGES = {
         "No feasible point was found, so x is the one with the least violation. Check that the "
         "constraints can all hold (ineq <= 0), raise max_evals, or pass a feasible x0. If the "
         "violation is only rounding, raise tolerance."
+    ),
+    Status.UNDERFLOW: (
+        "The residuals are so small that their squares underflow, so x may not be the best fit. "
+        "Divide them by the size of the data or of its errors, or use float64."
     ),
 }
 _MISSED_TARGET = " The target was not reached: raise {}, or check that it can be reached."
@@ -100,8 +105,8 @@ class Result:
         fun: The objective at `x`: a scalar, or shape `(W, m)`.
         num_evals: The number of points at which the objective was computed.
         status: A `Status`, as an integer array.
-        success: False after invalid input, if no value was finite, if no point was feasible, or
-            if a target was missed.
+        success: False after invalid input, if no value was finite, if no point was feasible, if
+            the squares of a fit underflow, or if a target was missed.
         stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
             exact minimum. A NaN component counts as 0, and a `log` variable's is per unit of its
             logarithm. For a row, the same measure of its subproblem. NaN if it is unknown.
@@ -185,6 +190,14 @@ class Result:
             "num_evals": f"{median}{spread(self.num_evals)[1]:,.0f}",
             "archive": f"{median}{spread(kept)[1]:,.0f} {kind}",
         }
+
+
+def with_warnings(result: Result) -> Result:
+    """Return it, after a warning if a fit's value of 0 would pass for a perfect one."""
+    known = result.covariance is not None and not is_traced(result.status)
+    if known and np.any(np.asarray(result.status) == Status.UNDERFLOW):
+        warn(_MESSAGES[Status.UNDERFLOW])
+    return result
 
 
 def spread(values: Any) -> list[float]:

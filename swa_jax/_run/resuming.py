@@ -32,7 +32,7 @@ def resume(
         )
     if state.done.ndim:
         raise ValueError(f"This is a batch of states, of shape {state.done.shape}. Use jax.vmap.")
-    state = dataclasses.replace(state, _asked=None)
+    state = dataclasses.replace(state, _asked=None, _differences=None)
     if state._veiled:
         state = dataclasses.replace(call(modes.unveiled, state), _veiled=False)
     return state, objective, method

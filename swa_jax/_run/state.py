@@ -32,6 +32,7 @@ from swa_jax._methods.protocol import (
 from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
+from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
@@ -63,10 +64,12 @@ class State:
     _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
     _asked: Asked | None = None  # The points that `ask` gives. The drivers never see them.
     _damping: Array | None = None  # Of the result's derivatives.
+    _differences: Differences | None = None  # If `ask` gives probes. Nor do the drivers see this.
 
     @property
     def num_evals(self) -> Array:
-        return self._ledger.num_evals
+        known = self._differences
+        return self._ledger.num_evals if known is None else self._ledger.num_evals + known.spent
 
 
 def describe(objective: Objective, method: Method) -> str:
@@ -99,9 +102,12 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
     x = task.rounded(jnp.concatenate([options.x0, method.draw_starts(task, drawn)]))
     unknown = (jnp.full((len(x), *task.values, *more), jnp.nan, dtype) for more in ((), (n,)))
-    starts = as_points(task, options.tolerance, x, *unknown)
+    tolerances = None
+    if task.kinds.total:
+        tolerances = jnp.full(task.kinds.total, jnp.where(options.relative, 0, options.tolerance))
+    starts = as_points(task, tolerances, x, *unknown)
     limits = map(jnp.asarray, (options.max_evals, options.price, options.target, options.patience))
-    ledger = ledgers.blank(starts, *limits, history=options.history, tolerance=options.tolerance)
+    ledger = ledgers.blank(starts, *limits, options.history, options.tolerance, tolerances)
     if options.minima is not None:
         ledger = ledger._replace(collection=collection.empty(options.minima, n, dtype))
     if task.noisy:
@@ -196,7 +202,8 @@ class Course:
             grad = _marked(self._task, fun, grad if phase.gradients else None)
             chex.assert_shape(fun, (phase.size, *self._task.values))
             chex.assert_shape(grad, (*fun.shape, self._task.size))
-            points = (as_points(self._task, ledger.tolerance, x, fun, grad),)
+            ledger = _widened(self._task, ledger, x, fun, grad)
+            points = (as_points(self._task, ledger.tolerances, x, fun, grad),)
             ledger = ledger.charge(batch.cost, phase.gradients)
         if name in FIRST_PHASES:
             new, ledger = phase.tell(state, ledger, *points)
@@ -239,7 +246,9 @@ def with_points(
     ledger, search = state._ledger.charge(count), state._search
     if told is not None:
         x, fun, grad = told
-        points = as_points(task, ledger.tolerance, x, fun, _marked(task, fun, grad))
+        grad = _marked(task, fun, grad)
+        ledger = _widened(task, ledger, x, fun, grad)
+        points = as_points(task, ledger.tolerances, x, fun, grad)
         ledger = ledger.enter(points)
         search = method.with_points(search, ledger, points)
     return dataclasses.replace(state, _ledger=ledger.marked(), _search=search)
@@ -252,17 +261,25 @@ def _marked(task: Task, fun: Array, grad: Array | None) -> Array:
     return jnp.where(jnp.isnan(grad), jnp.inf if task.kinds.total else 0, grad)
 
 
-def as_points(task: Task, tolerance: Any, x: Array, values: Array, grad: Array) -> Point:
+def _widened(task: Task, ledger: Ledger, x: Array, values: Array, grad: Array) -> Ledger:
+    if not task.kinds.total:
+        return ledger
+    own = slice(task.num_objectives, task.num_objectives + task.kinds.total)
+    given = ledger.tolerances, ledger.tolerance, x, values[:, own], grad[:, own], task.box, task.eps
+    return ledger._replace(tolerances=constraints.widened(*given))
+
+
+def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array) -> Point:
     """From evaluations, whose shape is `task.values`."""
     if task.linear:
         first = 1 + task.kinds.total
         own = slice(first) if task.kinds.total else 0
         plain = dataclasses.replace(task, linear=False)
         linear = Linear(values[:, first:-1], grad[:, first:-1], values[:, -1])
-        return as_points(plain, tolerance, x, values[:, own], grad[:, own])._replace(linear=linear)
+        return as_points(plain, tolerances, x, values[:, own], grad[:, own])._replace(linear=linear)
     if not task.kinds.total:
         return Point(x, values, grad)
-    fixed = task.kinds, tolerance, task.box, task.eps
+    fixed = task.kinds, tolerances, task.box, task.eps
     return jax.vmap(lambda x, v, g: constraints.judged(x, v, g, *fixed))(x, values, grad)
 
 

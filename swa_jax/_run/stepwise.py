@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.protocol import DONE, INIT, STARTS, TICK, Batch, Method, Task
 from swa_jax._numerics.arrays import choose, rows
 from swa_jax._numerics.modes import own_modes
@@ -97,8 +98,9 @@ class Stepper:
         return self._put(dataclasses.replace(self._unpacked(), _origin=self._origin))
 
     @property
-    def best_x(self) -> np.ndarray:
-        return np.array(self._unpacked()._ledger.best.x)
+    def ledger(self) -> Ledger:
+        """In NumPy, as a copy."""
+        return jax.tree.map(np.array, self._unpacked()._ledger)
 
     def _unpacked(self) -> State:
         count = self._packing.count
@@ -148,7 +150,9 @@ class Stepper:
         left = self._course.round_ticks and (ticks or self._course.round_ticks)
         while (last := self.phase) != DONE:
             if self.evaluates:
-                self.tell(*evaluate(self.ask(), self.gradients), ahead=left != 1)
+                if (answers := evaluate(self.ask(), self.gradients)) is None:
+                    return
+                self.tell(*answers, ahead=left != 1)
             else:
                 self.tell()
             if left == 1 or self._position.get(self.phase, -1) < self._position[last]:

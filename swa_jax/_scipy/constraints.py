@@ -1,13 +1,12 @@
 """SciPy's constraints, as one function for the inequalities and one for the equalities."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._checks import is_traced, unmasked
+from swa_jax._checks import is_traced, unmasked, warn
 from swa_jax._methods.constraints import Kinds
 from swa_jax._problem.outcome import refuse_booleans
 
@@ -76,6 +75,10 @@ class Constraints:
             self._signs, joined.shape
         )
 
+    def at_each(self, points: np.ndarray, vectorized: bool) -> np.ndarray:
+        """Return a row of values for each of these rows."""
+        return self.values(points.T) if vectorized else np.array([*map(self.values, points)])
+
     def jacobian(self, x: np.ndarray, probes: np.ndarray, vectorized: bool) -> np.ndarray:
         """At one point. A constraint with no `jac` gets differences, to the values `probes`."""
         parts, points = [], np.vstack([x, np.where(np.eye(len(x), dtype=bool), probes, x)])
@@ -114,7 +117,7 @@ def _read(name: str, constraint: Any, n: int) -> Given:
             f"'fun', not {constraint!r}."
         )
     if np.any(getattr(constraint, "keep_feasible", False)):
-        warnings.warn(f"keep_feasible of {name} is ignored: only bounds are kept.", stacklevel=6)
+        warn(f"keep_feasible of {name} is ignored: only bounds are kept.")
     sides = constraint.lb, constraint.ub
     if hasattr(constraint, "fun"):
         jac = getattr(constraint, "jac", None)
@@ -130,7 +133,7 @@ def _read(name: str, constraint: Any, n: int) -> Given:
 
 
 def _dense(matrix: Any) -> np.ndarray:
-    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
+    return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
 
 
 def _sides(given: Given, size: int) -> np.ndarray:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from swa_jax._scipy.minimize import minimize, sides
+from swa_jax._scipy.habits import sides, with_result
+from swa_jax._scipy.minimize import minimize
 
 _RENAMED = {"disp": "progress", "maxfev": "max_evals", "maxfun": "max_evals", "seed": "rng"}
+_PARAMETERS = inspect.signature(minimize).parameters
 _OPTIONS = [
     name
-    for name, parameter in inspect.signature(minimize).parameters.items()
+    for name, parameter in _PARAMETERS.items()
     if parameter.kind is parameter.KEYWORD_ONLY and name not in ("jac", "callback", "constraints")
 ]
 
@@ -33,7 +35,7 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`, and get an `OptimizeResult`.
 
     `options` are the keywords of `swa_jax.minimize`. `bounds` are needed, and `x0` is moved into
-    them. `callback` has either of SciPy's forms. Hessians are not used.
+    them. `callback` has any of SciPy's forms. Hessians are not used.
 
     Example:
         >>> from scipy.optimize import minimize
@@ -41,7 +43,7 @@ def scipy_method(
         >>> minimize(lambda x: (x[0] - 0.5) ** 2, [0.0], **given).x.round(4)
         array([0.5])
     """
-    from scipy.optimize import OptimizeResult, OptimizeWarning  # The caller has SciPy.
+    from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning  # The caller has SciPy.
 
     if bounds is None:
         raise ValueError("A global search needs a box. Pass bounds, with a finite pair for each x.")
@@ -56,21 +58,18 @@ def scipy_method(
             stacklevel=3,
         )
 
+    if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+        # SciPy's wrapper for jac=True cannot take batches.
+        fun, jac = fun.fun, True  # pyright: ignore[reportFunctionMemberAccess]
+    known = {name: each for name, each in options.items() if name in _OPTIONS}
+    budget = known.get("max_evals", _PARAMETERS["max_evals"].default)
+    called = with_result(callback, budget, lambda result: result.x, OptimizeResult)
+
     def watch(minimum: Any) -> bool:
-        assert callback is not None
-        if _parameters(callback) == {"intermediate_result"}:
-            return callback(intermediate_result=OptimizeResult(minimum)) is True
-        return callback(minimum.x) is True
+        answer = called(minimum)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
 
     lower, upper = sides(bounds, x0)
     x0 = np.clip(x0, lower, upper) if np.shape(x0) == lower.shape else x0
-    known = {name: each for name, each in options.items() if name in _OPTIONS}
     known |= {"jac": jac, "constraints": constraints, "callback": callback and watch}
-    return OptimizeResult(minimize(fun, bounds, x0, tuple(args), **known))
-
-
-def _parameters(function: Callable[..., Any]) -> set[str]:
-    try:
-        return set(inspect.signature(function).parameters)
-    except (TypeError, ValueError):  # A builtin may have no signature.
-        return set()
+    return OptimizeResult(minimize(fun, Bounds(lower, upper), x0, tuple(args), **known))

@@ -9,25 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._checks import check_flag, is_key, names_its_options, whole_number
+from swa_jax._checks import check_flag, is_key, names_its_options, warn, whole_number
 from swa_jax._methods.adaptive.method import Adaptive
-from swa_jax._methods.protocol import Batch
 from swa_jax._problem import arguments
 from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
-from swa_jax._problem.host import Questions, probes
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
 from swa_jax._run.minimum import Minimum
-from swa_jax._run.options import Options, check_key, check_options
-from swa_jax._run.result import Result, Status
-from swa_jax._run.resuming import flatten_for_run, host_device
-from swa_jax._run.solve import in_steps, solve
-from swa_jax._run.stepwise import Stepper
+from swa_jax._run.options import check_key, check_options
+from swa_jax._run.result import Result, Status, with_warnings
+from swa_jax._run.resuming import flatten_for_run
+from swa_jax._run.solve import solve
 from swa_jax._run.stopping import Watch
+from swa_jax._scipy.calls import Calls
 from swa_jax._scipy.constraints import Constraints
-from swa_jax._scipy.plain import PlainObjective, shared_among
+from swa_jax._scipy.habits import sides, with_result
+from swa_jax._scipy.plain import PlainObjective
+from swa_jax._scipy.workers import Clock, as_map
 
 
 @names_its_options
@@ -42,6 +42,7 @@ def minimize(
     integrality: Any = None,
     log: Any = None,
     residuals: bool = False,
+    noisy: bool = False,
     rng: Any = 0,
     max_evals: int | float = 20_000,
     target: float | None = None,
@@ -61,6 +62,7 @@ def minimize(
     Args:
         fun: `fun(x, *args)` returns one number.
         bounds: A finite `(low, high)` pair for each variable, or a `scipy.optimize.Bounds`.
+            Or `(lower, upper)` as for `least_squares`, where that cannot be two pairs.
         x0: A point in the box to start from. The result is never worse.
         args: Further arguments of `fun` and `jac`, of any type.
         jac: `jac(x, *args)` for the gradient, or True if `fun` returns `(value, gradient)`.
@@ -71,14 +73,16 @@ def minimize(
         log: Which variables to search by their logarithm: one boolean, or one for each.
         residuals: Whether `fun` returns residuals, whose sum of squares is the value. `jac` then
             gives their Jacobian, as for `least_squares`.
+        noisy: Whether each call of `fun` is a random draw, whose mean is to be minimised.
         rng: A seed, a NumPy generator, a JAX key, or None for a new seed each time.
         max_evals: The most points at which to compute `fun`.
         target: Stop once a value is at or below this.
         patience: Polish the answer and stop after so many evaluations without a gain.
         tolerance: The largest violation of a constraint that counts as feasible; 1e-6 by default.
-        max_seconds: Stop after the first batch that ends this long after the call.
+        max_seconds: Stop after the first call that ends this long after the call.
         progress: Whether to show a progress bar.
         callback: It is given the result so far between rounds. A true return stops the search.
+            SciPy's forms, such as `(xk, convergence)`, are known by their parameters.
         workers: The processes that share the calls of each batch, -1 for one per core, or a
             function like `map`. The result is the same.
         vectorized: Whether `fun` and `jac` take S points at once, as an array of shape `(n, S)`.
@@ -86,24 +90,26 @@ def minimize(
     Returns:
         `x`, `fun`, `nfev`, `success`, `status` and `message`, as attributes and as items.
         With constraints also `violation`, and the same as `maxcv`. With `residuals` also
-        `covariance`.
+        `covariance`. With `noisy`, `fun` is a fresh mean, and `fun_error` its standard error.
     """
+    budget = whole_number("max_evals", max_evals, least=1)
+    callback = with_result(callback, budget, lambda result: result, lambda result: result)
     watch, key = Watch(callback, max_seconds, progress), _key(rng)
     args = tuple(args) if isinstance(args, tuple) else arguments.as_tuple(fun, args)
-    plain = PlainObjective(
-        fun, jac, args, check_flag("vectorized", vectorized), check_flag("residuals", residuals)
-    )
+    kind = check_flag("vectorized", vectorized), check_flag("residuals", residuals)
+    plain = PlainObjective(fun, jac, args, *kind, Clock(watch.deadline))
     limits = {"target": target, "patience": patience, "tolerance": tolerance}
-    flags = {"log": log, "integer": integrality, "residuals": residuals}
-    budget = whole_number("max_evals", max_evals, least=1)
-    with jax.enable_x64(), shared_among(workers, plain, constraints):
-        Problem(fun, 0, 1)  # It refuses what is not a function.
-        external = External(gradients=plain.jac is not None)
+    with jax.enable_x64(), as_map(workers, (fun, jac, args, constraints)) as plain.map:
+        if workers != 1 and plain.vectorized:
+            warn("workers overrides vectorized, as in SciPy.")
+            plain.vectorized = False
+        Problem(fun, 0, 1, residuals=residuals, noisy=noisy)  # It refuses what makes no problem.
+        # A difference of two fresh draws is no slope, so the search must go without.
+        external = External(gradients=noisy or plain.jac is not None)
+        flags = {"log": log, "integer": integrality, "residuals": residuals}
         outside = flatten(Problem(external, *sides(bounds, x0), **flags))
-        if x0 is None:
-            share = np.random.default_rng(np.array(jax.random.key_data(key))).random(outside.size)
-            box = outside.box.around(outside.box.least)
-            x0 = outside.outward(np.clip(box.lower + share * box.width, *box))
+        flags |= {"log": outside.logs and outside.logs.mask, "integer": outside.whole}
+        x0 = _drawn(key, outside) if x0 is None else x0
         x0 = np.atleast_1d(as_numbers("x0", x0)).astype(float)
         # Mistakes in the options are reported before the objective is called.
         least = max(budget, outside.price)
@@ -111,38 +117,53 @@ def minimize(
         if x0.ndim > 1:
             raise ValueError(f"x0 has shape {x0.shape}. Give one point, or use swa_jax.run.")
 
-        start = outside.outward(starts[0])
+        start, words = outside.outward(starts[0]), jax.random.key_data(key)
         given = Constraints(() if constraints is None else constraints, start, plain.vectorized)
         if given.kinds.total:
-            plain.constraints, external = (
-                given,
-                dataclasses.replace(external, **given.kinds._asdict()),
-            )
-            outside = flatten(Problem(external, *outside.bounds, **flags))
-        first, compiled = _as_jax(plain, outside, start, flags) if budget > 1 else ([], None)
-        before = plain.calls if compiled else 0
-        options = check_options(
-            compiled or outside, Adaptive(), max_evals=budget - before, x0=x0, **limits
-        )
-        if callback is not None:
-            watch.callback = lambda result: callback(_minimum(result, before))
+            external = dataclasses.replace(external, **given.kinds._asdict())
+            plain.constraints, outside = given, flatten(Problem(external, *outside.bounds, **flags))
+        first, compiled = [], None
+        if budget > 1 and plain.jac is None and not noisy:
+            first, compiled = _as_jax(plain, outside, start, flags)
+        objective = compiled or outside.but(noisy=bool(noisy))
+        left = budget - plain.calls if compiled else budget
+        options = check_options(objective, Adaptive(), max_evals=left, x0=x0, **limits)
         if compiled:
-            words = jax.random.key_data(key)
-            return _minimum(solve(words, compiled, Adaptive(), options, watch, None), before)
-        return _minimum(_from_python(key, plain, first, outside, options, watch), before)
+            watch.callback = callback and (lambda result: callback(_counted(result, plain.calls)))
+            return _counted(solve(words, compiled, Adaptive(), options, watch, None), plain.calls)
+
+        calls = Calls(words, plain, objective, options)
+        if first:
+            calls.knows(start, first[0])
+        watch.callback = callback and (lambda r: callback(_minimum(calls.screened(r), plain.calls)))
+        minimum = _minimum(calls.run(watch), plain.calls)
+        minimum.message = calls.note or minimum.message
+        return minimum
 
 
-def _minimum(result: Result, more_calls: int) -> Minimum:
+def _drawn(key: jax.Array, outside: Objective) -> np.ndarray:
+    """Return a random start."""
+    share = np.random.default_rng(np.array(jax.random.key_data(key))).random(outside.size)
+    box = outside.box.around(outside.box.least)
+    return outside.outward(np.clip(box.lower + share * box.width, *box))
+
+
+def _counted(result: Result, more_calls: int) -> Minimum:
+    return _minimum(result, int(result.num_evals) + more_calls)
+
+
+def _minimum(result: Result, calls: int) -> Minimum:
     violation = dict.fromkeys(("violation", "maxcv"), float(result.violation))
     return Minimum(
-        message=result.message,
+        message=with_warnings(result).message,
         success=bool(result.success),
         status=Status(int(result.status)),
         fun=float(result.fun),
         x=np.array(result.x),
-        nfev=int(result.num_evals) + more_calls,
+        nfev=calls,
         **({} if result.multipliers is None else violation),
         **({} if result.covariance is None else {"covariance": np.array(result.covariance)}),
+        **({} if result.fun_error is None else {"fun_error": float(result.fun_error)}),
     )
 
 
@@ -161,25 +182,6 @@ def _key(rng: Any) -> jax.Array:
     )
 
 
-def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-            pairs = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)).astype(float)
-        else:
-            pairs = np.array([tuple(pair) for pair in bounds], float)
-    except (TypeError, ValueError):
-        pairs = np.zeros(0)
-    if pairs.shape[1:] != (2,):
-        raise ValueError(
-            "bounds must be a (low, high) pair for each variable, or a scipy.optimize.Bounds, "
-            f"not {bounds!r}. The order is minimize(fun, bounds, x0)."
-        )
-    if len(pairs) == 1 and x0 is not None:  # As in SciPy, one pair then covers every variable.
-        pairs = np.repeat(pairs, np.size(x0), axis=0)
-    lower, upper = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
-    return lower, upper
-
-
 def _as_jax(
     plain: PlainObjective, outside: Objective, x0: np.ndarray, flags: dict[str, Any]
 ) -> tuple[list[Any], Objective | None]:
@@ -187,8 +189,6 @@ def _as_jax(
 
     Being traceable is not enough: a NumPy objective may be, and yet count on being called.
     """
-    if plain.jac is not None:
-        return [], None
     first, args, refusal = [], plain.args, None
     try:
         first, _ = plain(x0[None], False)
@@ -216,40 +216,3 @@ def _as_jax(
     if refusal:
         raise refusal
     return first, None
-
-
-def _from_python(
-    key: jax.Array,
-    plain: PlainObjective,
-    first: list[Any],
-    outside: Objective,
-    options: Options,
-    watch: Watch,
-) -> Result:
-    """`first` holds the values of the first point that the run will ask for, if they are known."""
-
-    def evaluate(batch: Batch, gradients: bool) -> tuple[np.ndarray, np.ndarray]:
-        best = stepper.best_x if gradients and plain.jac is None else None
-        questions = Questions(batch, outside, plain.eps, best)
-        if not len(questions.points):
-            return questions.answers(np.zeros(0), None)
-        values, slopes = plain(questions.points[len(first) :], gradients)
-        fun = np.concatenate(first + values)
-        first.clear()
-        column = slice(None) if outside.signature.values else 0
-        if plain.jac is None or not gradients:
-            return questions.answers(fun[:, column], None)
-        grad = np.concatenate(slopes)
-        if (constraints := plain.constraints) is not None:
-            x = np.asarray(batch.x)[np.asarray(batch.wanted)]
-            moved = outside.outward(probes(x, stepper.best_x, outside, plain.eps))
-            pairs = zip(questions.points, moved, strict=True)
-            grad = np.hstack(
-                [grad, [constraints.jacobian(*pair, plain.vectorized) for pair in pairs]]
-            )
-        return questions.answers(fun[:, column], grad[:, column])
-
-    words, method = jax.random.key_data(key), Adaptive()
-    device = host_device("minimize", words, outside, method)
-    stepper = Stepper.begin(words, outside, method, options, device)
-    return in_steps(stepper, evaluate, outside, watch)

@@ -1,21 +1,15 @@
 """An objective in SciPy's style: called from Python, counted and checked."""
 
-import contextlib
-import multiprocessing
-import os
-import pickle
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._checks import unmasked, whole_number
+from swa_jax._checks import unmasked
 from swa_jax._scipy.constraints import Constraints
+from swa_jax._scipy.workers import Clock
 
 
 class Call(NamedTuple):
@@ -29,10 +23,11 @@ class Call(NamedTuple):
     constraints: Constraints | None
 
     def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any]:
-        return *self._objective(x), self.constraints and self.constraints.values(x)
+        with jax.enable_x64():  # Another thread or process has its own setting.
+            return *self._objective(x), self.constraints and self.constraints.values(x)
 
     def _objective(self, x: np.ndarray) -> tuple[Any, Any]:
-        output = self.fun(x.copy(), *self.args)
+        output = _copied(self.fun(x.copy(), *self.args))
         if self.jac is True:
             if not isinstance(output, tuple | list) or len(output) != 2:
                 raise TypeError(
@@ -41,7 +36,7 @@ class Call(NamedTuple):
             return output[0], output[1]
         read = _residuals if self.residuals else _values
         wanted = self.sloped and self.jac and np.isfinite(read(output, x)).any()
-        return output, self.jac(x.copy(), *self.args) if wanted else None
+        return output, _copied(self.jac(x.copy(), *self.args)) if wanted else None
 
 
 class PlainObjective:
@@ -54,6 +49,7 @@ class PlainObjective:
         args: tuple[Any, ...],
         vectorized: bool,
         residuals: bool,
+        clock: Clock,
     ) -> None:
         if jac is False or (isinstance(jac, str) and jac == "2-point"):
             jac = None
@@ -63,7 +59,7 @@ class PlainObjective:
                 f"forward differences, not {jac!r}."
             )
         self.fun, self.jac, self.args, self.vectorized = fun, jac, args, vectorized
-        self.residuals, self._shape = residuals, None
+        self.residuals, self._shape, self._clock = residuals, None, clock
         self.map: Callable[..., Any] = map
         self.constraints: Constraints | None = None
         self.calls = 0
@@ -74,12 +70,20 @@ class PlainObjective:
         """The values of a stack of points, and their gradients if `jac` gives them, call by call.
 
         A point's values are the objective's or its residuals, and then any constraints. Its
-        gradients are a row for each of the former.
+        gradients are a row for each of the former. Points for which there is no time are left out.
         """
-        call = Call(self.fun, self.jac, self.args, sloped, self.residuals, self.constraints)
-        inputs = [points.T] * bool(len(points)) if self.vectorized else list(points)
         fun, grad = [], []
-        outputs = list(self.map(call, inputs)) if inputs else []
+        for part in self._clock.parts(points, singly=self.map is map and not self.vectorized):
+            values, slopes = self._at_once(part, sloped)
+            fun += values
+            grad += slopes
+        return fun, grad
+
+    def _at_once(self, points: Any, sloped: bool) -> tuple[list[Any], list[Any]]:
+        call = Call(self.fun, self.jac, self.args, sloped, self.residuals, self.constraints)
+        inputs = [points.T] if self.vectorized else list(points)
+        fun, grad = [], []
+        outputs = list(self.map(call, inputs))
         if len(outputs) != len(inputs):
             raise ValueError(
                 f"workers gave {len(outputs)} results for {len(inputs)} points. It must work as "
@@ -173,31 +177,9 @@ def _gradients(gradient: Any, x: np.ndarray) -> np.ndarray:
     return gradient.reshape(len(x), -1).T
 
 
-@contextlib.contextmanager
-def shared_among(workers: Any, plain: PlainObjective, constraints: Any) -> Iterator[None]:
-    """Have the objective's calls made by a `map`, or by so many processes; -1 for one per core."""
-    if not callable(workers) and (workers := whole_number("workers", workers, least=-1)) == 0:
-        raise ValueError("workers must be a count of at least 1, -1 for all cores, or a map.")
-    if workers != 1 and plain.vectorized:
-        warnings.warn("workers overrides vectorized, as in SciPy.", stacklevel=5)
-        plain.vectorized = False
-    if callable(workers) or workers == 1:
-        plain.map = workers if callable(workers) else map
-        yield
-        return
-    try:
-        pickle.dumps((plain.fun, plain.jac, plain.args, constraints))
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise TypeError(
-            f"workers={workers} sends fun, args and any constraints to other processes, but they "
-            f"cannot be pickled: {error}. Define the functions at the top of a module, or pass "
-            "the map of a thread pool."
-        ) from error
-    # A fork of a process in which JAX runs threads can hang.
-    context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
-    pool = ProcessPoolExecutor(os.cpu_count() if workers == -1 else workers, context)
-    plain.map = pool.map
-    try:
-        yield
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _copied(output: Any) -> Any:
+    """An objective may fill and return the same array each time."""
+    if type(output) in (tuple, list):
+        return type(output)(map(_copied, output))
+    mutable = isinstance(output, np.ndarray) or hasattr(output, "toarray")
+    return output.copy() if mutable else output

@@ -29,6 +29,7 @@ from swa_jax._methods.points import Box, Constraints, Linear, Point
 from swa_jax._methods.protocol import Findings, Method, Task
 from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import modes, noise
+from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked
 from swa_jax._run import state as states
 from swa_jax._run.state import State
@@ -58,7 +59,7 @@ class _Record:
         if values is None:
             return None
         values = values | {key: each.built(values[key]) for key, each in self.inner.items()}
-        return self.kind(**{field: values[key] for key, field in self._fields()})
+        return self.kind(**{field: values.get(key) for key, field in self._fields()})
 
 
 POINT = _Record(
@@ -72,8 +73,8 @@ POINT = _Record(
 CONFIRMATIONS = _Record(Confirmations, "wanted count=total fun lowest_start")
 PROGRESS = _Record(
     Ledger,
-    "num_evals max_evals points=spent price points_to_target=searched target tolerance best "
-    "fun_error=error patience confirmations history=trail wanted_minima=collection",
+    "num_evals max_evals points=spent price points_to_target=searched target tolerance tolerances "
+    "best fun_error=error patience confirmations history=trail wanted_minima=collection",
     {
         "best": POINT,
         "patience": _Record(Patience, "evals since x fun deadline"),
@@ -99,6 +100,9 @@ FINDINGS = _Record(
     },
 )
 ASKED = _Record(Asked, "x probes wanted known outdated")
+DIFFERENCES = _Record(
+    Differences, "precision noise floor site due retries budget spare spent checked trusted"
+)
 
 
 def of(state: State) -> dict[str, Any]:
@@ -114,6 +118,7 @@ def of(state: State) -> dict[str, Any]:
         "progress": PROGRESS.stored(state._ledger),
         "findings": FINDINGS.stored(_method(state._origin).findings(state._search)),
         "asked": ASKED.stored(state._asked),
+        "differences": DIFFERENCES.stored(state._differences),
     }
 
 
@@ -171,13 +176,16 @@ def _rebuild_all(origin: str, spread: bool, veiled: bool, arrays: dict[str, Any]
 def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
     method, task = _method(origin), dataclasses.replace(_task(origin, part), spread=spread)
     ledger, starts = PROGRESS.built(part["progress"]), POINT.built(part["starts"])
+    if task.kinds.total and ledger.tolerances is None:  # In format 2 they were all the same.
+        ledger = ledger._replace(tolerances=jnp.full(task.kinds.total, ledger.tolerance))
     # With the old seed, it would make the same descents again.
     seed = jnp.where(ledger.spent > 0, noise.fold(part["seed"], ledger.spent), part["seed"])
     state = states.unbegun(origin, seed, task, method, starts, ledger, part["halt"], part["done"])
     state = states.with_findings(state, task, method, FINDINGS.built(part["findings"]))
     asked = ASKED.built(part["asked"])
     asked = asked and asked._replace(outdated=~part["done"])
-    return dataclasses.replace(state, _asked=asked, _damping=part.get("damping"))
+    known, damping = DIFFERENCES.built(part.get("differences")), part.get("damping")
+    return dataclasses.replace(state, _asked=asked, _damping=damping, _differences=known)
 
 
 def _method(origin: str) -> Method:

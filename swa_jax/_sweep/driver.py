@@ -19,7 +19,7 @@ from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes, without_mesh
 from swa_jax._problem.problem import Problem
 from swa_jax._run.progress import Bar
-from swa_jax._run.result import Result, Status
+from swa_jax._run.result import Result, Status, with_warnings
 from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
 from swa_jax._sweep.checkpoint import Checkpoint, was_adaptive
@@ -95,7 +95,7 @@ def sweep(
         runs = check(method)
         if method is None and checkpoint is not None and was_adaptive(checkpoint, runs):
             runs = check(Adaptive())
-        return solve_all(runs, line_up(mesh), batch_size, checkpoint, progress)
+        return with_warnings(solve_all(runs, line_up(mesh), batch_size, checkpoint, progress))
 
 
 def solve_all(runs: Runs, mesh: Mesh, batch_size: Any, path: Any, progress: bool) -> Result:

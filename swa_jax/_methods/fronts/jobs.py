@@ -138,15 +138,17 @@ def ask(work: Work, ledger: Ledger) -> tuple[Work, Batch]:
     return work._replace(lanes=lanes, begun=work.begun + count(takes)), batch
 
 
-def tell(work: Work, points: Point, task: Task, tolerance: Any, survey: Survey | None) -> Work:
-    lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, tolerance, survey))(work.lanes, points)
+def tell(work: Work, points: Point, task: Task, tolerances: Any, survey: Survey | None) -> Work:
+    lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, tolerances, survey))(
+        work.lanes, points
+    )
     slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)
     outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
     return work._replace(lanes=lanes, outcomes=outcomes)
 
 
 def _advance(
-    lane: Lane, point: Point, task: Task, tolerance: Any, survey: Survey | None
+    lane: Lane, point: Point, task: Task, tolerances: Any, survey: Survey | None
 ) -> tuple[Lane, Outcomes]:
     job, landing, resting = lane.job, lane.descent.age == 0, lane.descent.settled
     point = point._replace(grad=jnp.where(resting, 0, point.grad))
@@ -163,7 +165,7 @@ def _advance(
         descent = descents.advance(lane.descent, point, task.box, task.eps, goal)
         stationarity, limits = goal.stationarity(descent, task.box), None
     else:
-        within = Constrained(task, goal, tolerance, lane.descent.notes)
+        within = Constrained(task, goal, tolerances, lane.descent.notes)
         descent = constrained.advance(lane.descent, point, within)
         stationarity, limits = within.stationarity(descent), within.limits(descent)
 
@@ -176,7 +178,7 @@ def _advance(
     descent = descent._replace(calm=jnp.where(pinned, 0, calm))
     fun = descent.fun
     if limits is not None:
-        outside = limits.violation > tolerance
+        outside = task.kinds.exceed(descent.notes.values[task.num_objectives :], tolerances)
         descent, fun = constrained.persist(descent, outside), jnp.where(outside, jnp.nan, fun)
     descent = descents.halt(descent, resting | (descent.age >= job.ticks))
     news = Outcomes(descent.x, fun, stationarity, descent.settled, limits)

@@ -93,7 +93,7 @@ class Polish(NamedTuple):
 
     def tell(self, search: Any, ledger: Ledger, points: Point) -> tuple[Any, Ledger]:
         task = dataclasses.replace(self.task, box=window(self.task.box, ledger))
-        work = jobs.tell(search.work, points, task, ledger.tolerance, self.survey(search))
+        work = jobs.tell(search.work, points, task, ledger.tolerances, self.survey(search))
         return search._replace(work=work), ledger.enter(points)
 
     def queue_ends(self, search: Any, ledger: Ledger) -> tuple[Any, Ledger]:
@@ -135,7 +135,8 @@ class Polish(NamedTuple):
         rows = choose(better, Rows(x, fun, weights, residual, limits), rows)
         rows = rows._replace(stationarity=rows.stationarity * _gauge(rows, search.scale))
         fun, violation = rows.fun, rows.limits and rows.limits.violation
-        fun = fun if violation is None else choose(violation <= ledger.tolerance, fun, jnp.nan)
+        if violation is not None:
+            fun = choose(ledger.best.feasible.all() & ledger.tolerates(violation), fun, jnp.nan)
         kept = front.offer(search.kept, rows.x, fun, violation=violation)
         return search._replace(rows=rows, kept=kept), ledger
 

@@ -105,7 +105,7 @@ class Constrained(Goal):
 
     task: Task
     objective: Minimax
-    tolerance: Any
+    tolerances: Any
     notes: Notes  # Of the step that is to be judged.
     # No feasible point is known, so violations are compared in the user's units.
     seeking: Any = False
@@ -230,7 +230,7 @@ class Constrained(Goal):
         if not task.kinds.ineq:
             return self._multipliers(notes)
         given = notes.values[m:], descent.slope[m:] * task.box.per_width[None], task.kinds, task.box
-        reached = linearised.may_bind(descent.x, *given, self.tolerance, task.eps)
+        reached = linearised.may_bind(descent.x, *given, self.tolerances, task.eps)
         return jnp.where(
             jnp.pad(reached, (m, 0), constant_values=True), self._multipliers(notes), 0
         )
@@ -266,7 +266,8 @@ class Constrained(Goal):
         rows, now, terms = self.sides(descent.slope), self.sides(descent.fun), fun[:m]
         sizes, tolerance = length(rows) + jnp.maximum(now, 0), 0
         if kinds.total:
-            alike, tolerance = self.seeking & notes.elastic & ~landing, self.tolerance
+            alike = self.seeking & notes.elastic & ~landing
+            tolerance = kinds.one_sided(self.tolerances, 1)
             sizes = jnp.where(alike, sizes[jnp.argmax(now)], sizes)
         weights, terms = divide(1, sizes), self.objective.terms(terms)
         # Where rounding could exceed the tolerance, aim inside an inequality.

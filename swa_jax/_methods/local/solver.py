@@ -73,4 +73,4 @@ def settle(
     descent = descents.count_calm(descent, enough)
     hasty = (hasty | ledger.reached) & ((descent.age == 1) | exact)
     descent = descents.halt(descent, hasty & (descent.calm > 0))
-    return standing.settle(descent, ledger) if task.kinds.total else descent
+    return standing.settle(descent, ledger, task) if task.kinds.total else descent

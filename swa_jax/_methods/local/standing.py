@@ -20,7 +20,9 @@ def advance(descent: Descent, point: Point, ledger: Ledger, task: Task) -> Desce
     one, best, notes, frozen = jnp.ones(1, point.x.dtype), ledger.best, descent.notes, False
     if notes.leaps is not None:  # A descent that leads need not keep to the jump that it came by.
         frozen = notes.leaps.pinned & ((descent.fun > best.standing) | (descent.age == 0))
-    goal = Constrained(task, Minimax(one, 0 * one, frozen), ledger.tolerance, notes, ~best.feasible)
+    goal = Constrained(
+        task, Minimax(one, 0 * one, frozen), ledger.tolerances, notes, ~best.feasible
+    )
     descent = constrained.advance(descent, point, goal)
     notes, fun = descent.notes, descent.fun
     share = jnp.minimum(divide(descent.gain, notes.charge), 1)
@@ -29,9 +31,9 @@ def advance(descent: Descent, point: Point, ledger: Ledger, task: Task) -> Desce
     return descent._replace(fun=fun, gain=jnp.where(gain == 0, descent.gain, gain))
 
 
-def settle(descent: Descent, ledger: Ledger) -> Descent:
+def settle(descent: Descent, ledger: Ledger, task: Task) -> Descent:
     """A minimum must be feasible, and has the objective's own value."""
-    outside = descent.notes.violation > ledger.tolerance
+    outside = task.kinds.exceed(descent.notes.values[1:], ledger.tolerances)
     descent = constrained.persist(descent, outside)
     own = jnp.where(outside, jnp.inf, descent.notes.values[0])
     return descent._replace(fun=jnp.where(descent.settled & ledger.best.feasible, own, descent.fun))

@@ -102,7 +102,8 @@ def start(
     weights = jnp.where(favoured, 1, SIDE_WEIGHT) / scale
     sums, no_target = weighted(first, weights), jnp.full_like(weights[0], -jnp.inf)
     patience = jnp.maximum(ledger.patience.evals // ledger.price, 1)
-    own = ledgers.blank(sums, budget, jnp.int32(1), no_target, patience, False, ledger.tolerance)
+    limits = budget, jnp.int32(1), no_target, patience
+    own = ledgers.blank(sums, *limits, False, ledger.tolerance, ledger.tolerances)
     search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
     return Anchor(
         turn, weights, task.box, search, own, ledger.spent, first, own.best.standing, own.spent
