@@ -70,7 +70,7 @@ class Differences(NamedTuple):
     def noise_at(
         self, x: Any, values: Any, slopes: Any, objective: Objective, rounding: float
     ) -> np.ndarray:
-        """Return the noise of each group of a point's values, given their sizes and their slopes'."""
+        """Return the noise of each group of values, given their sizes and their slopes'."""
         # An objective that falls to 0 mostly keeps its digits. The others are differences of terms.
         cancels = _powers(objective) != OBJECTIVE
         return np.maximum(self.noise, rounding * (values + cancels * (slopes @ np.abs(x))))
@@ -99,7 +99,7 @@ class Differences(NamedTuple):
 
 
 def sizes(values: np.ndarray, objective: Objective) -> np.ndarray:
-    """Return the size of each group along the last axis. The residuals are one, and any other is."""
+    """Return the size of each group along the last axis. All residuals form one group."""
     if not objective.signature.residuals:
         return np.abs(values)
     residuals, limits = np.split(values, [values.shape[-1] - objective.signature.kinds.total], -1)

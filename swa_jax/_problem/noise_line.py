@@ -28,7 +28,7 @@ def share_of(budget: int, price: int) -> int:
 
 
 def is_due(known: Differences, x: np.ndarray, evals: int, objective: Objective) -> bool:
-    """Return whether to measure at x: at the start, and ever more seldom as the best point moves."""
+    """Return whether to measure at x: at the start, and now and then as the best point moves."""
     moved = np.any(np.abs(x - known.site) > SPACINGS[0][1] * scales(x, objective))
     return bool(known.spare >= POINTS and evals >= known.due and moved and reals(objective).any())
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,8 @@ class Calls:
         if self._outside.signature.noisy:
             return result
         if result.status == Status.STOPPED:
-            return self.screened(self._with_lowest(result))
+            late = time.perf_counter() >= watch.deadline
+            return self.screened(self._with_lowest(result) if late else result)
         best, objective, plain = self._stepper.ledger.best, self._outside, self._plain
         evals = plain.calls - int(self._known.spent)
         if self._fits_by_differences and central.is_due(self._known, best, evals, objective):
@@ -118,7 +120,7 @@ class Calls:
         reused = bool(start and not self._stepper.ledger.spent and self._differences)
         reused = reused and np.array_equal(points[0], start[0])
         fun, grad = self._plain(points[reused:], sloped)
-        fun = np.concatenate([start[1]] + fun if reused else fun or [start[1][:0]])
+        fun = np.concatenate([start[1], *fun] if reused else fun or [start[1][:0]])
         missing = [(0, len(points) - len(fun)), (0, 0), (0, 0)]
         fun = np.pad(fun, missing[:2], constant_values=np.nan) if missing[0][1] else fun
         self._start = start or (points[0], fun[:1])

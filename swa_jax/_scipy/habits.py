@@ -10,7 +10,7 @@ from swa_jax._checks import warn
 
 
 def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower and the upper bounds, from pairs, from `(lower, upper)` or from a `Bounds`."""
+    """Return the lower and the upper bounds, from pairs, `(lower, upper)` or a `Bounds`."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         pairs, other = _as_sides((bounds.lb, bounds.ub)), None
     else:

@@ -156,3 +156,24 @@ def test_mappings_are_counted_against_the_system_limit(tmp_path, monkeypatch):
     for limit, short in (used, True), (2 * used, False):
         (tmp_path / "limit").write_text(f"{limit}\n")
         assert memory.short_of_mappings() == short
+
+
+def test_any_setting_that_may_change_the_code_gets_another_file(folder, monkeypatch):
+    def path():
+        return disk.path_for("begin", jax.devices()[0])
+
+    paths = [path()]
+    with jax.log_compiles(), jax.debug_nans(), jax.transfer_guard("log"):
+        assert path() == paths[0]
+    for name, value in {
+        "jax_memory_fitting_level": "O1",
+        "jax_use_shardy_partitioner": False,
+    }.items():
+        was = jax.config.values[name]
+        jax.config.update(name, value)
+        paths.append(path())
+        jax.config.update(name, was)
+    monkeypatch.setenv("LIBTPU_INIT_ARGS", "--other")
+    paths.append(path())
+    monkeypatch.setattr("sys.argv", ["script", "--xla_other"])
+    assert len({*paths, path()}) == 5

@@ -87,7 +87,7 @@ class Rounds(NamedTuple):
         flow = {"streams": left(STREAMS), "relay": None}
         sample_on = {"rain": left(RAIN), "cloud": left(CLOUD)}
         sampled = sample_on | {"bowl": lambda search, _: search.offers.waiting[BOWL]} | flow
-        descend = {"solo": lambda search, ledger: solos.going(search.solo, ledger), "relay": None}
+        descend = {"solo": self._solo_goes_on, "relay": None}
         alone = {
             "solo": lambda search, _: search.solo.source != NOBODY,
             "bisect": self._bisection_due,
@@ -292,6 +292,11 @@ class Rounds(NamedTuple):
         ledger = ledger.enter(points)
         now = bisections.tell(search.bisection, rows(points, 0), ledger.best, self._box(search))
         return search._replace(bisection=now), ledger
+
+    def _solo_goes_on(self, search: Search, ledger: Ledger) -> Array:
+        """A fit may crawl for long in too narrow a window, and has no curvature to lose."""
+        going = solos.going(search.solo, ledger)
+        return going & ~self._zoom_due(search, ledger) if self.task.linear else going
 
     def _bisection_due(self, search: Search, ledger: Ledger) -> Array:
         usual = search.sky.storm.unit

@@ -16,6 +16,7 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import comparable
 
 SHORTEST = 300  # Points for a turn away from the best point. A turn at it has twice as many.
+TURNS = 12  # A budget of fewer such turns has shorter ones, so that each kind of window gets some.
 FLAT = 0.3  # With this share of landings on no slope, the box hides its features.
 
 
@@ -34,7 +35,8 @@ def first(reach: Array) -> Window:
 def is_due(window: Window, box: Box, ledger: Ledger, flatness: Array) -> Array:
     """Whether to open another. The whole box stays for as long as it suits the best point."""
     suits = is_whole(window.reach) & is_whole(box.reach(ledger.best.x)) & (flatness < FLAT)
-    expired = (ledger.spent >= window.end) & ~suits & ~is_whole(box.reach(box.least))
+    end = jnp.where(window.turn == 0, jnp.minimum(window.end, 2 * _shortest(ledger)), window.end)
+    expired = (ledger.spent >= end) & ~suits & ~is_whole(box.reach(box.least))
     return (expired | _misfits(window, box, ledger)) & (ledger.remaining > 0) & ~ledger.reached
 
 
@@ -43,9 +45,13 @@ def following(seed: Array, window: Window, box: Box, ledger: Ledger) -> Window:
     share, away = noise.dice(seed, (), box.lower.dtype) ** 2, turn % 2 == 1
     random = between(box, share)
     reach = jnp.where(away, jnp.where(turn % 4 == 1, jnp.inf, random), box.reach(ledger.best.x))
-    length = jnp.maximum(ledger.spent // 2, SHORTEST) * jnp.where(away, 1, 2)
+    length = jnp.maximum(ledger.spent // 2, _shortest(ledger)) * jnp.where(away, 1, 2)
     end = ledger.spent + jnp.minimum(length, ledger.remaining)
     return Window(reach, turn, comparable(ledger.best.standing), end)
+
+
+def _shortest(ledger: Ledger) -> Array:
+    return jnp.minimum(SHORTEST, ledger.budget // TURNS)
 
 
 def _misfits(window: Window, box: Box, ledger: Ledger) -> Array:
