@@ -11,7 +11,7 @@ from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess
 from swa_jax._methods.ledger import SURE, Ledger, part
 from swa_jax._methods.points import Point
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.arrays import choose, finite_or_zero
 
 # The turns of an epoch. Four candidates each have one, and the measurement takes what is left.
 SEARCH, SWARM, HEAT, BEST, RUNNER_UP, CENTRE, CHAMPION, MEASURE = range(8)
@@ -31,7 +31,7 @@ class Epoch(NamedTuple):
     gained: Array  # The champion has surely become better.
     fooled: Array  # The best on the fixed keys is surely not the best.
     strayed: Array  # The cloud's centre is surely worse than the champion.
-    cloud_leads: Array  # It made the last sure gain, or slopes have led the champion astray.
+    cloud_leads: Array  # It made the last sure gain, or the champion has no slope to trust.
 
     def size(self, turn: Array | int) -> Array:
         """Of any turn but the first."""
@@ -47,10 +47,11 @@ def following(epoch: Epoch, ledger: Ledger) -> Epoch:
     """The last one ends with the budget."""
     ends, spent = ledger.max_evals // jnp.asarray(GROWTH ** np.arange(19), jnp.int32), ledger.spent
     end = jnp.where((ends >= SHORTEST) & (ends // 2 >= spent), ends, ends[0]).min()
-    kind = jnp.where(ledger.error == 0, 2, epoch.cloud_leads)
+    cloud_leads = epoch.cloud_leads | ~finite_or_zero(ledger.best.grad).any()
+    kind = jnp.where(ledger.error == 0, 2, cloud_leads)
     shares = jnp.asarray(np.cumsum(SHARES, axis=1), jnp.float32)[kind]
     ends = jnp.append(spent + part(end - spent, shares), end)
-    return before_all(noise.fold(epoch.seed, 1))._replace(ends=ends, cloud_leads=epoch.cloud_leads)
+    return before_all(noise.fold(epoch.seed, 1))._replace(ends=ends, cloud_leads=cloud_leads)
 
 
 def duel(

@@ -55,7 +55,8 @@ def tell(swarm: Swarm, epoch: Epoch, spent: Array, points: Point, task: Task) ->
     # One that shrank into the noise would learn nothing more.
     audible = AUDIBLE * swarm.scatter / jnp.sqrt(_samples(epoch).astype(z.dtype))
     drowned = (jnp.nanstd(points.fun) < audible) & (clouds.extent(cloud) < CLOUD_WIDTH / 2)
-    cloud = cloud._replace(width=jnp.where(drowned, WIDEN * swarm.cloud.width, cloud.width))
+    growth = WIDEN * clouds.extent(swarm.cloud) / clouds.extent(cloud)
+    cloud = cloud._replace(width=cloud.width * jnp.where(drowned, growth, 1))
     cloud = on_lattice(cloud, task)
     # Noise makes the centre wander, so it is averaged over the second half of the turn.
     half = generations_left(epoch, epoch.ends[SWARM] - epoch.size(SWARM) // 2)
