@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import swa_jax as swa
-from swa_jax._numerics.elimination import null_space
+from swa_jax._numerics.elimination import echelon
 
 T = np.linspace(0, 10, 40)
 NOISE = np.random.default_rng(0).normal(size=40)
@@ -80,7 +80,7 @@ def test_the_null_space_does_not_depend_on_units(seed):
     rank = rng.integers(1, 4)
     rows = rng.integers(-3, 4, (4, rank)) @ rng.integers(-3, 4, (rank, 5))
     scaled = 10 ** rng.uniform(-6, 6, (4, 1)) * rows * 10 ** rng.uniform(-6, 6, 5)
-    basis, used = jax.jit(null_space)(jnp.float32(scaled), 1e-5)
+    basis, used = jax.jit(echelon)(jnp.float32(scaled), 1e-5).null_space()
     assert used.sum() == 5 - np.linalg.matrix_rank(rows)
     assert np.all(np.abs(scaled @ basis) <= 1e-4 * np.abs(scaled) @ np.abs(basis))
 
@@ -126,3 +126,19 @@ def test_fewer_minima_than_were_asked_for_miss_the_target(key):
     result = swa.run(key, problem, minima=6, target=1e-6, max_evals=2_000)
     assert np.sum(result.archive.fun <= 1e-6) == 4
     assert result.status == swa.Status.BUDGET_SPENT and not result.success
+
+
+@pytest.mark.parametrize("damping", [None, 0.0])
+def test_such_equalities_both_count_in_a_derivative(key, damping):
+    def solve(levels):
+        sizes = jnp.float32([1, 1, 1e-4, 1e-6])
+        problem = swa.Problem(
+            lambda p: jnp.sum((p / sizes - 1) ** 2),
+            -3 * sizes,
+            4 * sizes,
+            eq=lambda p: p[0] + p[2:] - levels,
+        )
+        return swa.run(key, problem, max_evals=200, damping=damping).x
+
+    found = jax.jit(jax.jacfwd(solve))(jnp.float32([1.0001, 1.000001]))
+    np.testing.assert_allclose(found, [[0, 1], [0, 0], [1, -1], [0, 0]], atol=1e-2)

@@ -16,6 +16,7 @@ from jax.lax import stop_gradient
 from swa_jax._derivatives.linear import Operator
 from swa_jax._numerics import factors, noise
 from swa_jax._numerics.arrays import choose, contract, peak
+from swa_jax._numerics.elimination import echelon
 from swa_jax._problem.objective import Objective
 
 
@@ -136,13 +137,25 @@ def linearise(problem: Subproblem, x: Array, face: Face, one_term: bool) -> Mode
     if not one_term or len(face.binding):
         slopes = jax.vmap(face.scaled)(problem.slopes(x))
         rows = jax.vmap(face.imbalance, in_axes=1, out_axes=1)(slopes)
-        inverse = factors.pseudo_inverse(rows, problem.objective.eps**0.5)
+        inverse = _inverse(rows, problem.objective.eps, one_term)
         mean = contract("j,jn->n", shares, choose(shares > 0, slopes, 0))
         shares += _reaction(face, inverse, mean)
     slope, curvature, terms = jax.linearize(
         lambda x: problem.lagrangian_slope(x, shares), x, has_aux=True
     )
     return Model(face, terms, shares, slope, curvature, rows, inverse)
+
+
+def _inverse(rows: Array, eps: float, one_term: bool) -> Array:
+    """Return the map to the shortest step. Which constraints repeat others is free of units.
+
+    Several terms must share the blame for a dependent row, and elimination gives it to the last.
+    """
+    if not one_term:
+        return factors.pseudo_inverse(rows, eps**0.5)
+    weights = echelon(stop_gradient(rows), eps**0.5).weights
+    reduced = contract("ij,jn->in", weights, rows)
+    return contract("ni,ij->nj", factors.pseudo_inverse(reduced, eps**0.5), weights)
 
 
 def _reaction(face: Face, inverse: Array | None, slope: Array) -> Array:

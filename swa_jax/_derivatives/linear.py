@@ -17,7 +17,7 @@ MAX_ITERATIONS = 5_000
 
 
 class Loop(NamedTuple):
-    count: Array
+    iteration: Array
     going: Array
     x: Array
     residual: Array

@@ -9,7 +9,7 @@ from swa_jax._methods.points import Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import factors
 from swa_jax._numerics.arrays import contract, count, finite_or_zero, length, peak
-from swa_jax._numerics.elimination import null_space
+from swa_jax._numerics.elimination import echelon
 
 # The error of central differences in float64. Larger errors fail the check of a second step size.
 DIFFERENCED = 1e-7
@@ -31,7 +31,7 @@ def covariance(point: Point, task: Task, differenced: Array | bool = False) -> A
     if task.kinds.eq:  # Then the unknowns are the variables for which no equality is solved.
         assert point.constraints is not None
         ties = finite_or_zero(point.constraints.grad[task.kinds.ineq :]) * units[None]
-        basis, used = null_space(ties, blur)
+        basis, used = echelon(ties, blur).null_space()
         scaled, moves = contract("ki,ij->kj", scaled, basis), free & used
 
     # What may not change is given a curvature, so that only what the data leave open has none.

@@ -180,7 +180,6 @@ def blank(
     target: Array,
     patience: Array,
     history: bool,
-    tolerance: Array | None = None,
     tolerances: Array | None = None,
 ) -> Ledger:
     """An account with nothing spent. Its best point is the best of these, evaluated or not."""
@@ -190,7 +189,7 @@ def blank(
         values = jnp.broadcast_to(best.fun, (TRAIL_SLOTS, *best.fun.shape))
         trail = Trail(jnp.zeros(TRAIL_SLOTS, jnp.int32), values)
     waiting = Patience(patience, zero, best.x, best.standing, zero + NEVER)
-    parts = max_evals, price, target, best, zero, waiting, trail, tolerance
+    parts = max_evals, price, target, best, zero, waiting, trail
     return Ledger(zero, zero, *parts, tolerances=tolerances)
 
 

@@ -40,9 +40,11 @@ class Differences(NamedTuple):
             np.zeros(objective.num_objectives + count, dtype),
             np.full(n, np.inf, dtype),
         )
-        counts = map(np.int32, (0, 0, budget, spare, 0))
+        zero, counts = np.int32(0), (np.int32(budget), np.int32(spare), np.int32(0))
         flags = np.False_, np.zeros(n + count, bool)
-        return Differences(np.zeros((), dtype), noise, unknown, unknown, *counts, *flags)
+        return Differences(
+            np.zeros((), dtype), noise, unknown, unknown, zero, zero, *counts, *flags
+        )
 
     def eps(self, rounding: float) -> float:
         """Return the precision of the values, given that of their dtype."""
@@ -58,7 +60,9 @@ class Differences(NamedTuple):
         # A floor that is not known yet is infinite.
         most = np.where(np.isinf(self.floor), usual, np.maximum(usual, eps**0.5 * width))
         step = np.maximum(step, np.minimum(self.floor, most))
-        return np.maximum(step, np.maximum(2 * rounding * np.abs(x), np.finfo(x.dtype).tiny))
+        # A step must change x, and with a logarithm also its exponential.
+        size = np.abs(x) if objective.logs is None else np.maximum(np.abs(x), objective.logs.mask)
+        return np.maximum(step, np.maximum(2 * rounding * size, np.finfo(x.dtype).tiny))
 
     def probes(self, x: np.ndarray, best: Any, objective: Objective, rounding: float) -> np.ndarray:
         """Return where to move each variable: forward, or backward where the box has more room."""
@@ -80,11 +84,11 @@ class Differences(NamedTuple):
     ) -> "Differences":
         """Return it with the floor that one point's differences show.
 
-        `table` holds its values, and then a row for each variable with a step other than 0.
+        `table` holds its values, and then a row for each free variable.
         """
-        moved, steps = steps != 0, np.abs(steps)
+        moved, steps = objective.box.lower < objective.box.upper, np.abs(steps)
         changes = sizes(table[1:] - table[:1], objective).T
-        if not np.isfinite(changes).all():
+        if not (np.isfinite(changes).all() and steps[moved].all()):
             return self
         given = x[moved], sizes(table[0], objective), changes / steps[moved]
         noise = self.noise_at(*given, objective, rounding)[:, None]

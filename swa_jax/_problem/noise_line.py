@@ -35,7 +35,7 @@ def is_due(known: Differences, x: np.ndarray, evals: int, objective: Objective) 
 
 def reals(objective: Objective) -> np.ndarray:
     """Return a mask of the variables that can take a small step."""
-    free = objective.box.lower < objective.box.upper
+    free = np.less(*objective.box)
     return free if objective.whole is None else free & ~objective.whole
 
 

@@ -214,7 +214,7 @@ class _Run:
             known = self._known if stepper.gradients else None
             if known is not None and (line := self._line(known)) is not None:
                 return line
-            best = None if known is None else stepper.ledger.best.x
+            best = None if known is None else stepper.best_x
             questions = Questions(stepper.ask(), objective, known, best, objective.eps)
             self._take = functools.partial(self._tell, questions)
             if len(questions.points):

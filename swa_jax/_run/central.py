@@ -123,13 +123,11 @@ def screened(result: Result, known: Differences, objective: Objective) -> Result
     return dataclasses.replace(result, **jax.device_put(changes))
 
 
-def _with_slopes(
-    best: Point, values: np.ndarray, slopes: np.ndarray, objective: Objective
-) -> Point:
+def _with_slopes(best: Point, values: Any, slopes: Any, objective: Objective) -> Point:
     count, dtype = objective.signature.kinds.total, best.x.dtype
     if best.linear is not None:
-        condensed = residuals.condensed(values[None], slopes[None], objective.size, count)
-        values, slopes = (each[0].astype(dtype) for each in condensed)
+        values, slopes = residuals.condensed(values[None], slopes[None], objective.size, count)
+        values, slopes = values[0].astype(dtype), slopes[0].astype(dtype)
         best = best._replace(
             linear=Linear(values[1 + count : -1], slopes[1 + count : -1], values[-1])
         )

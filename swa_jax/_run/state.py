@@ -106,8 +106,10 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     if task.kinds.total:
         tolerances = jnp.full(task.kinds.total, jnp.where(options.relative, 0, options.tolerance))
     starts = as_points(task, tolerances, x, *unknown)
-    limits = map(jnp.asarray, (options.max_evals, options.price, options.target, options.patience))
-    ledger = ledgers.blank(starts, *limits, options.history, options.tolerance, tolerances)
+    limits = options.max_evals, options.price, options.target, options.patience
+    limits = jax.tree.map(jnp.asarray, limits)
+    ledger = ledgers.blank(starts, *limits, history=options.history)
+    ledger = ledger._replace(tolerance=options.tolerance, tolerances=tolerances)
     if options.minima is not None:
         ledger = ledger._replace(collection=collection.empty(options.minima, n, dtype))
     if task.noisy:

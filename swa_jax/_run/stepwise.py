@@ -98,6 +98,10 @@ class Stepper:
         return self._put(dataclasses.replace(self._unpacked(), _origin=self._origin))
 
     @property
+    def best_x(self) -> np.ndarray:
+        return np.array(self._unpacked()._ledger.best.x)
+
+    @property
     def ledger(self) -> Ledger:
         """In NumPy, as a copy."""
         return jax.tree.map(np.array, self._unpacked()._ledger)

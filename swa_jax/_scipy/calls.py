@@ -49,7 +49,8 @@ class Calls:
         allowed = spare if self._differences else noise_line.share_of(self._budget, 1)
         self._known = Differences.new(outside, self._budget, allowed)
         self._target, self._suspect = float(options.target), self._differences
-        self._start: Any = None  # The first point and its values.
+        self._start: Any = None  # The first point and its values,
+        self._at_start = self._differences  # which serve again until the first batch is told.
         self._lowest: Any = None  # The least value of any call, its point, and any gradient.
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
         device = host_device("minimize", words, outside, Adaptive())
@@ -94,7 +95,7 @@ class Calls:
         outside, plain, best = self._outside, self._plain, None
         alone = gradients and not self._differences and plain.constraints is not None
         if gradients and (self._differences or alone):
-            best = np.array(self._stepper.ledger.best.x)
+            best = self._stepper.best_x
             self._measure_noise(best)
         known = self._known if gradients and self._differences else None
         questions = Questions(batch, outside, known, best, plain.eps)
@@ -111,14 +112,13 @@ class Calls:
         column = slice(None) if outside.signature.values else 0
         sloped = gradients and not self._differences
         answers = questions.answers(fun[:, column], grad[:, column] if sloped else None)
-        self._known = questions.known or self._known
+        self._known, self._at_start = questions.known or self._known, False
         return answers
 
     def _values(self, points: np.ndarray, sloped: bool = False) -> tuple[np.ndarray, Any]:
         """Return a row for each point, and its gradients. Once the time is up, they are NaN."""
         start = self._start
-        reused = bool(start and not self._stepper.ledger.spent and self._differences)
-        reused = reused and np.array_equal(points[0], start[0])
+        reused = bool(self._at_start and start and np.array_equal(points[0], start[0]))
         fun, grad = self._plain(points[reused:], sloped)
         fun = np.concatenate([start[1], *fun] if reused else fun or [start[1][:0]])
         missing = [(0, len(points) - len(fun)), (0, 0), (0, 0)]

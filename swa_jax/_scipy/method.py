@@ -1,6 +1,7 @@
 """`scipy_method`: the solver as a method of `scipy.optimize.minimize`."""
 
 import inspect
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +44,7 @@ def scipy_method(
         >>> minimize(lambda x: (x[0] - 0.5) ** 2, [0.0], **given).x.round(4)
         array([0.5])
     """
-    from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning  # The caller has SciPy.
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # The caller has SciPy.
 
     if bounds is None:
         raise ValueError("A global search needs a box. Pass bounds, with a finite pair for each x.")
@@ -71,5 +72,6 @@ def scipy_method(
 
     lower, upper = sides(bounds, x0)
     x0 = np.clip(x0, lower, upper) if np.shape(x0) == lower.shape else x0
+    box = types.SimpleNamespace(lb=lower, ub=upper)
     known |= {"jac": jac, "constraints": constraints, "callback": callback and watch}
-    return OptimizeResult(minimize(fun, Bounds(lower, upper), x0, tuple(args), **known))
+    return OptimizeResult(minimize(fun, box, x0, tuple(args), **known))

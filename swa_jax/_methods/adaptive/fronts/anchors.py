@@ -103,7 +103,7 @@ def start(
     sums, no_target = weighted(first, weights), jnp.full_like(weights[0], -jnp.inf)
     patience = jnp.maximum(ledger.patience.evals // ledger.price, 1)
     limits = budget, jnp.int32(1), no_target, patience
-    own = ledgers.blank(sums, *limits, False, ledger.tolerance, ledger.tolerances)
+    own = ledgers.blank(sums, *limits, False, ledger.tolerances)
     search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
     return Anchor(
         turn, weights, task.box, search, own, ledger.spent, first, own.best.standing, own.spent

@@ -62,7 +62,7 @@ def _inner(
     seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int
 ) -> tuple[usual.Search, Ledger]:
     limits = jnp.int32(0), jnp.int32(1), jnp.full_like(ledger.target, -jnp.inf), jnp.int32(NEVER)
-    own = ledgers.blank(starts, *limits, False, ledger.tolerance, ledger.tolerances)
+    own = ledgers.blank(starts, *limits, False, ledger.tolerances)
     return usual.start(noise.fold(seed, NEVER - 1), task, starts, lanes), own
 
 
