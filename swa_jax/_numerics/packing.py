@@ -70,6 +70,15 @@ class Packing:
                 leaves[i] = part if part.dtype == dtype else lax.convert_element_type(part, dtype)
         return [leaves[i] for i in range(len(leaves))]
 
+    def read(self, buffers: Sequence[Any], i: int) -> np.ndarray:
+        """Return a copy of one array, on the host."""
+        if i not in self.places:
+            return np.array(buffers[self.count + self._large.index(i)])
+        (number, start), (shape, dtype) = self.places[i], self._forms[i]
+        return (
+            np.asarray(buffers[number])[start : start + self._sizes[i]].reshape(shape).astype(dtype)
+        )
+
     def repack(self, buffers: Sequence[Any], old: Sequence[Any], new: Sequence[Any]) -> list[Any]:
         """Under a trace: the buffers that held the `old` arrays, with the `new` ones in them."""
         packs = []

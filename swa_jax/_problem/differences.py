@@ -116,7 +116,7 @@ def scales(x: np.ndarray, objective: Objective) -> np.ndarray:
 
 
 def _widths(x: np.ndarray, objective: Objective) -> np.ndarray:
-    width = objective.box.around(x).width
+    width = (objective.box.around(x) if objective.wide else objective.box).width
     return np.where(width > 0, width, 1)
 
 

@@ -53,7 +53,11 @@ class Stepper:
         self._packing, self._starts = Packing(leaves), _shape(state._starts.x)
         self._values, self._noisy = task.values, task.noisy
         self._flags = self._put([np.False_, np.True_])
-        self._phase_at = self._packing.places[1]  # It is the state's second field.
+        numbered = jax.tree.unflatten(self._structure, range(len(leaves)))[0]
+        self._phase_at, self._best_at = (
+            self._packing.places[numbered._phase],
+            numbered._ledger.best.x,
+        )
         self._routines = _routines((state, self._fixed), task, method, device)
 
     @staticmethod
@@ -99,7 +103,7 @@ class Stepper:
 
     @property
     def best_x(self) -> np.ndarray:
-        return np.array(self._unpacked()._ledger.best.x)
+        return self._packing.read(self._buffers, self._best_at)
 
     @property
     def ledger(self) -> Ledger:
