@@ -208,6 +208,13 @@ def test_noise_that_was_not_declared_gets_a_warning_and_a_fresh_value(jac, seed)
     assert found.fun > -25 and found.nfev <= 2_000
 
 
+def test_rounding_that_depends_on_the_batch_is_no_noise(silence):
+    def fun(x):
+        return np.sum((x - 1 + 1e-16 * x.shape[1]) ** 2, axis=0) + 1e-25 * x.shape[1]
+
+    assert swa.minimize(fun, BOX, [1, 1, 1], vectorized=True, max_evals=300).success
+
+
 def test_slight_noise_leaves_a_success():
     with pytest.warns(UserWarning, match="noisy=True"):
         found = swa.minimize(shaky(1e-6), [(-10, 10)], max_evals=500)

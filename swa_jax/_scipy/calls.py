@@ -24,8 +24,9 @@ from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
 from swa_jax._scipy.plain import PlainObjective
 
-# Noise that is less than this share of the fall from the start leaves the answer a success.
+# Noise that is less than this share of the values' usual height leaves the answer a success.
 SLIGHT = 1e-2
+SAMPLED = 1_000  # Batches, of which that height is a high quantile.
 NOISY = (
     "fun gave {:.8g} at the best point, and then {:.8g} at the same point. If it is random, the "
     "search has only found its luckiest draw: pass noisy=True to minimise its mean."
@@ -52,6 +53,7 @@ class Calls:
         self._start: Any = None  # The first point and its values,
         self._at_start = self._differences  # which serve again until the first batch is told.
         self._lowest: Any = None  # The least value of any call, its point, and any gradient.
+        self._heights: list[float] = []  # The greatest value of each of the first batches.
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
         device = host_device("minimize", words, outside, Adaptive())
         self._stepper = Stepper.begin(words, outside, Adaptive(), options, device)
@@ -161,19 +163,26 @@ class Calls:
         value, x = values[low], points[low]
         if not np.isfinite(value):
             return
+        if len(self._heights) < SAMPLED:
+            self._heights.append(values[np.isfinite(values)].max())
         slope = np.nan if grad is None else np.abs(grad[low]).max(axis=0)
         if self._lowest is not None and not self._suspect and not self._outside.signature.residuals:
             lowest, place, steepness = self._lowest
             apart = np.abs(x - place)
-            explained = 10 * np.sum(apart * (slope + steepness)) + self._blur(value, lowest)
+            jump = abs(value - lowest) - 10 * np.sum(apart * (slope + steepness))
             close = np.all(apart <= 1e-4 * self._outside.bounds.width)
-            self._suspect = bool(close and abs(value - lowest) > explained)
+            self._suspect = bool(close and jump > 0 and jump > self._blur(lowest))
         if self._lowest is None or value < self._lowest[0]:
             self._lowest = value, x, slope
 
-    def _blur(self, a: float, b: float) -> float:
-        """Return by how much two values may differ without a warning, as by the order of a sum."""
-        return max(self._plain.eps**0.5, 1e-6) * max(abs(a), abs(b))
+    def _height(self, value: float) -> float:
+        """Return how far the search's larger values lie above this one."""
+        return float(np.quantile(self._heights, 0.9, method="lower")) - value
+
+    def _blur(self, value: float) -> float:
+        """Return by how much the order of a sum may change a value, even one that cancels to 0."""
+        eps = self._plain.eps
+        return max(eps**0.5, 1e-6) * abs(value) + eps**0.75 * max(self._height(value), 0)
 
     def _measure_noise(self, x: np.ndarray) -> None:
         outside, plain = self._outside, self._plain
@@ -207,11 +216,11 @@ class Calls:
     def _unless_lucky(self, result: Result, fresh: float) -> Result:
         """Return it with the `fresh` value of its point, if that shows the first to be a draw."""
         first = float(result.fun)
-        if not np.isfinite(fresh) or abs(fresh - first) <= self._blur(first, fresh):
+        if not np.isfinite(fresh) or abs(fresh - first) <= self._blur(first):
             return result
         self.note = NOISY.format(first, fresh)
         warn(self.note)
-        slight = abs(fresh - first) < SLIGHT * (self._value(self._start[1])[0] - fresh)
+        slight = abs(fresh - first) < SLIGHT * self._height(fresh)
         success = (
             bool(result.success) and slight and (fresh <= self._target or self._target == -math.inf)
         )

@@ -64,8 +64,8 @@ def _of_two_readings(bounds: Any, pairs: np.ndarray, other: np.ndarray, x0: Any)
     if not np.array_equal(pairs, other):
         warn(
             f"bounds={bounds!r} is read as a (low, high) pair for each variable. If you mean "
-            f"(lower, upper), as curve_fit takes them, give {list(map(tuple, other.tolist()))} or "
-            "a scipy.optimize.Bounds. If not, a list of pairs of different numbers has no warning."
+            f"(lower, upper), as curve_fit takes them, give {list(map(tuple, other.tolist()))}. "
+            "A scipy.optimize.Bounds leaves no doubt, and gets no warning."
         )
     return pairs
 
