@@ -53,7 +53,8 @@ class Stepper:
         self._packing, self._starts = Packing(leaves), _shape(state._starts.x)
         self._values, self._noisy = task.values, task.noisy
         self._flags = self._put([np.False_, np.True_])
-        numbered = jax.tree.unflatten(self._structure, range(len(leaves)))[0]
+        own = jax.tree.structure(state)  # Its leaves come first.
+        numbered = own.unflatten(range(own.num_leaves))
         self._phase_at, self._best_at = (
             self._packing.places[numbered._phase],
             numbered._ledger.best.x,
