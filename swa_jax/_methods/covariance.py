@@ -35,7 +35,8 @@ def covariance(point: Point, task: Task, differenced: Array | bool = False) -> A
         scaled, moves = contract("ki,ij->kj", scaled, basis), free & used
 
     # What may not change is given a curvature, so that only what the data leave open has none.
-    values, axes = factors.singular(jnp.vstack([scaled, jnp.diag(~moves).astype(x.dtype)]))
+    held = jnp.where(moves[None], 0, jnp.eye(len(x), dtype=x.dtype))
+    values, axes = factors.singular(jnp.vstack([scaled, held]))
     seen, axes, rank = values > blur * values.max(), jnp.where(moves[None], axes, 0), count(moves)
     unseen = length(jnp.where(seen[:, None], 0, axes).T) > blur**0.5
     if basis is not None:
@@ -44,7 +45,7 @@ def covariance(point: Point, task: Task, differenced: Array | bool = False) -> A
     misfit = jnp.maximum(jnp.sqrt(point.fun), _rounding(point, task.eps))
     root = jnp.where(seen, misfit / jnp.sqrt(residuals - rank) / values, 0)[:, None] * axes
     matrix = contract("ki,kj->ij", root * units[None], root * units[None])
-    matrix = unless_lost(matrix, peak(root.T) > 0)
+    matrix = unless_lost(matrix, root != 0)
 
     unknown = (unseen | ~free | (x <= box.lower) | (x >= box.upper)) & (box.width > 0)
     matrix = jnp.where(unknown[:, None] | unknown[None] | (residuals <= rank), jnp.inf, matrix)
@@ -52,10 +53,13 @@ def covariance(point: Point, task: Task, differenced: Array | bool = False) -> A
     return jnp.where(known, matrix, jnp.nan)
 
 
-def unless_lost(matrix: Any, positive: Any) -> Any:
-    """Return it with NaN for each variable whose variance should be `positive`, but underflows."""
-    xp = matrix.__array_namespace__()
-    lost = positive & (matrix.diagonal() < xp.finfo(matrix.dtype).tiny)
+def unless_lost(matrix: Any, nonzero: Any) -> Any:
+    """Return it with NaN for each variable whose variance underflows. NumPy stays NumPy.
+
+    A variance is truly 0 only if its variable's column of `nonzero` is all False.
+    """
+    xp, n = matrix.__array_namespace__(), len(matrix)
+    lost = nonzero.any(axis=0) & (matrix.ravel()[:: n + 1] < xp.finfo(matrix.dtype).tiny)
     return xp.where(lost[:, None] | lost[None], xp.nan, matrix)
 
 

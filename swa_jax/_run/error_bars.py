@@ -32,4 +32,4 @@ def outward(objective: Objective, matrix: Any, x: Any) -> Any:
     if matrix is None or objective.logs is None:
         return matrix
     stretch = objective.logs.stretch(objective.outward(x))
-    return unless_lost(stretch[:, None] * matrix * stretch[None], matrix.diagonal() > 0)
+    return unless_lost(stretch[:, None] * matrix * stretch[None], matrix != 0)

@@ -75,7 +75,7 @@ def report(
         if state._damping is None:
             others = implicit.undefined(objective, others)
     finite = jnp.isfinite(ledger.best.fun).all()
-    feasible = jnp.all(ledger.best.feasible & ledger.tolerates(violation))
+    feasible = ledger.best.feasible.all() & jnp.all(ledger.tolerates(violation))
     lost = task.linear and underflows(ledger.best, task.eps)
     counted = ledger.confirmations
     outcomes = {
