@@ -71,10 +71,13 @@ def evenness(fun):
 @pytest.mark.parametrize("penalty", [(1e12, 1e12), (0, 1e12), (1e30, 0), (0, 1e6)])
 @pytest.mark.parametrize("wall", [-0.5, 0.2])
 def test_a_penalty_does_not_set_the_scale(key, penalty, wall):
+    """About one run in a hundred leaves a gap, so evenness is judged by the median of three."""
     task = swa.Problem(spoiled, -2, 1.5, (np.array(penalty, float), wall), shape=5)
-    fun = np.array(swa.run(key, task, weights=40, max_evals=3_000).fun)
-    assert fun.max() < 1.01 and fun[:, 1].min() < 1e-6 and fun[:, 0].min() < 0.01
-    assert evenness(fun) < 2.5
+    keys = key, *jax.random.split(key)
+    fronts = [np.array(swa.run(each, task, weights=40, max_evals=3_000).fun) for each in keys]
+    for fun in fronts:
+        assert fun.max() < 1.01 and fun[:, 1].min() < 1e-6 and fun[:, 0].min() < 0.01
+    assert np.median([*map(evenness, fronts)]) < 1.8
 
 
 @pytest.mark.parametrize(("value", "noise", "place"), [(0, 0, 2), (7, 0, 0), (1e9, 1, 1)])

@@ -70,13 +70,14 @@ def test_a_mesh_a_checkpoint_and_a_bar_work(tmp_path, monkeypatch, capsys):
 
 
 def test_each_run_has_its_own_box_and_a_bad_one_spoils_no_other():
-    sound = sweep(lower=LOWER, upper=UPPER)
+    ample = {"method": swa.Streams(), "max_evals": 1_500}  # In 400, one run of all may miss.
+    sound = sweep(lower=LOWER, upper=UPPER, **ample)
     assert np.all((sound.x >= LOWER) & (sound.x <= UPPER))
     np.testing.assert_allclose(sound.x - CENTRES, 0.951, atol=1e-3)
 
     lower, centres = LOWER.copy(), CENTRES.copy()
     lower[3, 1], lower[4, 0], centres[5] = 99, np.nan, np.nan
-    results = sweep(lower=lower, upper=UPPER, args=(centres,))
+    results = sweep(lower=lower, upper=UPPER, args=(centres,), **ample)
     assert results.status[3:6].tolist() == [3, 3, swa.Status.NO_FINITE_VALUE]
     assert not results.success[3:6].any() and not results.num_evals[3:5].any()
     others = jax.tree.map(lambda a: np.delete(a, [3, 4, 5], axis=0), (results, sound))
