@@ -55,7 +55,7 @@ def main(picture: str | None = None) -> swa.Result:
     start, t = jnp.asarray(HOME), np.linspace(0, 2 * np.pi, POSES)
     joints, axes = chain(start)
     figure_of_eight = np.stack([0.08 * np.sin(2 * t), 0.3 * np.sin(t), 0.1 * (1 - np.cos(t))], 1)
-    places = joints[-1] + figure_of_eight
+    places = joints[-1:] + figure_of_eight
     results = jax.jit(track)(jax.random.key(0), start, places, axes)
 
     print(results.message)

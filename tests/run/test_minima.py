@@ -61,7 +61,8 @@ def test_a_target_is_reached_when_all_of_them_reach_it(key):
 
 def test_spare_slots_stay_empty(key):
     result = solve(key, BOWL, target=1e-8)
-    assert result.success and result.archive.valid.tolist() == [True] + [False] * 7
+    assert result.fun <= 1e-8 and result.archive.valid.tolist() == [True] + [False] * 7
+    assert not result.success  # Seven of the minima that were asked for have missed the target.
 
 
 def test_a_flat_valley_fills_the_archive_with_spread_points_and_ends(key):
