@@ -1,17 +1,23 @@
 """The kernels of a fused run, and how often the host must wait for a predicate.
 
 On a GPU those are its cost. The kinds of operation are read from the compiled program, and a
-profile shows how often each one runs. A copy counts as a kernel.
+profile shows how often each one runs. A copy counts as a kernel. A second table shows what it
+saves to merge kernels.
 """
 
 import collections
+import os
 import re
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 import common
 import jax
+import numpy as np
 from throughput import CASES, LANES
 
 import swa_jax as swa
@@ -65,10 +71,53 @@ def measure(problem: swa.Problem, ticks: int) -> list[int]:
     return [*in_tick, int(state.num_evals) // rounds, *each_round]
 
 
-if __name__ == "__main__":
+# The method, the size, the runs under `vmap`, and their budget.
+MERGED = {
+    "Streams": (swa.Streams(), 4, 256, 400),
+    "Adaptive": (swa.Adaptive(), 100, 1, 100_000),
+}
+
+
+def seconds(name: str) -> tuple[float, float]:
+    """Return the CPU time to compile some runs, and the time to do them."""
+    method, n, runs, budget = MERGED[name]
+    problem, keys = swa.problems.get("SF1", n, shift=True), common.keys(runs)
+
+    def one(key: jax.Array) -> jax.Array:
+        return swa.run(key, problem, method, max_evals=budget).x
+
+    start = time.process_time()
+    solve = jax.jit(jax.vmap(one) if runs > 1 else lambda keys: one(keys[0])).lower(keys).compile()
+    compiling = time.process_time() - start
+    return compiling, common.alternate({"runs": lambda: solve(keys)})["runs"]
+
+
+def compare(name: str) -> None:
+    """The switch is read on import, so each measurement has a process of its own."""
+
+    def fresh(merge: str) -> list[float]:
+        command, env = [sys.executable, __file__, name], {"SWA_JAX_MERGE_KERNELS": merge}
+        output = subprocess.run(command, env=os.environ | env, capture_output=True, check=True)
+        return list(map(float, output.stdout.split()))
+
+    ratios = np.median([np.divide(fresh("0"), fresh("1")) for _ in range(3)], axis=0)
+    common.row(name, *MERGED[name][1:3], *(f"{each:.2f}x" for each in ratios))
+
+
+def main() -> None:
     common.header()
     columns = "Evaluations a round", "Its kernels", "Its `while` predicates", "Its `cond`s"
     common.table("Problem", "n", "Kernels a tick", "Its waits", *columns)
     for name, n, _, ticks in CASES:
         counts = measure(swa.problems.get(name, n, shift=True), ticks)
         common.row(name, n, *(f"{each:,}" for each in counts))
+    common.table("Without merging", "n", "Runs", "Time to compile", "Time to run")
+    for name in MERGED:
+        compare(name)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        print(*seconds(sys.argv[1]))
+    else:
+        main()

@@ -1,6 +1,9 @@
 """The manual's code runs, and its links lead somewhere."""
 
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -56,3 +59,30 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_api_page_names_every_export():
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in swa.__all__ if f"`{name}" not in text] == []
+
+
+USES_THE_MOVE = """
+import jax, numpy as np, swa_jax as swa
+
+problem, centre, asked = swa.Problem(swa.External(), -3, 3, shape=3), np.array([1, -2, 0.5]), []
+state = swa.init(jax.random.key(0), problem, max_evals=300)
+while not state.done:
+    asked.extend(x := swa.ask(state, problem))
+    state = swa.tell(state, problem, fun=((x - centre) ** 2).sum(axis=1), grad=2 * (x - centre))
+print(np.abs(asked - np.roll(centre, 1)).max(axis=1).min())
+"""
+
+
+@pytest.mark.slow
+def test_a_move_is_added_by_one_file_and_one_list_as_the_manual_says(tmp_path):
+    def distance_to_the_rotated_minimum():
+        command = [sys.executable, "-c", USES_THE_MOVE]
+        return float(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+
+    moves = shutil.copytree(ROOT / "swa_jax", tmp_path / "swa_jax") / "_methods/moves"
+    assert distance_to_the_rotated_minimum() > 1e-2
+    (moves / "rotation.py").write_text(code(ROOT / "docs/contributing.md"))
+    listed = r"from swa_jax._methods.moves.rotation import Rotation\n\1, Rotation"
+    bandit = moves / "bandit.py"
+    bandit.write_text(re.sub(r"(?m)^(MOVES = .*)", listed, bandit.read_text()))
+    assert distance_to_the_rotated_minimum() < 1e-4

@@ -6,12 +6,13 @@ reduction with several results is the exception: it stays one kernel, on every d
 reductions of one shape are merged, and small arrays that many need are stored together, as the
 results of a trivial reduction. (`lax.optimization_barrier` does not store them on a CPU.)
 
-The rewritten code is not differentiable.
+The rewritten code is not differentiable. SWA_JAX_MERGE_KERNELS=0 turns the rewrite off.
 """
 
 import collections
 import functools
 import math
+import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jax.extend.core import Literal
 
 from swa_jax._numerics.arrays import Tree
 
+ENABLED = os.environ.get("SWA_JAX_MERGE_KERNELS") != "0"
 LONG = 512  # Along a longer axis, a kernel's time is in its work and not in its launch.
 SLIGHT = 2**16  # Numbers. Code that seldom runs and computes fewer is not worth optimising.
 WORTH_STORING = 2  # Operations. Fewer are as cheap to repeat as their result is to read.
@@ -74,6 +76,7 @@ class Operation:
         self.primitive, self.params, self.inputs = equation.primitive, equation.params, inputs
         self.outputs = [Value(var.aval, self) for var in equation.outvars]
         self.name: str = self.primitive.name
+        self.has_effects = bool(equation.effects)  # As `jax.debug.print` has.
         if self.name in COMBINERS and inputs[0].aval.size == self.outputs[0].aval.size:
             self.name = "reshape"  # As XLA will see, it has nothing to combine.
 
@@ -103,6 +106,10 @@ class Code:
         """Compute some of the outputs from the inputs that they need."""
         operations, _ = _live(self.operations, outputs)
         arrays, ends = _Arrays(given), set(outputs)
+        if not ENABLED:
+            for operation in operations:
+                arrays.apply(operation)
+            return [arrays[value] for value in outputs]
         for batch in _with_shared(_in_batches(_kernels(operations, outputs)), operations):
             # A result that has no company gets one kernel anyway.
             if not (len(batch) == 1 and batch[0].stores and batch[0].operation.outputs[0] in ends):
@@ -123,7 +130,7 @@ def compact(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 def stored(tree: Tree) -> Tree:
     """The same arrays, each computed once, however many kernels read it."""
-    return jax.tree.map(lambda a: _store([a])[0] if _is_small(a.shape) else a, tree)
+    return jax.tree.map(lambda a: _store([a])[0] if ENABLED and _is_small(a.shape) else a, tree)
 
 
 def _inline(closed: Any, inputs: list[Value], operations: list[Operation]) -> list[Value]:
@@ -151,7 +158,7 @@ def _live(
 ) -> tuple[list[Operation], set[Value]]:
     live, used = [], set(outputs)
     for operation in reversed(operations):
-        if not used.isdisjoint(operation.outputs):
+        if operation.has_effects or not used.isdisjoint(operation.outputs):
             live.append(operation)
             used.update(operation.inputs)
     return live[::-1], used
@@ -186,12 +193,15 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kern
     results, kernels = set(outputs), []
     work: dict[Value, int] = {}  # To compute a value from what is in memory.
     sources: dict[Value, frozenset[Operation]] = {}
+    last_effect: frozenset[Operation] = frozenset()
 
     for operation in operations:
-        name, value = operation.name, operation.outputs[0]
         after = frozenset().union(*(sources.get(each, ()) for each in operation.inputs))
-        kind = None
-        if name in _FUSIBLE:
+        name, kind = operation.name, None
+        if operation.has_effects:  # These keep their order.
+            after, last_effect = after | last_effect, frozenset([operation])
+        elif name in _FUSIBLE:
+            (value,) = operation.outputs
             cost = sum(work.get(each, 0) for each in set(operation.inputs)) + (name not in _VIEWS)
             if not _worth_storing(value, cost, readers[value], value in results):
                 work[value], sources[value] = cost, after
@@ -288,10 +298,10 @@ class _Arrays(dict[Value, Any]):
             elif missing := [each for each in top.maker.inputs if each not in self]:
                 pending.extend(missing)
             elif pending.pop() not in self:
-                self._apply(top.maker)
+                self.apply(top.maker)
         return self[value]
 
-    def _apply(self, operation: Operation) -> None:
+    def apply(self, operation: Operation) -> None:
         made = operation.primitive.bind(*(self[v] for v in operation.inputs), **operation.params)
         made = made if operation.primitive.multiple_results else [made]
         self.update(zip(operation.outputs, made, strict=True))
@@ -299,7 +309,7 @@ class _Arrays(dict[Value, Any]):
     def compute(self, batch: list[Kernel]) -> None:
         first, values = batch[0], [kernel.operation.outputs[0] for kernel in batch]
         if first.kind is None:
-            self._apply(first.operation)
+            self.apply(first.operation)
         elif first.stores:
             self.update(zip(values, _store([self[value] for value in values]), strict=True))
         else:

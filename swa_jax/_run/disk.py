@@ -21,6 +21,8 @@ import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 
+from swa_jax._numerics import kernels
+
 MAX_BYTES = 2**28  # Some hundred sets of shapes. The files used longest ago go first.
 SUFFIX = ".swacode"
 _PROCESSOR = "flags", "model", "vendor", "Features", "CPU"  # The lines of /proc/cpuinfo.
@@ -64,7 +66,9 @@ def path_for(description: str, device: Any) -> Path | None:
         return None
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     flags += [word for word in sys.argv if word.startswith("--xla")]
-    key = repr((description, flags, settings(), _hardware(device), _installation()))
+    key = repr(
+        (description, flags, settings(), kernels.ENABLED, _hardware(device), _installation())
+    )
     return place / (hashlib.sha256(key.encode()).hexdigest()[:40] + SUFFIX)
 
 

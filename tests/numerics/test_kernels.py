@@ -1,13 +1,20 @@
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import problem
 
+import swa_jax as swa
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import count, peak, ranks
 from swa_jax._numerics.control import when
 from swa_jax._numerics.packing import SMALL, Packing
+from swa_jax._problem.objective import flatten
+from swa_jax._run.options import task_of
+from swa_jax._run.state import Course
 
 
 def tangle(a, untouched):
@@ -37,6 +44,50 @@ def test_compact_code_merges_reductions_and_passes_leaves_on(length):
     a = jnp.ones((4, length))
     assert jax.jit(kernels.compact(three)).lower(a).as_text().count("stablehlo.reduce") == 1
     assert kernels.compact(tangle)(a, a)[-1] is a
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_effects_are_kept_in_their_order(monkeypatch, enabled):
+    def noisy(a):
+        slow = jnp.max(a * a.sum()).sum()
+        jax.debug.callback(lambda total: seen.append(float(total)), slow, ordered=True)
+        jax.debug.callback(lambda: seen.append("then"), ordered=True)
+        return a + 1
+
+    monkeypatch.setattr(kernels, "ENABLED", enabled)
+    seen = []
+    jax.jit(kernels.compact(noisy))(jnp.ones(3))
+    jax.effects_barrier()
+    assert seen == [3, "then"]
+
+
+@pytest.mark.parametrize("method", [swa.Streams(), swa.Adaptive()], ids=lambda m: type(m).__name__)
+def test_each_phase_gives_the_same_with_and_without_merging(key, monkeypatch, method):
+    """Both begin each phase in the same state, since a search would amplify their rounding."""
+    task, objective = problem(ripple=2.0), flatten(problem(ripple=2.0))
+    state = swa.init(key, task, method, max_evals=2_500)
+    course, visited = Course(method, task_of(objective, method, None, False), 1), set()
+
+    def phase(name, state):
+        if not course.phases[name].size:
+            return course.tell(name, state)
+        state, batch = course.ask(name, state)
+        return course.tell(name, state, batch, *jax.vmap(objective.with_slope)(batch.x))
+
+    @functools.cache
+    def compiled(name, enabled):
+        monkeypatch.setattr(kernels, "ENABLED", enabled)
+        return jax.jit(kernels.compact(functools.partial(phase, name))).lower(state).compile()
+
+    with jax.numpy_rank_promotion("allow"):
+        while not state.done:
+            visited.add(name := course.names[state._phase])
+            plain, state = (compiled(name, enabled)(state) for enabled in (False, True))
+            np.testing.assert_array_equal(plain.num_evals, state.num_evals)
+            if state.num_evals < 300:  # Later, ties between converged values go by rounding.
+                chex.assert_trees_all_close(plain, state, rtol=1e-5, atol=1e-7)
+    assert visited == {"tick"} or visited >= {"solo", "streams", "rain", "bowl", "water table"}
+    assert compiled(name, False).as_text() != compiled(name, True).as_text()
 
 
 def test_code_with_a_loop_is_never_slight():
