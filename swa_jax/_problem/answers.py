@@ -11,7 +11,7 @@ import numpy as np
 
 from swa_jax._checks import unmasked
 from swa_jax._problem.objective import Objective
-from swa_jax._problem.outcome import Outcome, refuse_booleans
+from swa_jax._problem.outcome import Outcome, as_real, refuse_booleans
 
 
 def read(objective: Objective, fun: Any, grad: Any, count: int, asked: str) -> tuple[Any, Any]:
@@ -52,7 +52,7 @@ def _real_residuals(fun: Any, grad: Any) -> tuple[Any, Any, tuple[int, ...]]:
         return each(given)
 
     def parts(array: Any) -> np.ndarray:
-        return np.stack([np.real(array), np.imag(array)], axis=1)
+        return as_real(np.expand_dims(array, 1), axis=1, residuals=value)
 
     value = fun.value if isinstance(fun, Outcome) else fun
     if not np.iscomplexobj(value):

@@ -74,10 +74,19 @@ def as_residuals(output: Any, dtype: Any) -> Array:
         raise TypeError(f"fun returned {output!r}. With residuals=True it must return numbers.")
     if not sum(map(np.size, leaves)):
         raise ValueError(f"fun returned no residuals, but {output!r}. Return model - data.")
-    arrays = [jnp.ravel(jnp.asarray(unmasked(leaf))) for leaf in leaves]
-    parts = [part for a in arrays for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
+    parts = [as_real(jnp.ravel(jnp.asarray(unmasked(leaf))), axis=0) for leaf in leaves]
     floats = [part.dtype for part in parts if jnp.issubdtype(part.dtype, jnp.floating)]
     return jnp.concatenate([part.astype(widest(floats or [dtype])) for part in parts])
+
+
+def as_real(array: Any, axis: int, residuals: Any = None) -> Any:
+    """Return complex residuals as their real parts, followed along an axis by the imaginary ones.
+
+    A Jacobian is split if its `residuals` are. NumPy stays NumPy.
+    """
+    if not np.iscomplexobj(array if residuals is None else residuals):
+        return array
+    return array.__array_namespace__().concat([array.real, array.imag], axis=axis)
 
 
 def as_constraints(name: str, output: Any, dtype: Any) -> Any:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from swa_jax._numerics import memory
+from swa_jax._numerics import cores, memory
 
 MAX_ENTRIES = 128
 IN_USE = 6  # One run needs no more entries than this, so the newest stay however short room is.
@@ -67,7 +67,7 @@ def jitted(function: Callable[..., T], *example: Any, **options: Any) -> Callabl
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked process has none of its parent's threads."""
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "swa-jax-compile")
+    return ThreadPoolExecutor(min(cores.available(), 8), "swa-jax-compile")
 
 
 def with_settings(job: Callable[..., T]) -> Callable[..., T]:

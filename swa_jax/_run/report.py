@@ -60,9 +60,8 @@ def report(
 
     if objective is not None:
         if objective.signature.residuals:
-            fixed, at, matrix = stop_gradient((objective, x, others["covariance"]))
-            matrix = error_bars.covariance_at(fixed, at) if matrix is None else matrix
-            others["covariance"] = error_bars.outward(fixed, matrix, at)
+            given = stop_gradient((objective, others["covariance"], x))
+            others["covariance"] = error_bars.in_user_units(*given)
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
         x, others["archive"] = (

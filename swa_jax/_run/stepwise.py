@@ -17,9 +17,8 @@ from swa_jax._numerics.arrays import choose, rows
 from swa_jax._numerics.modes import own_modes
 from swa_jax._numerics.packing import Packing
 from swa_jax._problem.objective import Objective
-from swa_jax._run import code, disk
+from swa_jax._run import code, disk, error_bars
 from swa_jax._run import state as states
-from swa_jax._run.error_bars import covariance_at, outward
 from swa_jax._run.evaluators import Evaluate
 from swa_jax._run.options import Options, task_of
 from swa_jax._run.report import as_multipliers, report
@@ -181,11 +180,7 @@ class Stepper:
         self._routines.prepare(name, lambda _: Recipe(routine, (self._buffers,)), ())
         result = _call(self._routines, name, self._buffers)
         if objective.signature.residuals:
-            matrix = result.covariance
-            if matrix is None:
-                with own_modes():
-                    matrix = code.jitted(covariance_at, objective, result.x)(objective, result.x)
-            matrix = outward(objective, *jax.device_get((matrix, result.x)))
+            matrix = error_bars.in_user_units(objective, result.covariance, result.x)
             result = dataclasses.replace(result, covariance=self._put(matrix))
         x, kept = self._put(
             [objective.unravel(np.asarray(x)) for x in (result.x, result.archive.x)]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from swa_jax._checks import unmasked
+from swa_jax._problem.outcome import as_real
 from swa_jax._scipy.constraints import Constraints
 from swa_jax._scipy.workers import Clock
 
@@ -130,8 +131,7 @@ def _residuals(output: Any, x: np.ndarray) -> np.ndarray:
             f"With vectorized=True, fun gets points as the columns of shape {x.shape}, and must "
             f"return a column of residuals for each, not shape {values.shape}."
         )
-    values = values.reshape(-1, x[0].size).T
-    return np.hstack([np.real(values), np.imag(values)]) if np.iscomplexobj(values) else values
+    return as_real(values.reshape(-1, x[0].size).T, axis=1)
 
 
 def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
             f"column for each variable: {shape}."
         )
     matrix = np.moveaxis(matrix.reshape(shape[0], len(x), -1), -1, 0)
-    return np.hstack([np.real(matrix), np.imag(matrix)]) if np.iscomplexobj(output) else matrix
+    return as_real(matrix, axis=1, residuals=output)
 
 
 def _values(output: Any, x: np.ndarray) -> np.ndarray:

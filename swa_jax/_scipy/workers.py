@@ -3,7 +3,6 @@
 import contextlib
 import math
 import multiprocessing
-import os
 import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from swa_jax._checks import whole_number
+from swa_jax._numerics import cores
 
 Map = Callable[..., Any]
 
@@ -34,7 +34,7 @@ def as_map(workers: Any, sent: Any) -> Iterator[Map]:
     # A fork of a process in which JAX runs threads can hang. A fork server is no cure, since it may
     # import the user's script, and with that start JAX, before it forks.
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(os.cpu_count() if workers == -1 else workers, context)
+    pool = ProcessPoolExecutor(cores.available() if workers == -1 else workers, context)
     try:
         yield pool.map
     finally:

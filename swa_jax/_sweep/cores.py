@@ -1,22 +1,17 @@
 """One CPU device gives a small run a single core, so a sweep calls it from several threads."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from jax.sharding import Mesh
 
+from swa_jax._numerics.cores import available
 from swa_jax._numerics.modes import own_modes
 from swa_jax._run.code import with_settings
 from swa_jax._sweep.runs import Runs
 
 MOST_THREADS = 32  # OpenBLAS has buffers for a limited number of callers.
-
-
-def available() -> int:
-    """The cores on which this process may run."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def threads(runs: Runs, mesh: Mesh) -> int:
