@@ -54,7 +54,7 @@ def check_goes_on(state, before, case):
     else:  # A row may give up some of one objective for another, so the archives are compared.
         assert np.nanmin(after.archive.fun) <= np.nanmin(before.archive.fun) + 1e-12
     if before.status == swa.Status.RUNNING and "target" not in settings:
-        assert after.num_evals > 0.6 * settings["max_evals"] and after.stationarity.max() < 3e-3
+        assert after.num_evals > 0.6 * settings["max_evals"] and after.stationarity.max() < 1e-3
     if before.history is not None:
         past = np.array(before.history.num_evals < before.num_evals)
         np.testing.assert_array_equal(after.history.fun[past], before.history.fun[past])

@@ -46,7 +46,7 @@ def test_a_gradient_that_misleads_does_not_spoil_the_answer():
 
     answers = np.array([solve(seed, risky, (), max_evals=40_000).x for seed in range(5)])
     regrets = np.sum((answers - CENTRE + 0.5) ** 2, axis=1)  # Where the slopes lead, it is 15.
-    assert np.median(regrets) < 1.5 and regrets.max() < 3
+    assert regrets[0] < 1 and np.median(regrets) < 1 and regrets.max() < 3
 
 
 @pytest.mark.parametrize("budget", [1, 2, 30, 1_500])

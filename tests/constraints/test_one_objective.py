@@ -86,10 +86,10 @@ def test_the_constraints_lead_to_where_the_objective_is_defined(key):
     ids=["planes", "balls", "ripples"],
 )
 def test_with_no_feasible_point_the_violation_is_least(key, ineq, least):
-    result = solve(key, limited(ineq=ineq), target=1e9)
+    result = solve(key, limited(ineq=ineq), target=1e9, history=True)
     assert result.status == swa.Status.INFEASIBLE and not result.success
     assert result.violation == pytest.approx(least) == np.max(ineq(result.x))
-    assert not result.archive.valid.any()
+    assert not result.archive.valid.any() and np.isnan(result.history.fun).all()
     assert "No feasible point" in result.message
 
 

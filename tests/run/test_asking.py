@@ -1,4 +1,3 @@
-import collections
 import functools
 
 import chex
@@ -69,16 +68,13 @@ def test_telling_follows_the_path_of_run(key, method):
 )
 def test_a_state_can_be_asked_twice_and_saved_between_any_two_calls(key, tmp_path, method, m):
     def detour(state):
-        visits[phase := int(state._phase)] += 1
-        if visits[phase] > 4:  # Saving is slow, so a few of each phase must do.
-            return state
         first = swa.ask(state, external, method)
         swa.save(tmp_path / "state.npz", state)
         loaded = swa.load(tmp_path / "state.npz")
         np.testing.assert_array_equal(first, swa.ask(loaded, external, method))
         return loaded
 
-    task, external, visits = problem(m, ripple=2.0), outside(m), collections.Counter()
+    task, external = problem(m, ripple=2.0), outside(m)
     start = swa.init(key, external, method, max_evals=200, **options(m))
     chex.assert_trees_all_equal(
         *(drive(start, external, method, task, *d) for d in ((), (detour,)))
