@@ -307,7 +307,7 @@ class _Arrays(dict[Value, Any]):
         self.update(zip(operation.outputs, made, strict=True))
 
     def compute(self, batch: list[Kernel]) -> None:
-        first, values = batch[0], [kernel.operation.outputs[0] for kernel in batch]
+        first, values = batch[0], [value for kernel in batch for value in kernel.operation.outputs]
         if first.kind is None:
             self.apply(first.operation)
         elif first.stores:
