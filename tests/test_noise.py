@@ -29,9 +29,10 @@ def solve(seed=0, fun=sample, args=(0.1, 0.0), more=None, **options):
 
 @pytest.mark.parametrize("args", [(0.1, 0.0), (0.0, 1.0)], ids=["jitter", "scatter"])
 def test_the_least_mean_is_found_and_reported_honestly(args):
-    results = [solve(seed, args=args) for seed in range(12)]
+    # Rounding decides which seeds miss, so a dozen would pass on one CPU and fail on another.
+    results = [solve(seed, args=args) for seed in range(72)]
     means = np.array([bumpy(each.x, args[0]) for each in results])
-    assert np.sum(means - bumpy(CENTRE, args[0]) < 0.03) >= 11
+    assert np.mean(means - bumpy(CENTRE, args[0]) < 0.03) >= 11 / 12
     scores = np.array(
         [(r.fun - mean) / r.fun_error for r, mean in zip(results, means, strict=True)]
     )

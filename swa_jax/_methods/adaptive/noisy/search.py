@@ -78,7 +78,7 @@ class Rounds(NamedTuple):
 
     def schedule(self) -> Schedule:
         def drifting(search: Search, ledger: Ledger) -> Array:
-            return swarming.generations_left(search.epoch, ledger.spent) > 0
+            return swarming.generations_left(search.swarm, search.epoch, ledger.spent) > 0
 
         def over(search: Search, ledger: Ledger) -> Array:
             last = search.epoch.ends[MEASURE] == ledger.max_evals
