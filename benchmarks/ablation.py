@@ -20,56 +20,26 @@ import suites
 from suites import Case
 
 import swa_jax as swa
-from swa_jax._methods.adaptive import (
-    bisection,
-    jumps,
-    metric,
-    odds,
-    penetration,
-    search,
-    shares,
-    water_table,
-)
-from swa_jax._methods.local import curvature, descent
-from swa_jax._numerics.arrays import divide
+from swa_jax._methods import bandit
+from swa_jax._methods.adaptive.explorers import early_hop, evolution, regression
+from swa_jax._methods.local import bisection, curvature, descent
+from swa_jax._methods.models import funnel, metric
+from swa_jax._methods.moves import hop, probe, redraw, walk
 from swa_jax._run import code
-
-
-class Arms:
-    """Stands in for `shares.deal`, and gives the share of an arm that is off to the others."""
-
-    on = (1, 1, 1, 1)
-    deal = staticmethod(shares.deal)
-
-    def __call__(self, before: shares.Shares, evals: jax.Array, *rest: Any) -> shares.Shares:
-        after = self.deal(before, evals, *rest)
-        dealt = (after.owed - before.owed) * self.on
-        return after._replace(owed=before.owed + dealt * divide(evals, dealt.sum()))
-
-
-ARMS = Arms()
-
-
-def without_move(move: int) -> dict[tuple[Any, str], Any]:
-    others = np.arange(jumps.NUM_MOVES) != move
-    return {(odds, name): others * getattr(odds, name) for name in ("FLOORS", "PRIORS")}
-
 
 ABLATIONS = {
     "nothing": {},
-    "storm": {(ARMS, "on"): (1, 0, 1, 1)},
-    "showers": {(ARMS, "on"): (1, 1, 1, 0)},
-    "cloud": {(ARMS, "on"): (1, 1, 0, 1)},
+    "global samples": {(regression, "WITH_BOWL"): 0, (regression, "WITHOUT"): 0},
+    "local samples": {(regression, "LOCAL"): 0},
+    "CMA-ES": {(evolution, "WEIGHT"): 0},
     "metric": {(metric, "LEAST"): np.inf},
-    "water table": {(water_table, "WORST_FIT"): 0},
-    "redraws": without_move(jumps.REDRAW),
-    "hops": without_move(jumps.HOP),
-    "probes": without_move(jumps.PROBE) | {(odds, "SPARSE"): 0},
-    "sparsity": {(odds, "SPARSE"): 0, (shares, "SPARSE"): 0},
-    "opening hops": {(search, "EARLY_ROUNDS"): 0},
-    "rewarding the moves": {(odds, "PRIOR_REWARD"): 1e9},
-    "following the leader": {(penetration, "FOLLOW"): 0},
-    "rewarding the arms": {(shares, name): 0 for name in ("BONUS", "FLAT", "RIVAL")},
+    "fit of the minima": {(funnel, "WORST_FIT"): 0},
+    "early hops": {(early_hop, "LAST_ROUND"): 0},
+    "redraws": {(redraw, "WEIGHT"): 0},
+    "hops": {(hop, "WEIGHT"): 0},
+    "probes": {(probe, "WEIGHT"): 0},
+    "walks": {(walk, "WEIGHT"): 0},
+    "the bandit's wins": {(bandit, "WIN"): 0},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
     "bisection": {(bisection, "SHARE"): np.inf},
     "forgetting cliffs": {(descent, "STIFF"): 0},
@@ -85,7 +55,6 @@ def solve(
     """The constants are traced, so that all rows share one compilation."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(code, "jitted", lambda function, *_: function))
-        stack.enter_context(mock.patch.object(shares, "deal", ARMS))
         for constant, value in zip(CONSTANTS, values, strict=True):
             stack.enter_context(mock.patch.object(*constant, value))
         result = swa.run(key, problem, target=target, max_evals=budget)

@@ -25,7 +25,7 @@ from swa_jax._methods.classic.steepest_descent import SteepestDescent
 from swa_jax._methods.streams.method import Streams
 from swa_jax._problem.problem import Problem
 from swa_jax._run import code
-from swa_jax._run.progress import Bar
+from swa_jax._run.display import Bar
 from swa_jax._run.result import Result, spread
 from swa_jax._run.solve import FUSED_BUDGET, solve
 from swa_jax._run.stopping import Watch

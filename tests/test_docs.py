@@ -83,6 +83,6 @@ def test_a_move_is_added_by_one_file_and_one_list_as_the_manual_says(tmp_path):
     assert distance_to_the_rotated_minimum() > 1e-2
     (moves / "rotation.py").write_text(code(ROOT / "docs/contributing.md"))
     listed = r"from swa_jax._methods.moves.rotation import Rotation\n\1, Rotation"
-    bandit = moves / "bandit.py"
-    bandit.write_text(re.sub(r"(?m)^(MOVES = .*)", listed, bandit.read_text()))
+    portfolio = moves / "portfolio.py"
+    portfolio.write_text(re.sub(r"(?m)^(MOVES = .*)", listed, portfolio.read_text()))
     assert distance_to_the_rotated_minimum() < 1e-4

@@ -95,7 +95,7 @@ def test_a_change_of_layout_or_of_phases_changes_the_fingerprint(key, monkeypatc
         return states.stored(state)["private"]["fingerprint"]
 
     before = fingerprint(state)
-    wider = state._search._replace(bearings=jnp.zeros(7))
+    wider = state._search._replace(waiting=jnp.zeros(7, bool))
     assert fingerprint(dataclasses.replace(state, _search=wider)) != before
     phases = states.portable.phases
     monkeypatch.setattr(states.portable, "phases", lambda part: phases(part)[::-1])

@@ -98,7 +98,7 @@ def test_an_exception_arrives_intact_and_ends_the_search(call, kind, capfd):
 
 
 def test_differences_use_all_the_budget_but_the_polishs_share():
-    """It is flat, so the cloud, which needs no gradients, has a share."""
+    """It is flat, so CMA-ES, which needs no gradients, has a share."""
     counted = Counted(lambda x: np.sum(np.round(x - CENTRE) ** 2))
     assert 5_000 < swa.minimize(counted, BOX, max_evals=6_000).nfev == len(counted.points) <= 6_000
 

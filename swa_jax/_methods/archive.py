@@ -9,9 +9,10 @@ from jax import Array
 from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import choose, comparable
 
-SIZE = 16
+SIZE = 16  # Of a result's archive.
 # Two points are the same minimum if no variable differs by more than this share of its range.
 SAME_MINIMUM = 2e-3
+ROUGHLY_SAME = 0.07  # Two descents that were given up near one minimum may end so far apart.
 
 
 class Kept(NamedTuple):
@@ -23,14 +24,14 @@ class Kept(NamedTuple):
     violation: Array | None = None  # (size,), on a front with constraints.
 
     def blanked(self) -> "Kept":
-        """NaN in the empty slots, so that they cannot pass for points."""
+        """Put NaN in the empty slots, so that they cannot pass for points."""
         return Kept(
             choose(self.valid, self.x, jnp.nan), choose(self.valid, self.fun, jnp.nan), self.valid
         )
 
 
 def best_distinct(x: Array, fun: Array, box: Box) -> Kept:
-    """The SIZE best points, best first, leaving out any that is near a better one."""
+    """Return the SIZE best points, best first, leaving out any that is near a better one."""
 
     def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmin(left)

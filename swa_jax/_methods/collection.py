@@ -30,7 +30,7 @@ class Collection(NamedTuple):
         )
 
     def holds(self, x: Array, fun: Array, box: Box) -> Array:
-        """Whether a descent that has come to x is in a minimum that is known better already."""
+        """Return whether a descent that has come to x is in a minimum that is known better."""
         return jnp.any((self.distances(x, box) < SAME_MINIMUM) & (self.fun <= fun))
 
 
@@ -69,7 +69,7 @@ def admit(old: Collection, x: Array, fun: Array, tie: Array, box: Box) -> tuple[
 
 
 def pick(collection: Collection, dice: Array) -> Array:
-    """A point to jump from for each uniform number. The better and the rarer ones are likelier."""
+    """Return a minimum for each uniform number. The better and the rarer ones are likelier."""
     fun, filled = collection.fun, jnp.isfinite(collection.fun)
     low = fun.min()
     gap = jnp.where(filled, fun - low, 0)
@@ -80,7 +80,7 @@ def pick(collection: Collection, dice: Array) -> Array:
 
 
 def with_best(collection: Collection, x: Array, fun: Array, box: Box) -> Kept:
-    """The archive, best first. The best point of the run takes the place of its own minimum,
+    """Return the archive, best first. The run's best point takes the place of its own minimum,
     or else of the nearest of the worst.
     """
     apart = collection.distances(x, box)

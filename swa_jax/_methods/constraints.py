@@ -25,11 +25,11 @@ class Kinds(NamedTuple):
         return self.ineq + self.eq
 
     def one_sided(self, array: Array, sign: int = -1) -> Array:
-        """Along the first axis, with each equality as two inequalities."""
+        """Write each equality along the first axis as two inequalities."""
         return jnp.concatenate([array, sign * array[self.ineq :]])
 
     def folded(self, multipliers: Array) -> Array:
-        """From those of the one-sided constraints."""
+        """Return the multipliers that stand for those of the one-sided constraints."""
         return multipliers[: self.total].at[self.ineq :].add(-multipliers[self.total :])
 
     def violations(self, values: Array) -> Array:
@@ -48,7 +48,7 @@ class Limits(NamedTuple):
 
 
 def blur(x: Array, grad: Array, box: Box, eps: float) -> Array:
-    """The rounding error to be expected in each constraint."""
+    """Return the rounding error to be expected in each constraint."""
     terms = jnp.abs(finite_or_zero(grad))
     sums = jnp.sum(terms * jnp.abs(x)[None], axis=1)
     # Near 0 the terms say nothing of the constants that they cancel.
@@ -75,7 +75,7 @@ def widened(
 def judged(
     x: Array, values: Array, grad: Array, kinds: Kinds, tolerances: Array, box: Box, eps: float
 ) -> Point:
-    """One point, from its objectives followed by its constraints."""
+    """Return one point, from its objectives followed by its constraints."""
     m, box = len(values) - kinds.total, box.around(x)
     (fun, limits), (grad, rows) = (jnp.split(each, [m]) for each in (values, grad))
     limits = jnp.where(jnp.isneginf(limits), -(jnp.finfo(x.dtype).max ** 0.5), limits)
@@ -97,8 +97,8 @@ def judged(
 
 
 def ranked(points: Point) -> Array:
-    """Numbers in the order of merit: the feasible points by value, then the others by violation."""
+    """Return keys that sort the feasible points by value, and then the others by violation."""
     if points.constraints is None:
         return comparable(points.fun)
-    places = ranks(comparable(points.standing)).astype(points.x.dtype)
+    places = ranks(comparable(points.merit)).astype(points.x.dtype)
     return jnp.where(points.feasible, places, places + len(places))

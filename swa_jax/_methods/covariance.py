@@ -16,7 +16,7 @@ DIFFERENCED = 1e-7
 
 
 def covariance(point: Point, task: Task, differenced: Array | bool = False) -> Array:
-    """At this point, whose Jacobian may have been `differenced`. NaN if it has none.
+    """Return the covariance at a point, or NaN. Its Jacobian may have been `differenced`.
 
     Fixed and whole variables and the equalities count as known. Bounds and inequalities do not, so
     they never narrow the error of another variable.

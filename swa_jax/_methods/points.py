@@ -52,7 +52,7 @@ class Point(NamedTuple):
         return self.fun if self.constraints is None else choose(self.feasible, self.fun, jnp.nan)
 
     @property
-    def standing(self) -> Array:
+    def merit(self) -> Array:
         """What another point must beat. Until it is feasible, that is its violation."""
         if (limits := self.constraints) is None:
             return self.fun
@@ -76,12 +76,12 @@ class Box(NamedTuple):
         return divide(1, self.width)
 
     def clip(self, x: Array) -> Array:
-        """The nearest point of the box. NaN goes to the lower bound, so it is never evaluated."""
+        """Return the nearest point of the box. NaN goes to the lower bound."""
         lower, upper = (jnp.broadcast_to(side, x.shape) for side in self)
         return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
 
     def reach(self, x: Any) -> Any:
-        """16 to 256 times max(|x|, 1) in each range that is far wider than that, and else infinity.
+        """Return 16 to 256 times max(|x|, 1) in each range that is far wider, and else infinity.
 
         Such a range, like 1e50 for "no bound", says nothing of the variable's scale. NumPy arrays
         stay in NumPy.
@@ -92,7 +92,7 @@ class Box(NamedTuple):
         return xp.where(wide, 16 * size, xp.inf)
 
     def within(self, reach: Any) -> "Box":
-        """The window in which no variable is larger than this."""
+        """Return the window in which no variable is larger than this."""
         xp = reach.__array_namespace__()
         lower, upper = (xp.broadcast_to(side, reach.shape) for side in self)
         return Box(xp.maximum(lower, -reach), xp.minimum(upper, reach))
@@ -106,20 +106,20 @@ class Box(NamedTuple):
         return self.lower.__array_namespace__().clip(0 * self.lower, self.lower, self.upper)
 
     def blocks(self, x: Array, direction: Array) -> Array:
-        """The variables that a bound stops from moving in this direction."""
+        """Return the variables that a bound stops from moving in this direction."""
         low, high = x <= along(self.lower, x), x >= along(self.upper, x)
         return (low & (direction <= 0)) | (high & (direction >= 0))
 
     def steepness(self, x: Array, grad: Array) -> Array:
-        """The largest component of the gradient that no bound blocks."""
+        """Return the largest component of the gradient that no bound blocks."""
         return peak(jnp.where(self.blocks(x, -grad) | (self.width == 0), 0, grad))
 
     def separation(self, a: Array, b: Array) -> Array:
-        """The largest difference in any variable, as a share of its range."""
+        """Return the largest difference in any variable, as a share of its range."""
         return peak((a - b) * along(self.per_width, a))
 
     def slope(self, grad: Array) -> Array:
-        """A gradient per width of the box. Components that are not finite count as 0."""
+        """Return a gradient per width of the box. Components that are not finite count as 0."""
         return finite_or_zero(grad * along(self.width, grad))
 
     def from_unit(self, u: Array) -> Array:

@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import collection
-from swa_jax._methods.archive import Kept, best_distinct
+from swa_jax._methods.archive import Kept
 from swa_jax._methods.constraints import Kinds, Limits
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import linearised
 from swa_jax._methods.points import Box, Point
+from swa_jax._methods.progress import Progress
 from swa_jax._numerics.arrays import along, choose, contract, count, finite_or_zero
 
 # The phases that a run begins and ends with. The first evaluates the starts, and the second calls
@@ -24,12 +23,12 @@ TICK = "tick"  # The only phase of a method that has `round_ticks`.
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """A dataclass field that sets sizes or structure, and so is not traced."""
+    """Return a dataclass field that sets sizes or structure, and so is not traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
 def values_shape(objectives: int, kinds: Kinds, linear: bool, n: int) -> tuple[int, ...]:
-    """Of a point's objectives, followed by its constraints and its `Linear`."""
+    """Return the shape of a point's objectives, followed by its constraints and its `Linear`."""
     size = objectives + kinds.total + linear * (n + 1)
     return () if size == 1 else (size,)
 
@@ -68,7 +67,7 @@ class Task:
         return dataclasses.replace(self, box=box)
 
     def reals(self, x: Array) -> Box:
-        """The box with each whole variable fixed as it is in x."""
+        """Return the box with each whole variable fixed as it is in x."""
         return self.box if self.whole is None else Box(*choose(self.whole, Box(x, x), self.box))
 
     @property
@@ -97,7 +96,7 @@ class Batch(NamedTuple):
 
     @staticmethod
     def shapes(x: Any, noisy: bool) -> "Batch":
-        """Of a batch as a driver gets it, with a row in each array."""
+        """Return the shapes of a batch as a driver gets it, with a row in each array."""
         size, shaped = x.shape[0], jax.ShapeDtypeStruct
         draws = shaped((size, 2), jnp.uint32), shaped((size,), jnp.int32)
         return Batch(shaped(x.shape, x.dtype), shaped((size,), bool), *draws * noisy)  # pyright: ignore[reportArgumentType]
@@ -113,54 +112,34 @@ class Batch(NamedTuple):
 
 # The phases that may come next, each with its condition. The first that holds is taken, and the
 # last needs none.
-Then = Mapping[str, Callable[[Any, Ledger], Array] | None]
+Then = Mapping[str, Callable[[Any, Progress], Array] | None]
 
 
 class Phase(NamedTuple):
-    """`ask(search, ledger)` gives the search and a `Batch`, and `tell(search, ledger, points)` the
-    search and the ledger. The driver has charged the ledger for the points by then.
+    """One step of a method's control flow.
 
-    A phase that evaluates nothing has no `ask`, and its `tell` takes no points.
+    `ask(search, progress)` gives the search and a `Batch`. `tell(search, progress, points)` gives
+    the search and the progress, in which the driver has counted the points by then. A phase that
+    evaluates nothing has no `ask`, and its `tell` takes no points.
     """
 
-    tell: Callable[..., tuple[Any, Ledger]]
+    tell: Callable[..., tuple[Any, Progress]]
     then: Then
-    ask: Callable[[Any, Ledger], tuple[Any, Batch]] | None = None
+    ask: Callable[[Any, Progress], tuple[Any, Batch]] | None = None
     size: int = 0
     gradients: bool = True
+    # The rest changes no result, but only how the drivers compile the phases.
     repeats: int = 1  # It always comes so many times in a row, so the fused driver need not check.
     stage: int = 0  # The phases of a stage are compiled together, when the first is needed.
-
-    def nested(
-        self, inner: Callable[[Any], Any], ask: Any, tell: Any, renamed: Mapping[str, str | None]
-    ) -> "Phase":
-        """As a phase of an outer search, whose own `ask` and `tell` call this one's.
-
-        `inner` takes this search and its ledger out of the outer one. A phase that is `renamed` to
-        None never follows.
-        """
-
-        def outer(holds: Any) -> Any:
-            return holds and (lambda search, _: holds(*inner(search)))
-
-        then = {new: outer(c) for old, c in self.then.items() if (new := renamed.get(old, old))}
-        return self._replace(tell=tell, then=then, ask=self.ask and ask)
-
-
-class Shared(tuple[str, ...]):
-    """Phases that take turns at one copy of the objective in a fused run."""
-
-
-class Loop(tuple[Any, ...]):
-    """Phases that lead back to each other within a round."""
+    shares: str = ""  # Phases with the same name here take turns at one copy of the objective.
+    loop: str = ""  # Phases with the same name here may lead back to each other within a round.
 
 
 class Schedule(NamedTuple):
-    """A round is one pass through `order`. It ends where a phase leads to an earlier entry."""
+    """A round is one pass through the phases. It ends where one leads to an earlier one."""
 
     phases: dict[str, Phase]
     first: Then  # What follows `init`.
-    order: tuple[str | Shared | Loop, ...]  # With STARTS in it.
 
 
 class Found(NamedTuple):
@@ -174,28 +153,15 @@ class Found(NamedTuple):
     limits: Limits | None = None
 
     @staticmethod
-    def of_one(task: Task, ledger: Ledger, x: Array, fun: Array) -> "Found":
-        """The answer for one objective, with an archive chosen from the points `x`."""
-        best = ledger.best
-        if ledger.collection is not None:
-            kept = collection.with_best(ledger.collection, best.x, best.value, task.box)
-            return Found.with_archive(task, ledger, kept)
-        x, fun = jnp.vstack([best.x, x]), jnp.append(best.fun, fun)
-        if best.constraints is not None:
-            # A minimum can be lower than the best point only by grace of the tolerance.
-            fun = jnp.where(best.feasible & (fun >= best.fun), fun, jnp.inf)
-        return Found.with_archive(task, ledger, best_distinct(x, fun, task.box.around(best.x)))
-
-    @staticmethod
-    def with_archive(task: Task, ledger: Ledger, kept: Kept) -> "Found":
-        """The answer for one objective: the best point, its stationarity and its multipliers."""
-        best, box = ledger.best, task.reals(ledger.best.x)
+    def with_archive(task: Task, progress: Progress, kept: Kept) -> "Found":
+        """Return the answer for one objective: the best point, stationarity and multipliers."""
+        best, box = progress.best, task.reals(progress.best.x)
         x, grad, limits, known = best.x, best.grad, None, True
         if (own := best.constraints) is not None:
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
             x = linearised.onto_bounds(x, box.around(x), task.eps)
             given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(x)
-            multipliers = linearised.multipliers(x, *given, ledger.tolerances, task.eps)
+            multipliers = linearised.multipliers(x, *given, progress.tolerances, task.eps)
             known = best.feasible & ~jnp.isnan(grad).all()
             grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))
@@ -231,23 +197,23 @@ class Method(abc.ABC):
         return False
 
     def calls_objective(self, task: Task) -> bool:
-        """Whether that code must call the objective itself, which only a fused run allows."""
+        """Return whether that code calls the objective itself, which only a fused run allows."""
         return False
 
     @abc.abstractmethod
     def footprint(self, task: Task, m: int, rows: int) -> int:
-        """About how many numbers a run with so many objectives and weight vectors holds."""
+        """Return about how many numbers a run with so many objectives and weight vectors holds."""
 
     @abc.abstractmethod
     def num_starts(self, task: Task) -> int:
-        """How many starting points `init` needs. It gets more if `x0` holds more."""
+        """Return how many starting points `init` needs. It gets more if `x0` holds more."""
 
     def draw_starts(self, task: Task, u: Array) -> Array:
-        """The starting points for these uniform points of the unit box."""
+        """Return the starting points for these uniform points of the unit box."""
         return task.box.from_unit(u)
 
     @abc.abstractmethod
-    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
+    def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Any:
         """Build the search from the starts, of which `x0` comes first.
 
         They have been evaluated, unless the method has `round_ticks`.
@@ -255,10 +221,10 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def schedule(self, task: Task, value: Callable[[Array], Array] | None = None) -> Schedule:
-        """The phases. This computes nothing. `value` is given only if it `calls_objective`."""
+        """Return the phases, and compute nothing. `value` is given only if it `calls_objective`."""
 
     @abc.abstractmethod
-    def finish(self, search: Any, task: Task, ledger: Ledger, done: Array) -> Found:
+    def finish(self, search: Any, task: Task, progress: Progress, done: Array) -> Found:
         """Read the answer, between any two phases."""
 
     @abc.abstractmethod
@@ -266,15 +232,15 @@ class Method(abc.ABC):
         """Pick out what it has found. The arrays may have leading axes, and may be NumPy's."""
 
     @abc.abstractmethod
-    def with_findings(self, search: Any, task: Task, ledger: Ledger, found: Findings) -> Any:
+    def with_findings(self, search: Any, task: Task, progress: Progress, found: Findings) -> Any:
         """Give a new search what an earlier one had found, so that `finish` reports the same."""
 
-    def with_points(self, search: Any, ledger: Ledger, points: Point) -> Any:
-        """Take note of points that it has not asked for. The ledger has counted and seen them."""
+    def with_points(self, search: Any, progress: Progress, points: Point) -> Any:
+        """Take note of points that it has not asked for. They are counted and entered already."""
         return search
 
     def describe(self) -> str:
-        """The name and the sizes: what a state must agree with."""
+        """Return the name and the sizes: what a state must agree with."""
         sizes = [
             f"{field.name}={getattr(self, field.name)}"
             for field in dataclasses.fields(self)  # pyright: ignore[reportArgumentType]

@@ -33,18 +33,8 @@ CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice", "iota", "rev", "transpose"}
 ELEMENTWISE = {
     *("add", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp", "round"),
-    *(
-        "pow",
-        "integer_pow",
-        "square",
-        "sqrt",
-        "rsqrt",
-        "exp",
-        "log",
-        "log1p",
-        "is_finite",
-        "select_n",
-    ),
+    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "log", "log1p"),
+    *("is_finite", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_right_logical"),
     *("convert_element_type", "bitcast_convert_type"),
 }
@@ -275,12 +265,8 @@ def _with_shared(batches: list[list[Kernel]], operations: list[Operation]) -> li
         for operation in own:
             (value,) = operation.outputs
             alike = ("store", _squeezed(value.aval.shape)) == batch[0].kind
-            if (
-                alike
-                and operation not in in_memory
-                and not readers[value] <= own.keys()
-                and any(v.maker for v in operation.inputs)
-            ):
+            shared = not readers[value] <= own.keys() and any(v.maker for v in operation.inputs)
+            if alike and shared and operation not in in_memory:
                 batch.append(batch[0]._replace(operation=operation))
                 in_memory.add(operation)
     return batches

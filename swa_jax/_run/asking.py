@@ -178,7 +178,7 @@ class _Run:
     def resume(name: str, state: State, problem: Problem, method: Any) -> tuple[Objective, "_Run"]:
         plain, objective, method = resume(state, problem, method)
         device = host_device(name, plain, objective, method)
-        if int(plain._ledger.price) != objective.price:
+        if int(plain._progress.price) != objective.price:
             raise ValueError(
                 f"This state was not made for gradients={objective.program.gradients} with these "
                 "bounds. Pass the problem that init was given."
@@ -188,14 +188,16 @@ class _Run:
 
     def _set_aside(self) -> None:
         """Take the evaluations for noise and for the check out of the search's budget."""
-        objective, ledger = self._objective, self._stepper.ledger
+        objective, progress = self._objective, self._stepper.progress
         price, starts = objective.price, len(self._state._starts.x)
-        left = int(ledger.max_evals - ledger.num_evals) - price * (starts - 1)
+        left = int(progress.max_evals - progress.num_evals) - price * (starts - 1)
         held = central.cost(objective) * (left >= central.cost(objective) + 3 * price)
         spare = noise_line.share_of(left - held, price)
-        self._known = Differences.new(objective, int(ledger.max_evals), spare)
-        ledger = self._state._ledger._replace(max_evals=ledger.max_evals - np.int32(held + spare))
-        self._stepper.load(dataclasses.replace(self._state, _ledger=ledger))
+        self._known = Differences.new(objective, int(progress.max_evals), spare)
+        progress = self._state._progress._replace(
+            max_evals=progress.max_evals - np.int32(held + spare)
+        )
+        self._stepper.load(dataclasses.replace(self._state, _progress=progress))
         self._state = self._stepper.state
 
     def next_points(self, peek: bool = False) -> np.ndarray:
@@ -220,19 +222,19 @@ class _Run:
             if len(questions.points):
                 return questions.asked
             self._take(np.zeros(0), None)
-        known, ledger = self._known, stepper.ledger
-        due = known and central.is_due(known, ledger.best, int(ledger.num_evals), objective)
+        known, progress = self._known, stepper.progress
+        due = known and central.is_due(known, progress.best, int(progress.num_evals), objective)
         self._state = dataclasses.replace(stepper.state, done=jax.device_put(np.bool_(not due)))
         if known is None or not due:
             return Asked.of(np.zeros((0, objective.size), objective.signature.dtype))
-        check = central.Check(known, ledger.best, objective, objective.eps)
+        check = central.Check(known, progress.best, objective, objective.eps)
         self._take = lambda fun, _: self._learn(check.conclude(stepper, fun))
         return check.asked
 
     def _line(self, known: Differences) -> Asked | None:
         """Return the points for a measurement of noise, if one is due."""
-        objective, ledger = self._objective, self._stepper.ledger
-        x, evals = np.atleast_2d(ledger.best.x)[0], int(ledger.num_evals)
+        objective, progress = self._objective, self._stepper.progress
+        x, evals = np.atleast_2d(progress.best.x)[0], int(progress.num_evals)
         if not noise_line.is_due(known, x, evals, objective):
             return None
         given = evals, objective, objective.eps

@@ -81,8 +81,8 @@ class Check:
         short, long = self._slopes(table)
         results = []
         for slopes in (long, short):
-            best = _with_slopes(jax.device_get(state._ledger.best), table[0], slopes, objective)
-            stepper.load(dataclasses.replace(state, _ledger=state._ledger._replace(best=best)))
+            best = _with_slopes(jax.device_get(state._progress.best), table[0], slopes, objective)
+            stepper.load(dataclasses.replace(state, _progress=state._progress._replace(best=best)))
             results.append(_compared(stepper.result(objective), objective))
         with np.errstate(invalid="ignore"):
             trusted = np.isclose(results[0], results[1], rtol=AGREE, atol=0)

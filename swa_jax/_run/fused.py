@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import dynamic_slice_in_dim, stop_gradient
 
-from swa_jax._methods.ledger import NEVER
-from swa_jax._methods.protocol import INIT, STARTS, TICK, Batch, Loop, Method, Shared
+from swa_jax._methods.progress import NEVER
+from swa_jax._methods.protocol import INIT, STARTS, TICK, Batch, Method
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import choose
 from swa_jax._numerics.control import (
@@ -26,11 +26,12 @@ from swa_jax._numerics.control import (
 from swa_jax._numerics.meshes import put_rows
 from swa_jax._problem.objective import Objective
 from swa_jax._run import state as states
+from swa_jax._run.display import Reporter
 from swa_jax._run.options import Options, task_of
-from swa_jax._run.progress import Reporter
+from swa_jax._run.order import Loop, Shared, members
 from swa_jax._run.report import report
 from swa_jax._run.result import Result
-from swa_jax._run.state import Course, State, members
+from swa_jax._run.state import Course, State
 
 
 def begin(words: Array, objective: Objective, method: Method, options: Options) -> State:
@@ -58,7 +59,7 @@ def advance(
 
     def tell(state: State, last: bool) -> None:
         if show is not None:
-            show(state.num_evals, state._ledger.max_evals, state._ledger.best.value, last)
+            show(state.num_evals, state._progress.max_evals, state._progress.best.value, last)
 
     def one(loop: tuple[Array, State]) -> tuple[Array, State]:
         tell(loop[1], last=False)
@@ -135,9 +136,7 @@ class _Driver:
     def run(self, entry: Any, state: State, in_loop: bool = False) -> State:
         """Go on for as long as the run is at one of the phases of this entry."""
         phases = self.course.phases
-        names = [name for name in members(entry) if name in phases]
-        if not names:
-            return state
+        names = members(entry)
 
         def due(state: State) -> Array:
             return self.course.is_at(state, *names)

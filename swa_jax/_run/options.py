@@ -12,7 +12,7 @@ from jax import Array
 from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
 from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.fronts.weights import even_weights
-from swa_jax._methods.ledger import NEVER
+from swa_jax._methods.progress import NEVER
 from swa_jax._methods.protocol import Method, Task, static
 from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import memory
@@ -131,9 +131,7 @@ def task_of(objective: Objective, method: Method, weights: Any, spread: bool) ->
     layout = objective.signature.layout if method.has_user_code else None
     signature = objective.signature
     kinds = signature.kinds, objective.whole, signature.linear, signature.noisy
-    # The other methods trace their windows in any box, so they need no code for each kind of it.
-    wide = objective.wide or not isinstance(method, Streams)
-    return Task(objective.box, weights, objective.eps, spread, layout, *kinds, wide)
+    return Task(objective.box, weights, objective.eps, spread, layout, *kinds, objective.wide)
 
 
 def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:

@@ -7,8 +7,8 @@ from jax.lax import stop_gradient
 
 from swa_jax._derivatives import implicit
 from swa_jax._derivatives.damped import Damping
-from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.covariance import covariance, underflows
+from swa_jax._methods.progress import read_trail
 from swa_jax._methods.protocol import Found, Method, Task
 from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
@@ -30,18 +30,18 @@ def report(
     Given the `objective`, they are the user's, and they have derivatives: implicit, unless the run
     is `unrolled` and unpolished.
     """
-    ledger, search, task = state._ledger, state._search, task.within(stop_gradient(task.box))
+    progress, search, task = state._progress, state._search, task.within(stop_gradient(task.box))
     if not unrolled:
-        ledger, search = stop_gradient((ledger, search))
-    found = method.finish(search, task, ledger, state.done)
-    begun, weights = ledger.num_evals > 0, found.weights
+        progress, search = stop_gradient((progress, search))
+    found = method.finish(search, task, progress, state.done)
+    begun, weights = progress.num_evals > 0, found.weights
     if weights is not None:
         moved = choose(begun, stop_gradient(weights), stop_gradient(state._weights))
         weights = moved if state._spread else state._weights
     x, fun, stationarity = choose(begun, (found.x, found.fun, found.stationarity), (jnp.nan,) * 3)
     kept, history = found.archive._replace(valid=found.archive.valid & begun).blanked(), None
-    if ledger.trail is not None:
-        trail = ledgers.read_trail(ledger.trail)
+    if progress.trail is not None:
+        trail = read_trail(progress.trail)
         history = History(trail.num_evals, trail.fun.astype(dtype))
     archive = Archive(kept.x, kept.fun.astype(dtype), kept.valid)
     violation, multipliers = jnp.zeros_like(stationarity), None
@@ -54,8 +54,8 @@ def report(
         "history": history,
         "violation": violation.astype(dtype),
         "multipliers": multipliers,
-        "covariance": covariance(ledger.best, task, ledger.price > 1) if task.linear else None,
-        "fun_error": None if ledger.error is None else ledger.error.astype(dtype),
+        "covariance": covariance(progress.best, task, progress.price > 1) if task.linear else None,
+        "fun_error": None if progress.error is None else progress.error.astype(dtype),
     }
 
     if objective is not None:
@@ -73,28 +73,28 @@ def report(
         others = stop_gradient(others)
         if state._damping is None:
             others = implicit.undefined(objective, others)
-    finite = jnp.isfinite(ledger.best.fun).all()
-    feasible = ledger.best.feasible.all() & jnp.all(ledger.tolerates(violation))
-    lost = task.linear and underflows(ledger.best, task.eps)
-    counted = ledger.confirmations
+    finite = jnp.isfinite(progress.best.fun).all()
+    feasible = progress.best.feasible.all() & jnp.all(progress.tolerates(violation))
+    lost = task.linear and underflows(progress.best, task.eps)
+    counted = progress.confirmations
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
         Status.INFEASIBLE: state.done & begun & ~feasible,
         Status.UNDERFLOW: begun & lost,
-        Status.TARGET_REACHED: ledger.all_on_target,
-        Status.CONFIRMED: state.done & begun & ledger.confirmed,
-        Status.STALLED: state.done & ledger.stalled,
+        Status.TARGET_REACHED: progress.all_on_target,
+        Status.CONFIRMED: state.done & begun & progress.confirmed,
+        Status.STALLED: state.done & progress.stalled,
         Status.BUDGET_SPENT: state.done & begun,
     }
-    aimed = ledger.all_on_target | jnp.isneginf(ledger.target)
+    aimed = progress.all_on_target | jnp.isneginf(progress.target)
     return Result(
         x=x,
         fun=fun.astype(dtype),
-        num_evals=ledger.num_evals,
+        num_evals=progress.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
         success=finite & feasible & aimed & jnp.logical_not(lost),
         weights=weights,
-        confirmations=counted and counted.of(ledger.best.value, task.eps),
+        confirmations=counted and counted.of(progress.best.value, task.eps),
         **others,
     )
 
@@ -108,8 +108,10 @@ def as_multipliers(objective: Objective, flat: Any) -> Multipliers:
 
 
 def _with_derivatives(objective: Objective, found: Found, state: State) -> Any:
-    damping = None if state._damping is None else Damping(state._damping, state._ledger.tolerances)
-    answer, best, damping = stop_gradient(((found.x, found.fun), state._ledger.best, damping))
+    damping = (
+        None if state._damping is None else Damping(state._damping, state._progress.tolerances)
+    )
+    answer, best, damping = stop_gradient(((found.x, found.fun), state._progress.best, damping))
     if found.weights is None:
         return implicit.minimum(objective, *answer, damping)
     return implicit.pareto_rows(objective, found.weights, best.x, best.fun, *answer, damping)

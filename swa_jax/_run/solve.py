@@ -18,9 +18,9 @@ from swa_jax._numerics import compiler, modes
 from swa_jax._numerics.meshes import with_whole_batch
 from swa_jax._problem.objective import Objective, Program
 from swa_jax._run import code, fused
+from swa_jax._run.display import Pace, Reporter
 from swa_jax._run.evaluators import Evaluate, evaluator
 from swa_jax._run.options import Options, task_of
-from swa_jax._run.progress import Pace, Reporter
 from swa_jax._run.result import Result, Status
 from swa_jax._run.state import State
 from swa_jax._run.stepwise import Stepper
@@ -112,7 +112,7 @@ def traced(
 ) -> Result:
     """The search sees no derivative. The result gets its own from where the search ended."""
     fixed, method, limits = stop_gradient((objective, method, options))
-    state = call(fused.begin, words, fixed, method, limits)
+    state = dataclasses.replace(call(fused.begin, words, fixed, method, limits), _inherits=None)
     show = Reporter() if progress else None
     state = call(fused.complete, state, fixed, method, show)
     state = dataclasses.replace(state, _weights=options.weights)

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import collection, constraints
-from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Linear, Point
+from swa_jax._methods.progress import Progress, best_of, unspent
 from swa_jax._methods.protocol import (
     DONE,
     INIT,
@@ -36,6 +35,7 @@ from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
+from swa_jax._run.order import order
 from swa_jax._run.result import Status
 
 FIRST_PHASES = DONE, STARTS, INIT  # A method's own phases are numbered after these.
@@ -55,9 +55,11 @@ class State:
     _halt: Array  # The status of invalid input or of a stop from outside, or else RUNNING.
     _seed: Array
     _starts: Point
-    _ledger: Ledger
+    _progress: Progress
     _search: Any
-    _inherits: Array  # The search holds the findings of an earlier one, which `init` must keep.
+    # The search holds the findings of an earlier one, which `init` must keep. It is None in a run
+    # that is traced whole, which can have none.
+    _inherits: Array | None
     _weights: Array | None
     _spread: bool = static()
     _origin: str = static()
@@ -69,7 +71,7 @@ class State:
     @property
     def num_evals(self) -> Array:
         known = self._differences
-        return self._ledger.num_evals if known is None else self._ledger.num_evals + known.spent
+        return self._progress.num_evals if known is None else self._progress.num_evals + known.spent
 
 
 def describe(objective: Objective, method: Method) -> str:
@@ -108,20 +110,20 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     starts = as_points(task, tolerances, x, *unknown)
     limits = options.max_evals, options.price, options.target, options.patience
     limits = jax.tree.map(jnp.asarray, limits)
-    ledger = ledgers.blank(starts, *limits, history=options.history)
-    ledger = ledger._replace(tolerance=options.tolerance, tolerances=tolerances)
+    progress = unspent(starts, *limits, history=options.history)
+    progress = progress._replace(tolerance=options.tolerance, tolerances=tolerances)
     if options.minima is not None:
-        ledger = ledger._replace(collection=collection.empty(options.minima, n, dtype))
+        progress = progress._replace(collection=collection.empty(options.minima, n, dtype))
     if task.noisy:
-        ledger = ledger._replace(error=jnp.full((), jnp.inf, dtype))
+        progress = progress._replace(error=jnp.full((), jnp.inf, dtype))
     if options.confirmations is not None:
-        confirmations = Confirmations.none(jnp.asarray(options.confirmations), ledger.target)
-        ledger = ledger._replace(confirmations=confirmations)
+        confirmations = Confirmations.none(jnp.asarray(options.confirmations), progress.target)
+        progress = progress._replace(confirmations=confirmations)
     fault = traced_fault(task, options, len(x))
     done = fault != Status.RUNNING.value
     if method.round_ticks:  # A tick spends whatever budget it finds, even in an invalid run.
-        ledger = ledger._replace(max_evals=jnp.where(done, 0, ledger.max_evals))
-    state = unbegun(origin, noise.fold(seed, 1), task, method, starts, ledger, fault, done)
+        progress = progress._replace(max_evals=jnp.where(done, 0, progress.max_evals))
+    state = unbegun(origin, noise.fold(seed, 1), task, method, starts, progress, fault, done)
     return dataclasses.replace(state, _damping=options.damping)
 
 
@@ -131,7 +133,7 @@ def unbegun(
     task: Task,
     method: Method,
     starts: Point,
-    ledger: Ledger,
+    progress: Progress,
     halt: Array,
     done: Array,
 ) -> State:
@@ -141,22 +143,22 @@ def unbegun(
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == starts.x.dtype else 0, leaf.dtype)
 
     if method.round_ticks:
-        search, phase = method.init(seed, task, starts, ledger), len(FIRST_PHASES)
+        search, phase = method.init(seed, task, starts, progress), len(FIRST_PHASES)
     else:
-        search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, ledger))
-        phase = jnp.where(ledger.spent > 0, *map(FIRST_PHASES.index, (INIT, STARTS)))
+        search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, progress))
+        phase = jnp.where(progress.spent > 0, *map(FIRST_PHASES.index, (INIT, STARTS)))
     phase = jnp.where(done, FIRST_PHASES.index(DONE), phase).astype(jnp.int32)
-    parts = seed, starts, ledger, search, jnp.zeros((), bool), task.weights, task.spread, origin
+    parts = seed, starts, progress, search, jnp.zeros((), bool), task.weights, task.spread, origin
     return State(done, phase, halt, *parts)
 
 
 def with_findings(state: State, task: Task, method: Method, found: Findings) -> State:
     """Give an `unbegun` state what an earlier search had found."""
-    ledger, starts = state._ledger, len(state._starts.x)
-    search = method.with_findings(state._search, task, ledger, found)
+    progress, starts = state._progress, len(state._starts.x)
+    search = method.with_findings(state._search, task, progress, found)
     if method.round_ticks:  # Until its starts are evaluated, it may as well begin again.
-        search = choose(state.done | (ledger.spent >= starts), search, state._search)
-    return dataclasses.replace(state, _search=search, _inherits=ledger.spent > starts)
+        search = choose(state.done | (progress.spent >= starts), search, state._search)
+    return dataclasses.replace(state, _search=search, _inherits=progress.spent > starts)
 
 
 class Course:
@@ -167,15 +169,12 @@ class Course:
     ) -> None:
         self._method, self._task = method, task
         schedule = method.schedule(task, value)
-        self.order, self.phases = schedule.order, schedule.phases
+        self.phases = dict(schedule.phases)
         self.names, self.round_ticks = (*FIRST_PHASES, *schedule.phases), method.round_ticks
         if not method.round_ticks:
-            self.order = (*schedule.order, INIT)
-            self.phases = {
-                STARTS: Phase(self._keep_starts, {INIT: None}, size=starts),
-                INIT: Phase(self._init, schedule.first),
-                **schedule.phases,
-            }
+            self.phases[STARTS] = Phase(self._keep_starts, {INIT: None}, size=starts, shares=STARTS)
+            self.phases[INIT] = Phase(self._init, schedule.first)
+        self.order = order(self.phases)
 
     def is_at(self, state: State, *names: str) -> Array:
         return functools.reduce(
@@ -186,7 +185,7 @@ class Course:
         if (ask := self.phases[name].ask) is None:
             batch = Batch(state._starts.x, True, state._seed if self._task.noisy else None, 1)
         else:
-            search, batch = ask(state._search, state._ledger)
+            search, batch = ask(state._search, state._progress)
             state = dataclasses.replace(state, _search=_typed_like(state._search, search))
         chex.assert_shape(batch.x, (self.phases[name].size, self._task.size))
         x, wanted = self._task.rounded(batch.x), jnp.broadcast_to(batch.wanted, len(batch.x))
@@ -197,45 +196,48 @@ class Course:
 
     def tell(self, name: str, state: State, *answers: Any) -> State:
         """A phase that evaluates is told its batch, the values, and the gradients if it has any."""
-        phase, ledger, points = self.phases[name], state._ledger, ()
+        phase, progress, points = self.phases[name], state._progress, ()
         if answers:
             batch, fun, grad = answers
             x, fun = batch.x, choose(batch.wanted, fun, jnp.nan)
             grad = _marked(self._task, fun, grad if phase.gradients else None)
             chex.assert_shape(fun, (phase.size, *self._task.values))
             chex.assert_shape(grad, (*fun.shape, self._task.size))
-            ledger = _widened(self._task, ledger, x, fun, grad)
-            points = (as_points(self._task, ledger.tolerances, x, fun, grad),)
-            ledger = ledger.charge(batch.cost, phase.gradients)
+            progress = _widened(self._task, progress, x, fun, grad)
+            points = (as_points(self._task, progress.tolerances, x, fun, grad),)
+            progress = progress.charge(batch.cost, phase.gradients)
         if name in FIRST_PHASES:
-            new, ledger = phase.tell(state, ledger, *points)
+            new, progress = phase.tell(state, progress, *points)
         else:
-            search, ledger = phase.tell(state._search, ledger, *points)
+            search, progress = phase.tell(state._search, progress, *points)
             new = dataclasses.replace(state, _search=search)
-        if answers or ledger.best is not state._ledger.best:
-            ledger = ledger.marked()
+        if answers or progress.best is not state._progress.best:
+            progress = progress.marked()
 
         *conditional, (last, _) = phase.then.items()
         following = jnp.int32(self.names.index(last))
         for other, holds in reversed(conditional):
             assert holds is not None
-            following = jnp.where(holds(new._search, ledger), self.names.index(other), following)
+            following = jnp.where(holds(new._search, progress), self.names.index(other), following)
         done = following == self.names.index(DONE) if DONE in phase.then else state.done
-        new = dataclasses.replace(new, done=done, _phase=following, _ledger=ledger)
+        new = dataclasses.replace(new, done=done, _phase=following, _progress=progress)
         return _typed_like(state, new)
 
-    def _keep_starts(self, state: State, ledger: Ledger, points: Point) -> tuple[State, Ledger]:
+    def _keep_starts(
+        self, state: State, progress: Progress, points: Point
+    ) -> tuple[State, Progress]:
         # An older release may have asked for points too.
-        best = choose(state._ledger.spent > 0, ledger.enter(points).best, ledgers.best_of(points))
-        ledger = ledger._replace(best=best)
-        return dataclasses.replace(state, _starts=points), ledger
+        best = choose(state._progress.spent > 0, progress.enter(points).best, best_of(points))
+        progress = progress._replace(best=best)
+        return dataclasses.replace(state, _starts=points), progress
 
-    def _init(self, state: State, ledger: Ledger) -> tuple[State, Ledger]:
+    def _init(self, state: State, progress: Progress) -> tuple[State, Progress]:
         method, task = self._method, self._task
-        search = method.init(state._seed, task, state._starts, ledger)
-        heir = method.with_findings(search, task, ledger, method.findings(state._search))
-        search = choose(state._inherits, heir, search)
-        return dataclasses.replace(state, _search=search), ledger
+        search = method.init(state._seed, task, state._starts, progress)
+        if state._inherits is not None:
+            heir = method.with_findings(search, task, progress, method.findings(state._search))
+            search = choose(state._inherits, heir, search)
+        return dataclasses.replace(state, _search=search), progress
 
 
 def with_points(
@@ -245,15 +247,15 @@ def with_points(
 
     If their points, values and gradients are `told`, the best of them is kept.
     """
-    ledger, search = state._ledger.charge(count), state._search
+    progress, search = state._progress.charge(count), state._search
     if told is not None:
         x, fun, grad = told
         grad = _marked(task, fun, grad)
-        ledger = _widened(task, ledger, x, fun, grad)
-        points = as_points(task, ledger.tolerances, x, fun, grad)
-        ledger = ledger.enter(points)
-        search = method.with_points(search, ledger, points)
-    return dataclasses.replace(state, _ledger=ledger.marked(), _search=search)
+        progress = _widened(task, progress, x, fun, grad)
+        points = as_points(task, progress.tolerances, x, fun, grad)
+        progress = progress.enter(points)
+        search = method.with_points(search, progress, points)
+    return dataclasses.replace(state, _progress=progress.marked(), _search=search)
 
 
 def _marked(task: Task, fun: Array, grad: Array | None) -> Array:
@@ -263,12 +265,20 @@ def _marked(task: Task, fun: Array, grad: Array | None) -> Array:
     return jnp.where(jnp.isnan(grad), jnp.inf if task.kinds.total else 0, grad)
 
 
-def _widened(task: Task, ledger: Ledger, x: Array, values: Array, grad: Array) -> Ledger:
+def _widened(task: Task, progress: Progress, x: Array, values: Array, grad: Array) -> Progress:
     if not task.kinds.total:
-        return ledger
+        return progress
     own = slice(task.num_objectives, task.num_objectives + task.kinds.total)
-    given = ledger.tolerances, ledger.tolerance, x, values[:, own], grad[:, own], task.box, task.eps
-    return ledger._replace(tolerances=constraints.widened(*given))
+    given = (
+        progress.tolerances,
+        progress.tolerance,
+        x,
+        values[:, own],
+        grad[:, own],
+        task.box,
+        task.eps,
+    )
+    return progress._replace(tolerances=constraints.widened(*given))
 
 
 def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array) -> Point:
@@ -283,11 +293,6 @@ def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array)
         return Point(x, values, grad)
     fixed = task.kinds, tolerances, task.box, task.eps
     return jax.vmap(lambda x, v, g: constraints.judged(x, v, g, *fixed))(x, values, grad)
-
-
-def members(entry: Any) -> list[str]:
-    """The phases in an entry of a schedule's order."""
-    return [entry] if isinstance(entry, str) else [name for part in entry for name in members(part)]
 
 
 def _typed_like(old: Any, new: Any) -> Any:

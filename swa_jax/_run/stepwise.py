@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import DONE, INIT, STARTS, TICK, Batch, Method, Task
 from swa_jax._numerics.arrays import choose, rows
 from swa_jax._numerics.modes import own_modes
@@ -21,10 +21,11 @@ from swa_jax._run import code, disk, error_bars
 from swa_jax._run import state as states
 from swa_jax._run.evaluators import Evaluate
 from swa_jax._run.options import Options, task_of
+from swa_jax._run.order import members
 from swa_jax._run.report import as_multipliers, report
 from swa_jax._run.result import Result
 from swa_jax._run.routines import Recipe, Routines
-from swa_jax._run.state import Course, State, members
+from swa_jax._run.state import Course, State
 
 # On a CPU all batches are padded to one size, so that the objective is compiled once, unless such a
 # batch has more numbers than this. Other devices need its points side by side.
@@ -56,7 +57,7 @@ class Stepper:
         numbered = own.unflatten(range(own.num_leaves))
         self._phase_at, self._best_at = (
             self._packing.places[numbered._phase],
-            numbered._ledger.best.x,
+            numbered._progress.best.x,
         )
         self._routines = _routines((state, self._fixed), task, method, device)
 
@@ -106,9 +107,9 @@ class Stepper:
         return self._packing.read(self._buffers, self._best_at)
 
     @property
-    def ledger(self) -> Ledger:
+    def progress(self) -> Progress:
         """In NumPy, as a copy."""
-        return jax.tree.map(np.array, self._unpacked()._ledger)
+        return jax.tree.map(np.array, self._unpacked()._progress)
 
     def _unpacked(self) -> State:
         count = self._packing.count

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from swa_jax._checks import check_flag, is_traced
-from swa_jax._run.progress import CHUNK_SECONDS, Bar
+from swa_jax._run.display import CHUNK_SECONDS, Bar
 from swa_jax._run.state import State
 
 
@@ -60,7 +60,7 @@ class Watch:
 
     def show(self, state: State) -> None:
         if self.progress:
-            self._bar.report(state.num_evals, state._ledger.max_evals, state._ledger.best.value)
+            self._bar.report(state.num_evals, state._progress.max_evals, state._progress.best.value)
 
     def close(self) -> None:
         self._bar.close()

@@ -70,7 +70,7 @@ class Calls:
         if result.status == Status.STOPPED:
             late = time.perf_counter() >= watch.deadline
             return self.screened(self._with_lowest(result) if late else result)
-        best, objective, plain = self._stepper.ledger.best, self._outside, self._plain
+        best, objective, plain = self._stepper.progress.best, self._outside, self._plain
         evals = plain.calls - int(self._known.spent)
         if self._fits_by_differences and central.is_due(self._known, best, evals, objective):
             check = central.Check(self._known, best, objective, plain.eps)

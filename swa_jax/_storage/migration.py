@@ -16,8 +16,8 @@ from swa_jax._methods.archive import Kept
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.fronts import front
 from swa_jax._methods.fronts.rows import Rows
-from swa_jax._methods.ledger import NEVER, Ledger, Patience, Trail
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import NEVER, Patience, Progress, Trail
 from swa_jax._methods.protocol import Findings
 from swa_jax._numerics import modes, noise
 from swa_jax._problem.host import Asked
@@ -46,11 +46,11 @@ def state(fields: dict[str, Any], static: tuple[Any, ...], version: int) -> Stat
     return portable.rebuilt(part | {"origin": origin, "spread": spread, "veiled": veiled})
 
 
-def _part(old: dict[str, Any], starts: Any, ledger: Any, findings: Findings) -> dict[str, Any]:
-    progress: Any = portable.PROGRESS.stored(ledger)
+def _part(old: dict[str, Any], starts: Any, record: Any, findings: Findings) -> dict[str, Any]:
+    progress: Any = portable.PROGRESS.stored(record)
     if findings.minima is not None:  # Such a search now counts its confirmations.
         progress["confirmations"] = portable.CONFIRMATIONS.stored(
-            Confirmations.none(jnp.int32(NEVER), ledger.target)
+            Confirmations.none(jnp.int32(NEVER), record.target)
         )
     return {
         "done": old["done"],
@@ -83,33 +83,33 @@ def _of_format_2(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _of_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    search, ledger = old["_search"], _ledger(old["_ledger"])
+    search, progress = old["_search"], _progress(old["_ledger"])
     if hasattr(search, "members"):
         starts, findings = Point(*search.members), Findings()
         if search.front is not None:
-            findings = _front(Kept(*search.front), search.answer, jnp.ones_like(ledger.best.fun))
+            findings = _front(Kept(*search.front), search.answer, jnp.ones_like(progress.best.fun))
         findings = findings._replace(members=starts, optimizer=search.optimizer)
     elif old["_weights"] is None:
-        starts = jax.tree.map(lambda a: a[None], ledger.best)
+        starts = jax.tree.map(lambda a: a[None], progress.best)
         findings = Findings(minima=_minima(search.pack.table))
     else:  # The archive holds the values of this point already.
-        fun, grad = (jnp.full_like(a, jnp.nan) for a in (ledger.best.fun, ledger.best.grad))
+        fun, grad = (jnp.full_like(a, jnp.nan) for a in (progress.best.fun, progress.best.grad))
         best = jax.tree.map(lambda a: a[None], Point(search.anchors.ledger.best.x, fun, grad))
         starts = jax.tree.map(lambda a: a.repeat(NUM_STARTS, axis=0), best)
         units = jnp.where(search.units > 0, search.units, 1)
         findings = _front(Kept(*search.kept), search.rows, units)._replace(least_violation=best)
     rest = {"halt": old["_fault"], "seed": noise.seed_from(old["_key"]), "asked": None}
-    return _part(old, starts, ledger, findings) | rest
+    return _part(old, starts, progress, findings) | rest
 
 
 def _front(kept: Kept, rows: Any, units: Array) -> Findings:
     return Findings(archive=kept, rows=Rows(*rows), scale=front.scale(kept, units))
 
 
-def _ledger(old: Any) -> Ledger:
+def _progress(old: Any) -> Progress:
     best, never, spent = Point(*old.best), jnp.int32(NEVER), old.num_evals
     trail = old.trail and Trail(*old.trail)
     patience = Patience(never, spent, best.x, best.fun, never)
-    return Ledger(
+    return Progress(
         spent, spent, old.max_evals, jnp.int32(1), old.target, best, old.searched, patience, trail
     )

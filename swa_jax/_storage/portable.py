@@ -24,8 +24,8 @@ from swa_jax._methods.collection import Collection
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.constraints import Kinds, Limits
 from swa_jax._methods.fronts.rows import Rows
-from swa_jax._methods.ledger import Ledger, Patience, Trail
 from swa_jax._methods.points import Box, Constraints, Linear, Point
+from swa_jax._methods.progress import Patience, Progress, Trail
 from swa_jax._methods.protocol import Findings, Method, Task
 from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import modes, noise
@@ -72,7 +72,7 @@ POINT = _Record(
 )
 CONFIRMATIONS = _Record(Confirmations, "wanted count=total fun lowest_start")
 PROGRESS = _Record(
-    Ledger,
+    Progress,
     "num_evals max_evals points=spent price points_to_target=searched target tolerance tolerances "
     "best fun_error=error patience confirmations history=trail wanted_minima=collection",
     {
@@ -115,7 +115,7 @@ def of(state: State) -> dict[str, Any]:
         "weights": state._weights,
         "damping": state._damping,
         "starts": POINT.stored(state._starts),
-        "progress": PROGRESS.stored(state._ledger),
+        "progress": PROGRESS.stored(state._progress),
         "findings": FINDINGS.stored(_method(state._origin).findings(state._search)),
         "asked": ASKED.stored(state._asked),
         "differences": DIFFERENCES.stored(state._differences),
@@ -175,12 +175,12 @@ def _rebuild_all(origin: str, spread: bool, veiled: bool, arrays: dict[str, Any]
 
 def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
     method, task = _method(origin), dataclasses.replace(_task(origin, part), spread=spread)
-    ledger, starts = PROGRESS.built(part["progress"]), POINT.built(part["starts"])
-    if task.kinds.total and ledger.tolerances is None:  # In format 2 they were all the same.
-        ledger = ledger._replace(tolerances=jnp.full(task.kinds.total, ledger.tolerance))
+    progress, starts = PROGRESS.built(part["progress"]), POINT.built(part["starts"])
+    if task.kinds.total and progress.tolerances is None:  # In format 2 they were all the same.
+        progress = progress._replace(tolerances=jnp.full(task.kinds.total, progress.tolerance))
     # With the old seed, it would make the same descents again.
-    seed = jnp.where(ledger.spent > 0, noise.fold(part["seed"], ledger.spent), part["seed"])
-    state = states.unbegun(origin, seed, task, method, starts, ledger, part["halt"], part["done"])
+    seed = jnp.where(progress.spent > 0, noise.fold(part["seed"], progress.spent), part["seed"])
+    state = states.unbegun(origin, seed, task, method, starts, progress, part["halt"], part["done"])
     state = states.with_findings(state, task, method, FINDINGS.built(part["findings"]))
     asked = ASKED.built(part["asked"])
     asked = asked and asked._replace(outdated=~part["done"])

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from swa_jax._checks import is_key, whole_number
-from swa_jax._methods.ledger import NEVER
+from swa_jax._methods.progress import NEVER
 from swa_jax._numerics import compiler, memory
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._run import code

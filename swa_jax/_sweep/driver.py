@@ -18,7 +18,7 @@ from swa_jax._methods.protocol import Method
 from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes, without_mesh
 from swa_jax._problem.problem import Problem
-from swa_jax._run.progress import Bar
+from swa_jax._run.display import Bar
 from swa_jax._run.result import Result, Status, with_warnings
 from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up

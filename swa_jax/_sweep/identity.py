@@ -9,7 +9,7 @@ import optax
 
 from swa_jax._checks import is_key
 from swa_jax._methods.classic import optax_step
-from swa_jax._methods.ledger import NEVER
+from swa_jax._methods.progress import NEVER
 from swa_jax._methods.protocol import Method
 from swa_jax._problem.jaxprs import constants, text
 from swa_jax._problem.objective import Objective

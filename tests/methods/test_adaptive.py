@@ -7,7 +7,7 @@ import pytest
 from support import problem, solve
 
 import swa_jax as swa
-from swa_jax._methods.adaptive import bisection
+from swa_jax._methods.local import bisection
 from swa_jax._methods.points import Box, Point
 
 
@@ -33,11 +33,11 @@ def solve_general(seed, kind, units=1.0, gain=1.0, target=1e-9, max_evals=4_000)
 
 @pytest.mark.parametrize(
     ("kind", "evals"),
-    [(0, 600), (1, 250), (2, 3_000), (3, 9), (4, 4_000), (5, 800)],
+    [(0, 600), (1, 250), (2, 3_000), (3, 9), (4, 1_500), (5, 800)],
     ids=["ripples", "valley", "steps", "sphere", "skew ripples", "cusps"],
 )
 def test_each_kind_of_landscape_is_solved_within_its_usual_count(kind, evals):
-    results = [solve_general(seed, kind, max_evals=max(4_000, 2 * evals))[0] for seed in range(9)]
+    results = [solve_general(seed, kind)[0] for seed in range(9)]
     assert sum(result.success for result in results) >= 8
     assert np.median([result.num_evals for result in results]) <= evals
 
@@ -46,7 +46,7 @@ def test_each_kind_of_landscape_is_solved_within_its_usual_count(kind, evals):
 @pytest.mark.parametrize("units", [1.0, np.logspace(-19, 29, 6)], ids=["plain", "wild"])
 def test_scale_does_not_matter(gain, units):
     result, error = solve_general(0, 0, units, gain)
-    assert result.num_evals < (2_500 if np.ndim(units) else 500)  # Wide boxes begin in a window.
+    assert result.num_evals < (1_000 if np.ndim(units) else 500)  # Wide boxes begin in a window.
     np.testing.assert_allclose(error, 0, atol=1e-6)
 
 
@@ -101,9 +101,8 @@ def test_the_archive_holds_the_best_distinct_minima(key):
 @pytest.mark.slow
 def test_ripples_in_many_variables_take_the_papers_budget(key):
     task = swa.problems.get("SF3", 100, shift=True)
-    runs = [swa.run(each, task, max_evals=4_000, target=1e-8) for each in jax.random.split(key, 9)]
-    assert all(each.success for each in runs)
-    assert np.median([each.num_evals for each in runs]) < 2_000
+    values = [swa.run(each, task, max_evals=2_000).fun for each in jax.random.split(key, 9)]
+    assert np.sum(np.array(values) < 1e-8) >= 7
 
 
 def test_memory_is_linear_at_large_n(key):

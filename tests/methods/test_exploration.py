@@ -1,17 +1,31 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from swa_jax._methods.adaptive import cloud, jumps, metric, minima, odds, rain, sky, water_table
+from swa_jax._methods.adaptive.explorers.explorer import Context
+from swa_jax._methods.adaptive.explorers.regression import Regression
 from swa_jax._methods.adaptive.fronts import blending, spread
+from swa_jax._methods.bandit import WIN, Bandit, fading
+from swa_jax._methods.minima import Minima
+from swa_jax._methods.models import cma, funnel, metric, samples
+from swa_jax._methods.moves.hop import Hop
+from swa_jax._methods.moves.move import START, Ends, Report, Situation
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, HEAD_START, Portfolio
+from swa_jax._methods.moves.probe import Probe
+from swa_jax._methods.moves.redraw import Redraw
+from swa_jax._methods.moves.start import Start
+from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
+from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 
 SEED = np.uint32([7, 11])
 # One compilation is much quicker than one for each operation.
-bottom_of, recorded = jax.jit(water_table.bottom), jax.jit(minima.record)
+bottom_of, recorded = jax.jit(funnel.bottom), jax.jit(Minima.with_all)
 
 
 def box(n):
@@ -39,16 +53,16 @@ def test_the_table_keeps_the_lower_of_two_entries_for_one_minimum():
     def record(table, x, fun):
         return recorded(table, jnp.array(x)[:, None], jnp.array(fun), box(1))
 
-    table = record(minima.empty(3, 1, float), [1.0, 2.0, 2.0, 4.0], [5.0, 3.0, 3.0, jnp.inf])
+    table = record(Minima.empty(jnp.zeros(1), 3), [1.0, 2.0, 2.0, 4.0], [5.0, 3.0, 3.0, jnp.inf])
     assert table.fun.tolist() == [3, 5, np.inf]
     table = record(table, [1.0001, 2.0001, 3.0, 4.0], [1.0, 4.0, 2.0, 9.0])
-    assert table.x[:, 0].tolist() == [1.0001, 3, 2]
+    assert table.x[0].tolist() == [1.0001, 3, 2]
 
 
 def table_of(fun, n):
-    size = water_table.minima_needed(n)
+    size = funnel.minima_needed(n)
     x = box(n).from_unit(jax.random.uniform(jax.random.key(0), (size, n)))
-    return recorded(minima.empty(size, n, float), x, jax.vmap(fun)(x), box(n))
+    return recorded(Minima.empty(x[0], size), x, jax.vmap(fun)(x), box(n))
 
 
 CENTRE = jnp.array([3.0, -2.0, 1.0])
@@ -64,32 +78,41 @@ CENTRE = jnp.array([3.0, -2.0, 1.0])
     ],
     ids=["round", "well", "stretched", "rotated"],
 )
-def test_the_water_table_finds_the_bottom_of_a_funnel(fun, turn, atol):
+def test_the_fit_of_minima_finds_the_bottom_of_a_funnel(fun, turn, atol):
     bottom, sound = bottom_of(table_of(lambda x: fun(x - CENTRE), 3), box(3), turn)
     assert sound
     np.testing.assert_allclose(bottom, CENTRE, atol=atol)
 
 
-def test_the_water_table_declines_a_dome():
+def test_the_fit_of_minima_declines_a_dome():
     assert not bottom_of(table_of(lambda x: -x @ x, 3), box(3), 0)[1]
 
 
-def storm_on(fun, n):
-    storm = rain.begin(jnp.full(n, 0.1), 1)
-    x = jax.jit(rain.drops, static_argnums=3)(storm, None, SEED, 1_000, box(n))
-    return jax.jit(rain.collect)(
-        storm, None, Point(x, *jax.jit(jax.vmap(jax.value_and_grad(fun)))(x)), box(n)
-    )
+def samples_of(fun, n):
+    none = samples.begin(jnp.full(n, 0.1), 1)
+    x = jax.jit(samples.draw, static_argnums=3)(none, None, SEED, 1_000, box(n))
+    points = Point(x, *jax.jit(jax.vmap(jax.value_and_grad(fun)))(x))
+    return jax.jit(samples.add)(none, None, points, box(n))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def after_review(review, taken):
+    """Return the explorer that has taken these samples, after one of its reviews."""
+    task, best = Task(box(len(taken.centre)), None, 1e-16), Point(taken.centre, 0.0, taken.centre)
+    context = Context(task, best, *[None] * 6)
+    return review(Regression.init(taken.centre).replace(current=taken), context)[0]
 
 
 @pytest.mark.parametrize("turned", [False, True])
 def test_a_metric_is_learned_only_for_a_turned_funnel_and_makes_it_round(turned):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0] if turned else np.eye(8)
     matrix = np.geomspace(1, 10, 8)[:, None] * turn
-    storm = storm_on(lambda x: jnp.sum((matrix @ (x - 1)) ** 2), 8)
-    assert metric.misleads(*jax.jit(rain.covariances)(storm), storm.fallen) == turned
+    taken = samples_of(lambda x: jnp.sum((matrix @ (x - 1)) ** 2), 8)
+    assert metric.misleads(*jax.jit(samples.covariances)(taken), taken.total) == turned
     if turned:
-        learned = jax.jit(metric.learn)(metric.plain(8, float), *jax.jit(rain.covariances)(storm))
+        learned = jax.jit(metric.learn)(
+            metric.plain(8, float), *jax.jit(samples.covariances)(taken)
+        )
         assert np.linalg.cond(matrix @ learned.shape) < 1.3
         np.testing.assert_allclose(learned.shape @ learned.inverse, np.eye(8), atol=1e-9)
 
@@ -103,67 +126,97 @@ def test_correlated_gradients_call_for_a_metric_only_round_a_bowl(bowl):
             + jnp.sin(9 * x).sum() / 9
         )
 
-    storm = storm_on(fun, 8)
-    assert metric.misleads(*jax.jit(rain.covariances)(storm), storm.fallen)
-    assert (
-        jax.jit(sky.is_skew)(jax.jit(sky.close_in)(sky.clear(storm.centre)._replace(falling=storm)))
-        == bowl
-    )
+    taken = samples_of(fun, 8)
+    assert metric.misleads(*jax.jit(samples.covariances)(taken), taken.total)
+    assert after_review(Regression.fit, taken).skew == bowl
 
 
-def test_a_new_metric_restarts_the_storm_but_keeps_its_gauge_of_the_landscape():
-    storm = storm_on(lambda x: x @ x + 30 * (x[0] - x[1]) ** 2, 8)
-    anew = jax.jit(sky.reshaped)(sky.clear(storm.centre)._replace(falling=storm)).storm
-    assert anew.fallen == 0 and (anew.unit, anew.level) == (storm.unit, storm.level) != (0, 0)
+def test_a_new_metric_restarts_the_samples_but_keeps_their_scale():
+    taken = samples_of(lambda x: x @ x + 30 * (x[0] - x[1]) ** 2, 8)
+    anew = after_review(Regression.fit_metric, taken).overall
+    assert anew.total == 0 and (anew.unit, anew.level) == (taken.unit, taken.level) != (0, 0)
 
 
 @pytest.mark.parametrize(("n", "bowl"), [(20, 1), (300, 1), (20, 0)])
-def test_rain_sees_a_bowl_under_ripples_only_if_there_is_one(n, bowl):
+def test_samples_show_a_bowl_under_ripples_only_if_there_is_one(n, bowl):
     centre = jnp.linspace(-4, 4, n)
 
     def fun(x):
         return jnp.sum(bowl * (x - centre) ** 2 - jnp.cos(7 * (x - centre)))
 
-    bottom, sound = jax.jit(rain.fit)(storm_on(fun, n), None)
+    bottom, sound = jax.jit(samples.fit)(samples_of(fun, n), None)
     assert sound == bowl
     assert (np.abs(box(n).from_unit(bottom) - centre).max() < 0.35) == bowl
 
 
 @pytest.mark.parametrize("n", [4, 50])
-def test_the_cloud_learns_a_stretched_bowl_from_ranks(n):
+def test_cma_es_learns_a_stretched_bowl_from_ranks(n):
     def generation(i, state):
-        z = cloud.draws(state, noise.fold(SEED, i), 24)
-        u = cloud.sample(state, z)
-        return cloud.drift(state, z, ((u - 0.7) ** 2 @ jnp.logspace(0, 4, n)) ** 0.1)
+        z = cma.draws(state, noise.fold(SEED, i), 24)
+        u = cma.sample(state, z)
+        return cma.update(state, z, ((u - 0.7) ** 2 @ jnp.logspace(0, 4, n)) ** 0.1)
 
-    end = jax.lax.fori_loop(0, 12 * n + 40, generation, cloud.gather(jnp.full(n, 0.3), 0.1))
+    end = jax.lax.fori_loop(0, 12 * n + 40, generation, cma.begin(jnp.full(n, 0.3), 0.1))
     np.testing.assert_allclose(reflect(end.centre), 0.7, atol=1e-4)
 
 
-def test_each_jump_moves_as_its_name_says():
-    home = jnp.full((2_000, 6), 0.5)
+def situation(streams, n):
+    return Situation(box(n), jnp.full((streams, n), 0.5), noise.bits(SEED, (streams, n)), SEED)
+
+
+def test_each_move_lands_as_its_name_says():
+    given = situation(2_000, 6)
 
     def landings(move):
-        return jax.jit(jumps.jump)(
-            SEED, jnp.full(2_000, move), home, jnp.full(2_000, 0.01), box(6), 0
-        )
+        return jax.jit(lambda move, given: move.propose(given).x)(move, given)
 
-    assert np.all(np.sum(landings(jumps.PROBE) != home, axis=1) == 1)
-    assert 1.1 < np.mean(np.sum(landings(jumps.REDRAW) != home, axis=1)) < 1.5
-    assert np.std(landings(jumps.HOP)) == pytest.approx(0.1, rel=0.05)
-    assert stats.kstest(landings(jumps.FRESH).ravel(), "uniform", (-5, 10)).pvalue > 0.01
+    assert np.all(np.sum(landings(Probe()) != 0.5, axis=1) == 1)
+    assert np.sum(landings(Redraw()) != 0.5, axis=1).mean() == pytest.approx(1 + 5 / 6, abs=0.1)
+    assert np.std(landings(Hop(jnp.asarray(0.01)))) == pytest.approx(0.1, rel=0.05)
+    assert stats.kstest(landings(Start()).ravel(), "uniform", (-5, 10)).pvalue > 0.01
 
 
-@pytest.mark.parametrize("changes", [0, 1])
-def test_hops_take_the_shape_of_the_metric_once_it_has_one(changes):
-    shape = jnp.array([[1, 0.5], [0.5, 1]]) if changes else jnp.eye(2)
-    learned = metric.Metric(shape, jnp.linalg.inv(shape), jnp.int32(changes))
-    (bearings,) = jax.jit(jumps.next_bearings)(
-        SEED, jumps.no_bearings(20_001, 1, 2, float), learned
-    )
-    move, home, hop = jnp.full(20_001, jumps.HOP), jnp.zeros((20_001, 2)), jnp.full(20_001, 0.01)
-    landings = jax.jit(jumps.jump)(SEED, move, home, hop, box(2), 0, bearings)
-    np.testing.assert_allclose(np.cov(landings.T / 0.1), shape @ shape, atol=0.08)
+def report(move, x, fun, won=False):
+    """Return that of one stream, whose descent from this move has ended at x."""
+    flags = jnp.array([[True], [won], [False]])
+    ends = Ends(jnp.int32([move]), jnp.array([[x]]), jnp.array([fun]), *flags)
+    return Report(box(1), jnp.zeros(()), ends)
+
+
+def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
+    number = FOR_ADAPTIVE.index(Walk)
+    learn = jax.jit(lambda walk, report: walk.learn(report.of(number)))
+    walk = Walk.init(jnp.zeros((1, 1)))
+    assert walk.propose(situation(1, 1)).weight == 0
+    for move, x, fun in (START, 1.0, 5.0), (number, 2.0, 3.0), (number, 4.0, 4.0):
+        walk = learn(walk, report(move, x, fun))
+    assert (walk.x, walk.fun) == (2, 3) and walk.propose(situation(1, 1)).weight > 0
+    for _ in range(PATIENCE):
+        walk = learn(walk, report(number, 4.0, 4.0))
+    assert learn(walk, report(START, -3.0, 9.0)).x == -3
+
+
+def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
+    hop, given = FOR_ADAPTIVE.index(Hop), situation(4_000, 1)
+    fresh = now = Portfolio.init(FOR_ADAPTIVE, given.origin[:1])
+    for _ in range(2):
+        now = now.learn(report(hop, 1.0, 0.0, won=True), jnp.int32([hop]), jnp.ones(1))
+    np.testing.assert_array_equal(now.bandit.wins, 2 * (np.arange(len(FOR_ADAPTIVE)) == hop))
+    np.testing.assert_array_equal(now.bandit.costs - HEAD_START, now.bandit.wins)
+
+    def choices(bandit):
+        moves = Portfolio.init(FOR_ADAPTIVE, given.origin)._replace(bandit=bandit)
+        return np.bincount(jax.jit(Portfolio.propose)(moves, given)[0])
+
+    before, after = choices(fresh.bandit), choices(now.bandit)
+    assert after[hop] > 10 * before[hop] and after.min() > 0
+
+
+def test_the_bandit_pays_each_arm_for_its_weight_and_its_recent_wins():
+    bandit = Bandit.init(3, float).learn(jnp.array([0.0, 2.0, 5.0]), 0).faded(jnp.asarray(0.5))
+    paid = bandit.paid(jnp.array([WIN, 2 * WIN, 0]), jnp.asarray(100.0))
+    np.testing.assert_allclose(paid.costs, [-25, -75, 0])
+    assert fading(4_000, 5_000) == pytest.approx(0.5, abs=0.02)
 
 
 def line(t):
@@ -190,22 +243,8 @@ def test_representatives_are_even_and_hold_the_ends():
 def test_minima_held_by_a_wall_do_not_bend_the_bowl():
     x = box(3).from_unit(jax.random.uniform(jax.random.key(0), (13, 3))).at[:3, 0].set(5)
     fun = jnp.sum((x - CENTRE[None]) ** 2, axis=1) + 30 * (x[:, 0] == 5)
-    table = recorded(minima.empty(13, 3, float), x, fun, box(3))
+    table = recorded(Minima.empty(x[0], 13), x, fun, box(3))
     np.testing.assert_allclose(bottom_of(table, box(3), 0)[0], CENTRE, atol=0.05)
-
-
-def test_the_odds_count_every_descent_that_ends_between_two_reviews():
-    fresh = now = odds.even(2, float)
-    for tick in range(odds.TICKS_PER_RECORD):  # One stream wins by a hop at each tick.
-        fields = [jumps.HOP, -1], [1, 9], [3, 9], [0, 0], [2, 9], [-1, tick % 2]
-        now = odds.note(now, jnp.int32(tick), odds.Entry(*map(jnp.array, fields)))
-    now, hops = jax.jit(odds.review)(now), np.arange(jumps.NUM_MOVES) == jumps.HOP
-    np.testing.assert_array_equal([now.rewards, now.costs], [4 * hops, 12 * hops])
-    assert (now.drought, now.loss) == (4, 2)
-    assert now.sparsity == pytest.approx((1 - odds.SPARSE_MEMORY**4) / 2)
-    dice = np.linspace(0, 1, 200)
-    before, after = (np.bincount(odds.draw(each, dice)) for each in (fresh, now))
-    assert after[jumps.HOP] > before[jumps.HOP] and after.min() > 0 and len(after) == len(hops)
 
 
 @pytest.mark.parametrize("rows", [1, 64])

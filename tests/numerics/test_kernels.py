@@ -86,7 +86,8 @@ def test_each_phase_gives_the_same_with_and_without_merging(key, monkeypatch, me
             np.testing.assert_array_equal(plain.num_evals, state.num_evals)
             if state.num_evals < 300:  # Later, ties between converged values go by rounding.
                 chex.assert_trees_all_close(plain, state, rtol=1e-5, atol=1e-7)
-    assert visited == {"tick"} or visited >= {"solo", "streams", "rain", "bowl", "water table"}
+    usual = {"solo", "streams", "regression", "fit samples", "fit minima"}
+    assert visited == {"tick"} or visited >= usual
     assert compiled(name, False).as_text() != compiled(name, True).as_text()
 
 

@@ -152,4 +152,4 @@ def test_a_tick_of_the_streams_never_waits_for_a_predicate(key, n):
         return course.tell("streams", state, batch, batch.x[:, 0], batch.x)
 
     assert not re.search(r"\b(while|cond)\[", str(jax.make_jaxpr(tick)(state)))
-    assert re.search(r"\bcond\[", str(jax.make_jaxpr(lambda s: course.tell("bowl", s))(state)))
+    assert re.search(r"\bwhile\[", str(jax.make_jaxpr(lambda s: course.tell("record", s))(state)))

@@ -5,34 +5,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import collection
-from swa_jax._methods.adaptive.rain import Rain
-from swa_jax._methods.adaptive.streams import Stream
-from swa_jax._methods.ledger import Ledger
-from swa_jax._methods.local import descent as descents
+from swa_jax._methods.moves.move import Ends
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import rounding
 
 
-def collect(streams: Stream, ledger: Ledger, rain: Rain, task: Task) -> tuple[Stream, Ledger]:
-    """Stop the descents that have come to a minimum that is held, and enter all that have ended."""
-    held, descent, best = ledger.collection, streams.descent, ledger.best
-    assert held is not None
-    known = jax.vmap(lambda x, fun: held.holds(x, fun, task.box))(descent.x, descent.fun)
-    descent = descents.halt(descent, known & best.feasible)
+def collect(ends: Ends, progress: Progress, task: Task) -> tuple[Ends, Progress]:
+    """Enter the minima in the run's collection. A descent that has added to it has won."""
+    held, best = progress.collection, progress.best
+    if held is None:
+        return ends, progress
+    assert progress.confirmations is not None
     # Minima of 0 have no rounding of their own, so the height of the landscape lends them one.
-    height = jnp.where(rain.unit > 0, jnp.abs(rain.level - best.fun), 0)
-    tie = 4 * rounding(jnp.abs(best.fun) + height, task.eps)
+    tie = 4 * rounding(jnp.abs(best.fun) + progress.confirmations.height(best.fun), task.eps)
 
-    def enter(carry: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-        waiting, ledger = carry
-        assert ledger.collection is not None
+    def enter(loop: tuple[Array, Array, collection.Collection]) -> tuple:
+        waiting, won, held = loop
         lane = jnp.argmax(waiting)
-        minimum = descent.x[lane], descent.fun[lane]
-        new, gained = collection.admit(ledger.collection, *minimum, tie, task.box)
-        since = jnp.where(gained, ledger.num_evals, ledger.patience.since)
-        patience = ledger.patience._replace(since=since)
-        return waiting.at[lane].set(False), ledger._replace(collection=new, patience=patience)
+        held, gained = collection.admit(held, ends.x[lane], ends.fun[lane], tie, task.box)
+        return waiting.at[lane].set(False), won.at[lane].set(gained), held
 
-    ended = descent.settled & jnp.isfinite(descent.fun) & (descent.fun <= held.bar + tie)
-    _, ledger = jax.lax.while_loop(lambda c: c[0].any(), enter, (ended & best.feasible, ledger))
-    return streams._replace(descent=descent), ledger
+    waiting = jnp.isfinite(ends.fun) & (ends.fun <= held.bar + tie)
+    first = waiting, jnp.zeros_like(waiting), held
+    _, won, held = jax.lax.while_loop(lambda loop: loop[0].any(), enter, first)
+    since = jnp.where(won.any(), progress.num_evals, progress.patience.since)
+    progress = progress._replace(collection=held, patience=progress.patience._replace(since=since))
+    return ends._replace(won=ends.won | won, returned=ends.returned & ~won), progress

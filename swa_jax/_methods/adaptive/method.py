@@ -8,17 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
-from swa_jax._methods.adaptive import rain, state, water_table
+from swa_jax._methods import collection
 from swa_jax._methods.adaptive import search as single
+from swa_jax._methods.adaptive import state
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.adaptive.noisy import search as noisy
-from swa_jax._methods.archive import Kept
+from swa_jax._methods.archive import SIZE
 from swa_jax._methods.fronts import front
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import subproblem
+from swa_jax._methods.minima import Minima
+from swa_jax._methods.models import funnel, samples
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Findings, Found, Method, Schedule, Task, static
 from swa_jax._methods.streams.method import Streams
+from swa_jax._methods.streams.state import window
+from swa_jax._numerics.arrays import comparable
 
 DEFAULT_STREAMS = 8  # Enough to hold several funnels; more would each get too few evaluations.
 
@@ -49,8 +54,8 @@ class Adaptive(Method):
     def footprint(self, task: Task, m: int, rows: int) -> int:
         n, lanes = task.size, self._lanes
         # The table of minima and its fit, the streams, and their comparison with each other.
-        numbers = 8 * water_table.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
-        numbers += 12 * n**2 * rain.learns_metric(n)  # Two rains' sums, and the metric.
+        numbers = 8 * funnel.minima_needed(n) * (n + 100) + (150 + 30 * lanes) * n + lanes**2
+        numbers += 12 * n**2 * samples.learns_metric(n)  # The regression's sums, and the metric.
         numbers += (
             (80 + 8 * lanes) * n**2 * task.linear
         )  # Jacobians, of a batch and of the streams.
@@ -68,29 +73,34 @@ class Adaptive(Method):
         return 1 if task.weights is None else several.NUM_STARTS
 
     def draw_starts(self, task: Task, u: Array) -> Array:
-        """In a very wide box, only the first half are spread over all of it."""
+        """Return the starts. In a very wide box, only the first half are spread over all of it."""
         box, half = task.box, len(u) // 2
         return jnp.vstack([box.from_unit(u[:half]), box.around(box.least).from_unit(u[half:])])
 
-    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Any:
+    def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Any:
         if task.noisy:
-            return noisy.start(seed, task, starts, ledger, self._lanes)
+            return noisy.start(seed, task, starts, progress, self._lanes)
         if task.weights is None:
             return state.start(seed, task, starts, self._lanes)
-        return several.start(seed, task, starts, ledger, self._lanes)
+        return several.start(seed, task, starts, progress, self._lanes)
 
     def schedule(self, task: Task, value: Any = None) -> Schedule:
-        kind = noisy if task.noisy else single if task.weights is None else several
-        return kind.Rounds(task, self._lanes).schedule()
+        if task.noisy or task.weights is not None:
+            return (noisy if task.noisy else several).Rounds(task, self._lanes).schedule()
+        return Schedule(single.Rounds(task, self._lanes).phases(), {"plan": None})
 
-    def finish(self, search: Any, task: Task, ledger: Ledger, done: Array) -> Found:
+    def finish(self, search: Any, task: Task, progress: Progress, done: Array) -> Found:
+        if task.weights is not None:
+            return several.finish(search, task, progress, done)
+        if (held := progress.collection) is not None:
+            kept = collection.with_best(held, progress.best.x, progress.best.value, task.box)
+            return Found.with_archive(task, progress, kept)
         if task.noisy:  # No other point has an honest value.
-            return Found.of_one(
-                task, ledger, search.inner.table.x, search.inner.table.fun + jnp.inf
-            )
-        if task.weights is None:
-            return Found.of_one(task, ledger, search.table.x, search.table.fun)
-        return several.finish(search, task, ledger, done)
+            table, box = Minima.empty(progress.best.x), task.box
+        else:
+            table, box = search.core.minima, window(task, search.core.reach)
+        table = table.led_by(progress.best.x, comparable(progress.best.value), box)
+        return Found.with_archive(task, progress, table.archive(SIZE))
 
     def findings(self, search: Any) -> Findings:
         if isinstance(search, noisy.Search):
@@ -98,17 +108,16 @@ class Adaptive(Method):
         if isinstance(search, several.Search):
             held = {"archive": search.kept, "rows": search.rows, "scale": search.scale}
             return Findings(**held, least_violation=search.anchor.best)
-        table = search.table
-        return Findings(minima=Kept(table.x, table.fun, table.fun < jnp.inf))
+        return Findings(minima=search.core.minima.archive())
 
-    def with_findings(self, search: Any, task: Task, ledger: Ledger, found: Findings) -> Any:
+    def with_findings(self, search: Any, task: Task, progress: Progress, found: Findings) -> Any:
         if task.noisy:  # The inner search then begins anew from the best point.
             return search._replace(before=jnp.full_like(search.before, -jnp.inf))
         if found.minima is None:
             return several.with_findings(search, found)
-        return state.with_minima(search, found.minima, task.box)
+        return state.with_minima(search, found.minima)
 
-    def with_points(self, search: Any, ledger: Ledger, points: Point) -> Any:
+    def with_points(self, search: Any, progress: Progress, points: Point) -> Any:
         if not isinstance(search, several.Search):
             return search
         return several.offer(search, points.x, points.value, points.violation)

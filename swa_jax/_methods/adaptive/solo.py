@@ -1,110 +1,131 @@
 """Descents that run one evaluation at a time, because the whole search waits for their outcome.
 
-A round ends with up to four: from the rain's bowl, from the water table's, from a hop, and the
-leader's, which runs to full precision. Each borrows the lane of a stream.
+A round ends with one from each landing that an explorer proposes, and then with the leader's, which
+runs to full precision. Each takes a stream out of its lane, and puts it back afterwards.
 """
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive import streams as streaming
-from swa_jax._methods.adaptive.minima import Minima
-from swa_jax._methods.adaptive.streams import Stream
-from swa_jax._methods.archive import SAME_MINIMUM
-from swa_jax._methods.ledger import Ledger
+from swa_jax._methods import windows
+from swa_jax._methods.adaptive import collecting
+from swa_jax._methods.adaptive.explorers import EXPLORERS
+from swa_jax._methods.adaptive.state import LEADER, NOBODY, Search, Solo, with_table
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local import solver
+from swa_jax._methods.moves.move import EXPLORED, POLISH, START
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics.arrays import choose, put_row, rounding, rows, take_row
+from swa_jax._methods.streams import tick
+from swa_jax._methods.streams.state import Job, Stream, window
+from swa_jax._numerics.arrays import along, choose, comparable, put_row, rounding, rows, take_row
 
-BOWL, TABLE, HOP, LEADER, NOBODY = range(5)
-OFFER_TICKS, HOP_TICKS = 60, 200  # An offer that needs more goes on among the other streams.
-
-
-class Offers(NamedTuple):
-    """The bottoms of the two bowls and the end of a hop, and whether each waits for a visit."""
-
-    x: Array  # (3, n)
-    waiting: Array
-
-    def add(self, source: int, x: Array, sound: Array) -> "Offers":
-        return Offers(self.x.at[source].set(x), self.waiting.at[source].set(sound))
+# The most evaluations before the others get a turn. A descent that needs more goes on in its lane.
+OPENING, LEADING, EXPLORING = 1_000, 400, 100
 
 
-class Solo(NamedTuple):
-    stream: Stream
-    lane: Array
-    source: Array
-    end: Array  # The count of points at which it must stop.
-    known: Array  # Its landing is the best point, whose gradient is at hand.
-    best_x: Array  # The best point when it began,
-    about_best: Array  # and a value that only rounding sets apart from that one's.
-    polished: Array  # The lowest value at which a solo descent has ended.
+def going(search: Search, progress: Progress) -> Array:
+    solo = search.solo
+    return ~solo.stream.descent.settled[0] & (progress.spent < solo.limit) & progress.may_polish
 
 
-def start(streams: Stream) -> tuple[Solo, Offers]:
-    stream, zero = rows(streams, 0), jnp.zeros((), jnp.int32)
-    x, inf = stream.descent.x, stream.descent.fun
-    solo = Solo(stream, zero, zero + NOBODY, zero, zero > 0, x, inf, inf)
-    return solo, Offers(jnp.stack([x] * LEADER), jnp.zeros(LEADER, bool))
+def ask(search: Search, progress: Progress) -> tuple[Search, Batch]:
+    return search, Batch(search.solo.stream.descent.trial, ~search.solo.known[None])
 
 
-def launch(
-    solo: Solo, offers: Offers, streams: Stream, ledger: Ledger, leader_ticks: Array, eps: float
-) -> tuple[Solo, Offers]:
-    """Begin the descent from the first offer that waits, or else the leader's, if it needs one."""
-    descent, best, waiting = streams.descent, ledger.best, offers.waiting & ~ledger.reached
+def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple[Search, Progress]:
+    """Take a tick with this stream alone, which gets no next job."""
+    solo, (core, progress) = search.solo, tick.entered(search.core, progress, points)
+    points = choose(solo.known, rows(progress.best, None), points)
+    alone = core._replace(streams=solo.stream)
+    alone, progress, ends = tick.descend(task, search.policy, alone, progress, points)
+    ends, progress = collecting.collect(ends, progress, task)
+    core = tick.with_window(task, alone._replace(streams=core.streams), progress)
+    stream = alone.streams
+    if task.wide:  # It has led the best point out of its window, and would crawl along the edge.
+        left = windows.misfits(stream.job.reach[0], stream.descent.x[0], task.box)
+        left &= jnp.all(stream.descent.x[0] == progress.best.x)
+        stream = stream._replace(descent=descents.halt(stream.descent, left))
+    solo = solo._replace(stream=stream, ends=ends, known=jnp.zeros((), bool))
+    return search._replace(core=core, solo=solo), progress
+
+
+def relay(task: Task, search: Search, progress: Progress) -> tuple[Search, Progress]:
+    """End the solo descent that has run, if any, and begin the next."""
+    search = _rejoined(task, _reported(task, search, progress))
+    return _launched(task, search, progress), progress
+
+
+def _reported(task: Task, search: Search, progress: Progress) -> Search:
+    """Tell the explorers how a descent from one of their landings has fared."""
+    solo, context = search.solo, search.context(task, progress, 0)
+    won = (solo.source < LEADER) & search.round.gained(progress, task.eps)
+    travel = take_row(search.landings, solo.source) - solo.stream.descent.x[0]
+    travel *= context.task.box.per_width
+    explorers = {
+        name: search.explorers[name].after_descent(context, won, solo.source == number, travel)
+        for number, name in enumerate(EXPLORERS)
+    }
+    now = search.round._replace(best=progress.best.merit)
+    return search._replace(explorers=explorers, round=now)
+
+
+def _rejoined(task: Task, search: Search) -> Search:
+    """Put the stream back in its lane, and its minimum in the table."""
+    core, solo, ran = search.core, search.solo, search.solo.source != NOBODY
+    (stream, end), lanes = rows((solo.stream, solo.ends), 0), (core.streams, search.ends)
+    fun, box = jnp.where(ran, end.fun, jnp.inf), window(task, core.reach)
+    search = with_table(search, core.minima.inserted(end.x, fun, box))
+    row = choose(ran, (stream, end._replace(fun=jnp.inf + fun)), take_row(lanes, solo.lane))
+    streams, ends = put_row(lanes, solo.lane, row)
+    if (curvature := streams.descent.curvature) is not None:
+        # All streams begin with the scales of the axes that the opening descent has learned.
+        learned = jax.tree.map(along, stream.descent.curvature.axes, curvature.axes)
+        axes = choose(ran & (search.round.number == 1), learned, curvature.axes)
+        descent = streams.descent._replace(curvature=curvature._replace(axes=axes))
+        streams = streams._replace(descent=descent)
+    return search._replace(core=search.core._replace(streams=streams), ends=ends)
+
+
+def _launched(task: Task, search: Search, progress: Progress) -> Search:
+    """Begin the descent from the first landing that waits, or else the leader's if it needs one."""
+    core, last, best, now = search.core, search.solo, progress.best, search.round
+    waiting = search.waiting & ~progress.reached
     source = jnp.argmax(jnp.append(waiting, True)).astype(jnp.int32)
-    leads, leader, sloped = source == LEADER, jnp.argmin(descent.fun), ~jnp.isnan(best.grad).all()
-    about_best = best.standing + 4 * rounding(best.standing, eps)
-    resume = (
-        leads & sloped & (descent.fun.min() <= about_best) & (take_row(descent.age, leader) > 0)
+    leads, again, opening = source == LEADER, last.source == LEADER, now.number == 1
+
+    descent, merit = core.streams.descent, comparable(best.merit)
+    under_way = core.streams.active & ~descent.settled & (descent.age > 0)
+    values = jnp.where(under_way, descent.fun, jnp.inf)
+    about_best, has_slope = merit + 4 * rounding(merit, task.eps), ~jnp.isnan(best.grad).all()
+    resumes = leads & has_slope & (values.min() <= about_best) & under_way.any()
+    # A best point that no descent holds or has ended at is a sample, or the first start.
+    polishes = leads & ~resumes & jnp.where(has_slope, core.lowest_end > about_best, ~again)
+    lands = ~leads | polishes
+
+    # A landing takes the lane that has the least to lose.
+    is_leader = jnp.arange(len(values)) == jnp.argmin(values)
+    stake = jnp.where(under_way, jnp.where(is_leader, 2**30, descent.age), 0)
+    lane = jnp.where(resumes, jnp.argmin(values), jnp.argmin(stake)).astype(jnp.int32)
+    x = jnp.where(leads, best.x, take_row(search.landings, source))
+    move = jnp.where(leads, jnp.where(opening & ~again, START, POLISH), EXPLORED).astype(jnp.int32)
+    old, yes = take_row(core.streams, lane), jnp.ones((), bool)
+    descent = solver.pin(
+        search.policy.restart(old.descent, lands, x, move, task), lands, False, task
     )
-    # A best point that no stream holds came from the rain or the cloud.
-    send = ~leads | ~sloped | (~resume & (solo.polished > about_best))
+    stream = Stream(descent, choose(lands, Job(move, yes, ~yes, core.reach), old.job), yes)
 
-    # Borrow the lane that has the least to lose.
-    stake = jnp.where(descent.settled, 2**29, descent.age)
-    stake = jnp.where((descent.age > 0) & (jnp.arange(len(stake)) == leader), 2**30, stake)
-    lane = jnp.where(resume, leader, jnp.argmin(stake)).astype(jnp.int32)
-    x = jnp.where(leads, best.x, take_row(offers.x, source))
-    stream = streaming.send(take_row(streams, lane), send, x)
-    stream = stream._replace(guest=stream.guest | (source == HOP))
-    most = jnp.where(leads, leader_ticks, jnp.where(source == HOP, HOP_TICKS, OFFER_TICKS))
-    most = jnp.where(send | resume, most, 0)
-    end = ledger.spent + jnp.minimum(most, ledger.remaining)
-    known, polished = leads & send & sloped, _polished(solo.polished, stream)
-    new = Solo(stream, lane, source, end, known, best.x, about_best, polished)
-    source = jnp.where((solo.source != LEADER) & going(new, ledger), source, NOBODY)
-    waiting &= jnp.arange(LEADER, dtype=jnp.int32) > source
-    return new._replace(source=source), offers._replace(waiting=waiting)
-
-
-def going(solo: Solo, ledger: Ledger) -> Array:
-    return ~solo.stream.descent.settled & (ledger.spent < solo.end) & ledger.may_polish
-
-
-def ask(solo: Solo) -> Batch:
-    return Batch(solo.stream.descent.trial[None], ~solo.known[None])
-
-
-def tell(solo: Solo, ledger: Ledger, points: Point, table: Minima, task: Task) -> Solo:
-    """For points that the ledger has seen."""
-    point = choose(solo.known, ledger.best, rows(points, 0))
-    stream = streaming.flow(solo.stream, point, ledger, table, task)
-    # An offer that comes back to the best minimum has nothing more to tell.
-    back = task.box.separation(stream.descent.x, solo.best_x) < SAME_MINIMUM
-    back &= (solo.source != LEADER) & (stream.descent.fun > solo.about_best)
-    return solo._replace(stream=streaming.drop(stream, back), known=jnp.zeros((), bool))
-
-
-def rejoin(solo: Solo, streams: Stream) -> tuple[Solo, Stream]:
-    """Give back the lane, if one was borrowed."""
-    stream = choose(solo.source != NOBODY, solo.stream, take_row(streams, solo.lane))
-    polished = jnp.where(solo.source != NOBODY, _polished(solo.polished, stream), solo.polished)
-    return solo._replace(polished=polished), put_row(streams, solo.lane, stream)
-
-
-def _polished(before: Array, stream: Stream) -> Array:
-    return jnp.minimum(before, jnp.where(stream.descent.settled, stream.descent.fun, jnp.inf))
+    most = jnp.where(opening, OPENING, jnp.int32(LEADING))
+    most = jnp.where(leads, jnp.where(now.last, progress.remaining, most), EXPLORING)
+    limit = jnp.where(again, last.limit, progress.spent + jnp.minimum(most, progress.remaining))
+    solo = Solo(rows(stream, None), last.ends, lane, source, limit, polishes & has_slope)
+    runs = (lands | resumes) & going(search._replace(solo=solo), progress)
+    # So no point is polished twice, even if its polish fails.
+    core = core._replace(
+        lowest_end=jnp.where(polishes & runs, jnp.minimum(merit, core.lowest_end), core.lowest_end)
+    )
+    waiting &= runs & (jnp.arange(LEADER, dtype=jnp.int32) > source)
+    solo = solo._replace(source=jnp.where(runs, source, NOBODY))
+    return search._replace(core=core, waiting=waiting, solo=solo)

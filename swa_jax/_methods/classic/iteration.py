@@ -11,9 +11,9 @@ from jax import Array
 from swa_jax._methods.classic import line_search, neighbors, optax_step, penetration
 from swa_jax._methods.classic.population import Iterations, Population, subproblems
 from swa_jax._methods.fronts.tchebycheff import Subproblems
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import STARTS, Batch, Phase, Shared, Then
+from swa_jax._methods.progress import Progress
+from swa_jax._methods.protocol import STARTS, Batch, Phase, Then
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, count
 
@@ -34,7 +34,7 @@ class Printed(Iterations):
     value: Callable[[Array], Array] | None
     later_batches = 1
 
-    def iteration(self, onward: Then) -> tuple[dict[str, Phase], tuple[Any, ...]]:
+    def iteration(self, onward: Then) -> dict[str, Phase]:
         if self.method.downstream is None:
             downstream = self.line_search("reach", gradients=False)
             downstream["reach"] = Phase(self.reach, {"penetration": None})
@@ -42,38 +42,38 @@ class Printed(Iterations):
             then: Then = {"penetration": None}
             update = Phase(self.tell_update, then, self.ask_update, self.size, gradients=False)
             downstream = {"downstream": update}
-        phases = downstream | {"penetration": Phase(self.select, onward, self.penetrate, self.size)}
-        return phases, (*downstream, Shared((STARTS, "penetration")))
+        last = Phase(self.select, onward, self.penetrate, self.size, shares=STARTS)
+        return downstream | {"penetration": last}
 
-    def reach(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
+    def reach(self, population: Population, progress: Progress) -> tuple[Population, Progress]:
         reached = line_search.reached(population.flow, population.members, self.task.box)
-        return population._replace(reached=reached), ledger.enter(reached)
+        return population._replace(reached=reached), progress.enter(reached)
 
-    def ask_update(self, population: Population, ledger: Ledger) -> tuple[Population, Batch]:
+    def ask_update(self, population: Population, progress: Progress) -> tuple[Population, Batch]:
         def update(goal: Subproblems, member: Point, state: Any) -> tuple[Array, Any, Array]:
             downstream = self.method.downstream
             return optax_step.update(downstream, self.task, goal, member, state, self.value)
 
         x, states, trials = jax.vmap(update, in_axes=(Subproblems(0, None), 0, 0))(
-            subproblems(self.task, ledger), population.members, population.flow.states
+            subproblems(self.task, progress), population.members, population.flow.states
         )
         # An optax line search cannot be cut short. A sequential program would run out of budget
         # at some member, so the work of that member and of the later ones is thrown away.
-        cost, allowance = jnp.cumsum(trials + 2), self.allowance(ledger) + self.size
+        cost, allowance = jnp.cumsum(trials + 2), self.allowance(progress) + self.size
         paid = cost <= allowance
         flow = Updates(states, paid, jnp.minimum(cost[-1], allowance) - 2 * count(paid))
         return population._replace(flow=flow), Batch(choose(paid, x, population.members.x), paid)
 
     def tell_update(
-        self, population: Population, ledger: Ledger, points: Point
-    ) -> tuple[Population, Ledger]:
+        self, population: Population, progress: Progress, points: Point
+    ) -> tuple[Population, Progress]:
         reached = choose(population.flow.paid, points, population.members)
-        ledger = ledger.charge(population.flow.trials).enter(reached)
-        return population._replace(reached=reached), ledger
+        progress = progress.charge(population.flow.trials).enter(reached)
+        return population._replace(reached=reached), progress
 
-    def penetrate(self, population: Population, ledger: Ledger) -> tuple[Population, Batch]:
+    def penetrate(self, population: Population, progress: Progress) -> tuple[Population, Batch]:
         task, reached, x = self.task, population.reached, population.members.x
-        seed, goals = noise.fold(population.seed, 1), subproblems(task, ledger)
+        seed, goals = noise.fold(population.seed, 1), subproblems(task, progress)
         if task.weights is None:
             matrix = neighbors.ring(self.size, self.method.num_neighbors)
         else:
@@ -94,11 +94,11 @@ class Printed(Iterations):
         return population._replace(seed=seed), batch
 
     def select(
-        self, population: Population, ledger: Ledger, landed: Point
-    ) -> tuple[Population, Ledger]:
-        """A member moves to where it landed only if that is better than where it began."""
-        ledger, members, reached = ledger.enter(landed), population.members, population.reached
-        goals = subproblems(self.task, ledger)
+        self, population: Population, progress: Progress, landed: Point
+    ) -> tuple[Population, Progress]:
+        """Move each member to where it landed, if that is better than where it began."""
+        progress, members, reached = progress.enter(landed), population.members, population.reached
+        goals = subproblems(self.task, progress)
         members = choose(goals.value(landed.fun) < goals.value(members.fun), landed, members)
         x, fun = jnp.concatenate([reached.x, landed.x]), jnp.concatenate([reached.fun, landed.fun])
-        return self.reviewed(population._replace(members=members), ledger, x, fun)
+        return self.reviewed(population._replace(members=members), progress, x, fun)

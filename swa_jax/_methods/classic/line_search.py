@@ -61,7 +61,7 @@ def tell(
 
 
 def reached(search: LineSearch, members: Point, box: Box) -> Point:
-    """x^D and its value."""
+    """Return x^D and its value."""
     moved = Point(ask(search, members, box).x, search.fun, jnp.full_like(members.grad, jnp.nan))
     return choose(search.accepted, moved, members)
 

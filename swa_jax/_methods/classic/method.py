@@ -14,8 +14,8 @@ from swa_jax._checks import is_traced, names_its_options, whole_number
 from swa_jax._methods.classic import optax_step
 from swa_jax._methods.classic.iteration import Printed, Updates
 from swa_jax._methods.classic.population import PopulationMethod
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Findings, Schedule, Task, static
 
 
@@ -76,14 +76,14 @@ class Classic(PopulationMethod):
         # An update holds the old state and the new.
         return 0 if self.downstream is None else 2 * optax_step.state_size(self.downstream, task)
 
-    def first_flow(self, task: Task, members: Point, ledger: Ledger) -> Any:
+    def first_flow(self, task: Task, members: Point, progress: Progress) -> Any:
         if (downstream := self.downstream) is None:
-            return super().first_flow(task, members, ledger)
+            return super().first_flow(task, members, progress)
         states = jax.vmap(lambda x: optax_step.init(downstream, task, x))(members.x)
         return _updates(states, members)
 
-    def with_findings(self, search: Any, task: Task, ledger: Ledger, found: Findings) -> Any:
-        search = super().with_findings(search, task, ledger, found)
+    def with_findings(self, search: Any, task: Task, progress: Progress, found: Findings) -> Any:
+        search = super().with_findings(search, task, progress, found)
         if found.optimizer is None:
             return search
         return search._replace(flow=_updates(found.optimizer, search.members))

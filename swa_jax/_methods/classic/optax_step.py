@@ -32,7 +32,7 @@ def state_size(transformation: optax.GradientTransformation, task: Task) -> int:
 def apply(
     transformation: optax.GradientTransformation, state: Any, params: Any, **extras: Any
 ) -> tuple[Any, Any]:
-    """The updates and the next state, given `value`, `grad` and `value_fn`."""
+    """Return the updates and the next state, given `value`, `grad` and `value_fn`."""
     try:
         update = optax.with_extra_args_support(_plain(transformation)).update
         return update(extras["grad"], state, params, **extras)
@@ -75,7 +75,7 @@ def update(
     state: Any,
     value: Callable[[Array], Array] | None,
 ) -> tuple[Array, Any, Array]:
-    """x^D = clip(x + update), the transformation's next state, and how often it called `value`."""
+    """Return x^D = clip(x + update), the next optax state, and how often it called `value`."""
     layout, calls = task.layout, []
     params = layout.unravel(member.x)
     dtype = jax.tree.leaves(params)[0].dtype

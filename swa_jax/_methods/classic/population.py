@@ -7,17 +7,17 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.archive import Kept
+from swa_jax._methods.archive import Kept, best_distinct
 from swa_jax._methods.classic import line_search
 from swa_jax._methods.fronts import front, jobs
 from swa_jax._methods.fronts import rows as settling
 from swa_jax._methods.fronts.jobs import Work
 from swa_jax._methods.fronts.rows import Polish, Rows
 from swa_jax._methods.fronts.tchebycheff import Subproblems, best_for_each
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import (
     DONE,
     Batch,
@@ -47,7 +47,7 @@ class Population(NamedTuple):
 
 
 def gather(seed: Array, members: Point, flow: Any, kept: Kept | None, weights: Any) -> Population:
-    """A population that is about to flow downstream."""
+    """Return a population that is about to flow downstream."""
     x, fun = members.x, members.fun
     if kept is None:
         return Population(seed, members, flow, members, descents.begin(x[0]), *[None] * 4)
@@ -65,29 +65,33 @@ class PopulationMethod(Method):
         return (rows or self.population_size) * each + front.numbers(rows, task.size)
 
     def flow_footprint(self, task: Task) -> int:
-        """What the downstream operator adds for each member."""
+        """Return what the downstream operator adds for each member."""
         return 0
 
     def num_starts(self, task: Task) -> int:
-        """With several objectives there is one member per weight vector."""
+        """Return the population's size. Several objectives have one member per weight vector."""
         return self.population_size if task.weights is None else len(task.weights)
 
-    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Population:
+    def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Population:
         count, kept = self.num_starts(task), None
         if task.weights is not None:
             kept = front.start(starts.x, starts.fun, count)
         elif len(starts.x) > count:
             starts = rows(starts, jnp.argsort(comparable(starts.fun)))
         members = rows(starts, slice(count))
-        return gather(seed, members, self.first_flow(task, members, ledger), kept, task.weights)
+        return gather(seed, members, self.first_flow(task, members, progress), kept, task.weights)
 
-    def first_flow(self, task: Task, members: Point, ledger: Ledger) -> Any:
-        return line_search.begin(subproblems(task, ledger), members, task.box, 0)
+    def first_flow(self, task: Task, members: Point, progress: Progress) -> Any:
+        return line_search.begin(subproblems(task, progress), members, task.box, 0)
 
-    def finish(self, search: Population, task: Task, ledger: Ledger, done: Array) -> Found:
+    def finish(self, search: Population, task: Task, progress: Progress, done: Array) -> Found:
         if search.kept is None:
-            return Found.of_one(task, ledger, search.members.x, search.members.fun)
-        answer = choose(~(done & self.polish), _best_rows(search, ledger), search.rows)
+            best, members = progress.best, search.members
+            x, fun = jnp.vstack([best.x, members.x]), jnp.append(best.fun, members.fun)
+            return Found.with_archive(
+                task, progress, best_distinct(x, fun, task.box.around(best.x))
+            )
+        answer = choose(~(done & self.polish), _best_rows(search, progress), search.rows)
         return Found(*answer[:4], search.kept)
 
     def findings(self, search: Population) -> Findings:
@@ -97,17 +101,17 @@ class PopulationMethod(Method):
         )
 
     def with_findings(
-        self, search: Population, task: Task, ledger: Ledger, found: Findings
+        self, search: Population, task: Task, progress: Progress, found: Findings
     ) -> Population:
         members = {"members": found.members, "reached": found.members}
         return search._replace(**members, kept=found.archive, rows=found.rows, scale=found.scale)
 
-    def with_points(self, search: Population, ledger: Ledger, points: Point) -> Population:
+    def with_points(self, search: Population, progress: Progress, points: Point) -> Population:
         return search._replace(kept=search.kept and front.offer(search.kept, points.x, points.fun))
 
 
-def subproblems(task: Task, ledger: Ledger) -> Subproblems:
-    return Subproblems(task.weights, None if task.weights is None else ledger.best.fun)
+def subproblems(task: Task, progress: Progress) -> Subproblems:
+    return Subproblems(task.weights, None if task.weights is None else progress.best.fun)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,43 +124,41 @@ class Iterations(abc.ABC):
     later_batches: ClassVar[int]
 
     @abc.abstractmethod
-    def iteration(self, onward: Then) -> tuple[dict[str, Phase], tuple[Any, ...]]:
-        """Its phases and their order. The first is "downstream", and the last leads `onward`."""
+    def iteration(self, onward: Then) -> dict[str, Phase]:
+        """Return its phases. The first is "downstream", and the last leads `onward`."""
 
     def schedule(self) -> Schedule:
         if not self.method.polish:
-            polish, order = {}, ()
+            polish = {}
         elif self.task.weights is None:
             going = {"polish": self._polishing, DONE: None}
             polish = {
                 "begin polish": Phase(self.begin_polish, going),
                 "polish": Phase(self.tell_polish, going, self.ask_polish, 1),
             }
-            order = tuple(polish)
         else:
             lanes = min(POLISH_LANES, self.size)
-            polish, order = Polish(self.task, lanes, _best_rows).phases(stage=0), settling.ORDER
+            polish = Polish(self.task, lanes, _best_rows).phases(stage=0)
         onward = {"downstream": self._searching, next(iter(polish), DONE): None}
-        phases, first = self.iteration(onward)
-        return Schedule(phases | polish, onward, first + order)
+        return Schedule(self.iteration(onward) | polish, onward)
 
     @property
     def size(self) -> int:
         return self.method.num_starts(self.task)
 
-    def _reserve(self, ledger: Ledger) -> Array:
+    def _reserve(self, progress: Progress) -> Array:
         if not self.method.polish:
             return jnp.int32(0)
         if self.task.weights is None:
-            return ledger.reserve(self.task.size)
-        return settling.reserve(ledger, self.size, movable=False)
+            return progress.reserve(self.task.size)
+        return settling.reserve(progress, self.size, movable=False)
 
-    def allowance(self, ledger: Ledger) -> Array:
-        """What the downstream operator may still spend."""
-        return ledger.remaining - self._reserve(ledger) - self.later_batches * self.size
+    def allowance(self, progress: Progress) -> Array:
+        """Return what the downstream operator may still spend."""
+        return progress.remaining - self._reserve(progress) - self.later_batches * self.size
 
-    def _searching(self, _: Population, ledger: Ledger) -> Array:
-        return ~ledger.reached & (self.allowance(ledger) >= self.size)
+    def _searching(self, _: Population, progress: Progress) -> Array:
+        return ~progress.reached & (self.allowance(progress) >= self.size)
 
     def line_search(self, then: str, gradients: bool) -> dict[str, Phase]:
         going = {"trial": lambda population, _: population.flow.searching.any(), then: None}
@@ -165,57 +167,63 @@ class Iterations(abc.ABC):
             "trial": Phase(self.tell_trial, going, self.ask_trial, self.size, gradients),
         }
 
-    def begin_trials(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
-        goals, allowance = subproblems(self.task, ledger), self.allowance(ledger)
+    def begin_trials(
+        self, population: Population, progress: Progress
+    ) -> tuple[Population, Progress]:
+        goals, allowance = subproblems(self.task, progress), self.allowance(progress)
         flow = line_search.begin(goals, population.members, self.task.box, allowance)
-        return population._replace(flow=flow), ledger
+        return population._replace(flow=flow), progress
 
-    def ask_trial(self, population: Population, _: Ledger) -> tuple[Population, Batch]:
+    def ask_trial(self, population: Population, _: Progress) -> tuple[Population, Batch]:
         return population, line_search.ask(population.flow, population.members, self.task.box)
 
     def tell_trial(
-        self, population: Population, ledger: Ledger, points: Point
-    ) -> tuple[Population, Ledger]:
-        goals, allowance = subproblems(self.task, ledger), self.allowance(ledger)
+        self, population: Population, progress: Progress, points: Point
+    ) -> tuple[Population, Progress]:
+        goals, allowance = subproblems(self.task, progress), self.allowance(progress)
         flow = line_search.tell(
             population.flow, goals, population.members, points, self.task.eps, allowance
         )
-        return population._replace(flow=flow), ledger
+        return population._replace(flow=flow), progress
 
     def reviewed(
-        self, population: Population, ledger: Ledger, x: Array, fun: Array
-    ) -> tuple[Population, Ledger]:
+        self, population: Population, progress: Progress, x: Array, fun: Array
+    ) -> tuple[Population, Progress]:
         """End an iteration that reached these points."""
         if population.kept is None or population.scale is None:
-            gained = ledger.has_gained(self.task.box.around(ledger.best.x), self.task.eps)
+            gained = progress.has_gained(self.task.box.around(progress.best.x), self.task.eps)
         else:
             gained = front.gains(population.kept, fun, population.scale, self.size)
             kept = front.offer(population.kept, x, fun)
             population = population._replace(
                 kept=kept, scale=front.scale(kept, jnp.ones_like(fun[0]))
             )
-        return population, ledger.reviewed(gained, self._reserve(ledger))
+        return population, progress.reviewed(gained, self._reserve(progress))
 
-    def begin_polish(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
-        return population._replace(polish=descents.begin(ledger.best.x)), ledger
+    def begin_polish(
+        self, population: Population, progress: Progress
+    ) -> tuple[Population, Progress]:
+        return population._replace(polish=descents.begin(progress.best.x)), progress
 
-    def ask_polish(self, population: Any, _: Ledger) -> tuple[Population, Batch]:
+    def ask_polish(self, population: Any, _: Progress) -> tuple[Population, Batch]:
         return population, Batch(population.polish.trial[None])
 
     def tell_polish(
-        self, population: Any, ledger: Ledger, points: Point
-    ) -> tuple[Population, Ledger]:
+        self, population: Any, progress: Progress, points: Point
+    ) -> tuple[Population, Progress]:
         descent = descents.advance(population.polish, rows(points, 0), self.task.box, self.task.eps)
         descent = descents.count_calm(descent, rounding(descent.fun, self.task.eps))
-        return population._replace(polish=descent), ledger.enter(points)
+        return population._replace(polish=descent), progress.enter(points)
 
-    def _polishing(self, population: Any, ledger: Ledger) -> Array:
-        return ~population.polish.settled & (ledger.remaining > 0) & ledger.may_polish
+    def _polishing(self, population: Any, progress: Progress) -> Array:
+        return ~population.polish.settled & (progress.remaining > 0) & progress.may_polish
 
 
-def _best_rows(population: Any, ledger: Ledger) -> Rows:
+def _best_rows(population: Any, progress: Progress) -> Rows:
     # The archive comes first, so a tie goes to a non-dominated point.
     kept, members, weights = population.kept.blanked(), population.members, population.rows.weights
     x, fun = jnp.concatenate([kept.x, members.x]), jnp.concatenate([kept.fun, members.fun])
-    chosen = jnp.where(kept.valid.any(), best_for_each(weights, ledger.best.fun, fun), len(kept.x))
+    chosen = jnp.where(
+        kept.valid.any(), best_for_each(weights, progress.best.fun, fun), len(kept.x)
+    )
     return settling.unpolished(x[chosen], fun[chosen], weights)

@@ -7,9 +7,9 @@ import jax
 
 from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.classic.population import Iterations, Population, PopulationMethod
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import STARTS, Phase, Schedule, Shared, Task, Then, static
+from swa_jax._methods.progress import Progress
+from swa_jax._methods.protocol import STARTS, Phase, Schedule, Task, Then, static
 from swa_jax._numerics.arrays import choose
 
 
@@ -41,20 +41,20 @@ class _Downstream(Iterations):
 
     later_batches = 0
 
-    def iteration(self, onward: Then) -> tuple[dict[str, Phase], tuple[Any, ...]]:
+    def iteration(self, onward: Then) -> dict[str, Phase]:
         phases = self.line_search("move", gradients=True) | {"move": Phase(self.move, onward)}
-        return phases, ("downstream", Shared((STARTS, "trial")), "move")
+        return phases | {"trial": phases["trial"]._replace(shares=STARTS)}
 
     def tell_trial(
-        self, population: Population, ledger: Ledger, points: Point
-    ) -> tuple[Population, Ledger]:
+        self, population: Population, progress: Progress, points: Point
+    ) -> tuple[Population, Progress]:
         tried = population.flow.searching
-        population, ledger = super().tell_trial(population, ledger, points)
+        population, progress = super().tell_trial(population, progress, points)
         reached = choose(tried & population.flow.accepted, points, population.reached)
-        return population._replace(reached=reached), ledger
+        return population._replace(reached=reached), progress
 
-    def move(self, population: Population, ledger: Ledger) -> tuple[Population, Ledger]:
+    def move(self, population: Population, progress: Progress) -> tuple[Population, Progress]:
         reached = population.reached
         return self.reviewed(
-            population._replace(members=reached), ledger.enter(reached), *reached[:2]
+            population._replace(members=reached), progress.enter(reached), *reached[:2]
         )

@@ -18,7 +18,7 @@ from swa_jax._numerics.arrays import (
 )
 
 SLOTS_PER_ROW = 6  # Enough to choose even rows from. Thinning costs the square of the size.
-MIN_SLOTS = 600
+MIN_SLOTS = 600  # As for the default rows. The search needs a fine front, however few are wanted.
 MIN_FOR_SCALE = 8  # Fewer points than this say little about the extent of a front.
 TRADE_OFF = 1e-4  # Steeper trade-offs than this are not worth a place in the archive.
 PENALTY = 1e3  # A value this many times beyond the others is no trade-off, but marks a failure.
@@ -30,13 +30,13 @@ def _slots(num_rows: int, n: int) -> int:
 
 
 def numbers(num_rows: int, n: int) -> int:
-    """About how many numbers the archive and its upkeep take. With no rows there is none."""
+    """Return about how many numbers the archive and its upkeep take, or 0 with no rows."""
     size = _slots(num_rows, n) + num_rows if num_rows else 0
     return size * (3 * n + size)
 
 
 def start(x: Array, fun: Array, num_rows: int, violation: Array | None = None) -> Kept:
-    """An archive for a run with `num_rows` weight vectors, holding the best of these points."""
+    """Return an archive of the best of these points, for `num_rows` weight vectors."""
     size = _slots(num_rows, x.shape[1])
     no_x, no_fun = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
     empty = Kept(no_x, no_fun, jnp.zeros(size, bool), None if violation is None else no_x[:, 0])
@@ -44,47 +44,47 @@ def start(x: Array, fun: Array, num_rows: int, violation: Array | None = None) -
 
 
 def no_worse(a: Array, b: Array) -> Array:
-    """Entry (i, k) says whether a[i] is at or below b[k] in every objective."""
+    """Return, as entry (i, k), whether a[i] is at or below b[k] in every objective."""
     each = (a[:, j, None] <= b[None, :, j] for j in range(a.shape[1]))
     return functools.reduce(operator.and_, each)
 
 
 def extent(fun: Array, valid: Array) -> tuple[Array, Array]:
-    """The lowest and highest value of each objective: for a front, its ideal and nadir."""
+    """Return the lowest and highest value of each objective: for a front, its ideal and nadir."""
     return choose(valid, fun, jnp.inf).min(axis=0), choose(valid, fun, -jnp.inf).max(axis=0)
 
 
 def noise(fun: Array) -> Array:
-    """What the rounding in an objective's own sums can add to a value."""
+    """Return what the rounding in an objective's own sums can add to a value."""
     return 4 * rounding(fun, float(jnp.finfo(fun.dtype).eps))
 
 
 def spans(fun: Array, valid: Array) -> Array:
-    """How far each objective varies, or 0 if it does so by rounding alone."""
+    """Return how far each objective varies, or 0 if it does so by rounding alone."""
     low, high = extent(fun, valid)
     return jnp.where(high - low > noise(low), high - low, 0)
 
 
 def scale(kept: Kept, units: Array) -> Array:
-    """The front's extent in each objective, or `units` while it has none."""
+    """Return the front's extent in each objective, or `units` while it has none."""
     span = spans(kept.fun, kept.valid)
     return jnp.where(span > 1e-9 * units, span, units)
 
 
 def level(kept: Kept, scale: Array) -> Array:
-    """A mask of the objectives that stay the same along a front on which others vary."""
+    """Return a mask of the objectives that stay the same along a front on which others vary."""
     still = spans(kept.fun, kept.valid) <= 1e-9 * scale
     return still & ~still.all()
 
 
 def without(level: Array, weights: Array) -> Array:
-    """A level objective's term would be a floor under the others, so it goes if any are left."""
+    """Drop a level objective's term, which would be a floor, if any others are left."""
     rest = jnp.where(level[None], 0, weights)
     return choose(rest.any(axis=1), rest, weights)
 
 
 def ordinary(sizes: Array, valid: Array, base: Array) -> Array:
-    """A mask of the valid points with no penalty among their `sizes`, given a usual one."""
+    """Return a mask of the valid points with no penalty among their `sizes`, given a usual one."""
     usual = jnp.maximum(base, 1)[None]
     within = valid[:, None] & (sizes / PENALTY <= usual)
     usual = jnp.maximum(usual, jnp.where(within, sizes, 0).max(axis=0, keepdims=True))
@@ -93,12 +93,12 @@ def ordinary(sizes: Array, valid: Array, base: Array) -> Array:
 
 
 def normalised(fun: Array, valid: Array) -> Array:
-    """Objectives scaled to [0, 1] over the valid points, so that their units do not matter."""
+    """Scale the objectives to [0, 1] over the valid points, so that units do not matter."""
     return choose(valid, divide(fun - extent(fun, valid)[0][None], spans(fun, valid)[None]), 0)
 
 
 def depth(kept: Kept, fun: Array, scale: Array, level: Array) -> Array:
-    """By how much, in every scaled objective, some kept point beats the value `fun`; at least 0."""
+    """Return by how much some kept point beats `fun` in every scaled objective, or 0."""
     margins = (
         (fun[j] - kept.fun[:, j]) / scale[j] + jnp.where(level[j], jnp.inf, 0)
         for j in range(len(fun))
@@ -109,7 +109,7 @@ def depth(kept: Kept, fun: Array, scale: Array, level: Array) -> Array:
 
 
 def gains(kept: Kept, fun: Array, scale: Array, num_rows: int) -> Array:
-    """Whether some value lies beyond the archive by half the spacing of so many rows, or more."""
+    """Return whether a value lies beyond the archive by half the spacing of so many rows."""
     margin = num_rows ** (-1 / (len(scale) - 1)) / 2 * scale
     covered = jnp.any(no_worse(kept.fun, fun + margin[None]) & kept.valid[:, None], axis=0)
     return jnp.any(jnp.isfinite(fun).all(axis=1) & ~covered)
@@ -164,7 +164,7 @@ def offer(
 
 
 def _room(fun: Array, valid: Array) -> Array:
-    """Each point's squared distance to the nearest earlier one; the front's ends have most.
+    """Return each point's squared distance to the nearest earlier one; the front's ends have most.
 
     Of two close points only the later is crowded, so thinning leaves no holes.
     """

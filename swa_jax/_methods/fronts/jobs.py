@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.constraints import Limits
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import constrained, minimax
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.constrained import Constrained
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.local.minimax import Minimax
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, count, rows
 
@@ -73,7 +73,7 @@ class Survey(NamedTuple):
 
 
 def queue(x: Array, weights: Array, reference: Array, **settings: Array | float) -> Job:
-    """One job for each row of x. By default they run to full precision."""
+    """Return one job for each row of x. By default they run to full precision."""
     settings = {
         "near": 0,
         "radius": 0.05,
@@ -88,7 +88,7 @@ def queue(x: Array, weights: Array, reference: Array, **settings: Array | float)
 
 
 def idle(x: Array, m: int, lanes: int, capacity: int, task: Task | None = None) -> Work:
-    """Lanes that know no curvature, and room for so many jobs. x is any evaluated point."""
+    """Return lanes with no curvature, and room for so many jobs. x is any evaluated point."""
     ones, zero, slots = jnp.ones(m, x.dtype), jnp.zeros((), jnp.int32), lanes + capacity
     held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (lanes, capacity))
 
@@ -104,7 +104,7 @@ def idle(x: Array, m: int, lanes: int, capacity: int, task: Task | None = None) 
     return Work(Lane(descent, held, descent.age), waiting, outcomes, zero, zero, zero, zero)
 
 
-def assign(work: Work, purpose: int, jobs: Job, ledger: Ledger, budget: Array) -> Work:
+def assign(work: Work, purpose: int, jobs: Job, progress: Progress, budget: Array) -> Work:
     """Replace the queue. Busy lanes go on with their jobs, unless the new ones are final."""
     lanes, outcomes = work.lanes, work.outcomes
     descent = descents.halt(lanes.descent, jnp.asarray(purpose != FILL))
@@ -114,21 +114,21 @@ def assign(work: Work, purpose: int, jobs: Job, ledger: Ledger, budget: Array) -
         outcomes._replace(
             fun=jnp.full_like(outcomes.fun, jnp.nan), ended=jnp.zeros_like(outcomes.ended)
         ),
-        *map(jnp.int32, (purpose, len(jobs.x), 0, ledger.spent + budget)),
+        *map(jnp.int32, (purpose, len(jobs.x), 0, progress.spent + budget)),
     )
 
 
-def going(work: Work, ledger: Ledger) -> Array:
+def going(work: Work, progress: Progress) -> Array:
     left = jnp.any(~work.lanes.descent.settled) | (work.begun < work.length)
-    return left & (ledger.spent + len(work.lanes.slot) <= work.end)
+    return left & (progress.spent + len(work.lanes.slot) <= work.end)
 
 
-def ask(work: Work, ledger: Ledger) -> tuple[Work, Batch]:
-    """Each free lane takes the next job."""
+def ask(work: Work, progress: Progress) -> tuple[Work, Batch]:
+    """Give each free lane the next job, and return the trials."""
     lanes, free = work.lanes, work.lanes.descent.settled
     index = work.begun + jnp.cumsum(free, dtype=jnp.int32) - 1
     takes, job = free & (index < work.length), rows(work.queue, index)
-    left, spare = jnp.maximum(work.length - work.begun, len(free)), work.end - ledger.spent
+    left, spare = jnp.maximum(work.length - work.begun, len(free)), work.end - progress.spent
     fair = jnp.clip(2 * spare // left, 1, (spare - left) // len(free) + 1)
     job = job._replace(ticks=jnp.where(work.purpose == FILL, job.ticks, fair.astype(job.x.dtype)))
 

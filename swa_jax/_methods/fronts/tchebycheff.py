@@ -18,18 +18,18 @@ class Subproblems(NamedTuple):
     ideal: Any  # (m,)
 
     def terms(self, fun: Array) -> Array:
-        """w_j (f_j - z_j). A zero weight drops its term, which would otherwise be a floor."""
+        """Return w_j (f_j - z_j). A zero weight drops its term, which would be a floor."""
         gaps = fun - along(finite_or_zero(self.ideal), fun)
         return jnp.where(self.weights > 0, self.weights * gaps, -jnp.inf)
 
     def value(self, fun: Array) -> Array:
-        """g, or +inf if any objective is not finite."""
+        """Return g, or +inf if any objective is not finite."""
         if self.weights is None:
             return comparable(fun)
         return jnp.where(jnp.isfinite(fun).all(axis=-1), self.terms(fun).max(axis=-1), jnp.inf)
 
     def subgradient(self, point: Point) -> Array:
-        """w_j grad f_j for the largest term j. Components that are not finite count as 0."""
+        """Return w_j grad f_j for the largest term j. Entries that are not finite count as 0."""
         if self.weights is None:
             return finite_or_zero(point.grad)
         active = jnp.argmax(self.terms(point.fun), axis=-1)[..., None, None]
@@ -38,7 +38,7 @@ class Subproblems(NamedTuple):
 
 
 def best_for_each(weights: Array, ideal: Array, fun: Array) -> Array:
-    """For each of W weight vectors, the index of its best point among `fun`."""
+    """Return, for each of W weight vectors, the index of its best point among `fun`."""
     chex.assert_shape([weights, fun], (None, len(ideal)))
     gaps = fun - ideal[None]
     terms = (weights[:, j, None] * gaps[None, :, j] for j in range(fun.shape[1]))

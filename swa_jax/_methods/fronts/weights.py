@@ -12,7 +12,7 @@ CANDIDATES = 12
 
 @functools.lru_cache(maxsize=16)
 def even_weights(count: int, m: int) -> np.ndarray:
-    """`count` distinct points of the unit simplex, of shape (count, m).
+    """Return `count` distinct points of the unit simplex, of shape (count, m).
 
     If a simplex lattice (Das and Dennis) has exactly that many points, it is the answer.
     Otherwise they are picked from a finer lattice, each the farthest from those before it,
@@ -29,7 +29,7 @@ def even_weights(count: int, m: int) -> np.ndarray:
 
 
 def farthest_points(points: np.ndarray, count: int, first: np.ndarray) -> np.ndarray:
-    """`count` indices: those in `first`, then each time the point farthest from all chosen."""
+    """Return `count` indices: those in `first`, then each time the farthest from all chosen."""
     chosen, gap = [], np.full(len(points), np.inf)
     columns = np.ascontiguousarray(points.T)
     for i in range(count):
@@ -39,7 +39,7 @@ def farthest_points(points: np.ndarray, count: int, first: np.ndarray) -> np.nda
 
 
 def _lattice(least: int, m: int) -> np.ndarray:
-    """The coarsest lattice of vectors with entries k / h that has at least `least` points."""
+    """Return the coarsest lattice with entries k / h that has at least `least` points."""
     h = next(h for h in itertools.count(1) if math.comb(h + m - 1, m - 1) >= least)
     bars = np.array(list(itertools.combinations(range(h + m - 1), m - 1)))
     return (np.diff(bars, axis=1, prepend=-1, append=h + m - 1) - 1) / h

@@ -1,6 +1,6 @@
 """The goal of a descent that has constraints or whole variables: sequential quadratic programming.
 
-A step solves `subproblem`, with the curvature of the Lagrangian, and is judged by `merit`. Each
+A step solves `subproblem`, with the curvature of the Lagrangian, and is judged by `penalty`. Each
 constraint is divided by the size of its own slope, so its units do not matter.
 """
 
@@ -18,8 +18,8 @@ from swa_jax._methods.local import linearised, subproblem
 from swa_jax._methods.local.curvature import Curvature, Stride
 from swa_jax._methods.local.descent import FIRST_RADIUS, Descent, Goal, Tried
 from swa_jax._methods.local.leaps import Leaps
-from swa_jax._methods.local.merit import Penalty
 from swa_jax._methods.local.minimax import Minimax, is_instructive
+from swa_jax._methods.local.penalty import Penalty
 from swa_jax._methods.local.subproblem import Model, Step
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Task
@@ -29,8 +29,9 @@ from swa_jax._numerics.factors import one_at_a_time
 # The step that an H which knows nothing would take, in widths. Where H is too small, a whole
 # variable never moves, and so never shows it. Where it is too large, one trial corrects it.
 FIRST_STEP, FIRST_WHOLE_STEP = 3 * FIRST_RADIUS, 1e3
-# The least toll, over the objective's slope. A rounding may break a constraint that has no price.
-TOLL, WHOLE_TOLL = 1e-2, 10.0
+# The least price of the largest violation, over the objective's slope. It is higher with whole
+# variables, since a rounding may break a constraint that has no multiplier.
+PEAK_PRICE, WHOLE_PEAK_PRICE = 1e-2, 10.0
 WHOLE_LEEWAY = 1e-2  # About the violation that a rounding makes.
 
 
@@ -49,7 +50,7 @@ class Notes(NamedTuple):
 
 
 def begin(x: Array, task: Task) -> Descent:
-    """A descent that is about to land at x."""
+    """Return a descent that is about to land at x."""
     m, kinds, zero = task.num_objectives, task.kinds, jnp.zeros((), x.dtype)
     shares, sides = jnp.zeros(m, x.dtype), jnp.zeros(kinds.total + kinds.eq, x.dtype)
     values, no = jnp.full(m + kinds.total, jnp.inf, x.dtype), zero > 0
@@ -62,7 +63,7 @@ def begin(x: Array, task: Task) -> Descent:
 
 
 def advance(descent: Descent, point: Point, goal: "Constrained") -> Descent:
-    """As `descent.advance`. The descent's own values are those of the objectives alone."""
+    """Do as `descent.advance` does. The descent's values are those of the objectives alone."""
     task, notes, landing = goal.task, descent.notes, descent.age == 0
     fun, grad = point.fun.reshape(goal.m), point.grad.reshape(goal.m, -1)
     if (limits := point.constraints) is not None:
@@ -115,14 +116,14 @@ class Constrained(Goal):
         return len(self.objective.weights)
 
     def sides(self, fun: Array) -> Array:
-        """The one-sided constraints among these values."""
+        """Return the one-sided constraints among these values."""
         return self.task.kinds.one_sided(fun[self.m :])
 
     def violation(self, fun: Array) -> Array:
         return self.sides(fun).max(initial=0)
 
     def rise(self, new: Array, old: Array) -> Array:
-        """While the objective is undefined, the constraints may lead to where it is not."""
+        """Return the merit's rise. Where the objective is undefined, the constraints lead."""
         after, before = (self.objective.value(each[: self.m]) for each in (new, old))
         rise = jnp.where(jnp.isinf(after) & jnp.isinf(before), 0, after - before)
         rise += self.notes.penalty.of(self.sides(new)) - self.notes.penalty.of(self.sides(old))
@@ -132,7 +133,7 @@ class Constrained(Goal):
         return self.objective.noise(fun[: self.m], eps)
 
     def holds(self, step: Array, x: Array, box: Box) -> Array:
-        """A move of whole variables rests on all of H, so for them nothing is left out."""
+        """Return the held variables. A move of whole ones rests on all of H, so it has none."""
         return self.objective.holds(step, x, box) if self.task.whole is None else box.width == 0
 
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
@@ -155,7 +156,7 @@ class Constrained(Goal):
         return self.task.whole is not None
 
     def backtrack(self, rise: Array, stride: Stride) -> Array:
-        """To the bottom of a parabola."""
+        """Return the share of a failed step that leads to the bottom of a parabola."""
         promise = jnp.abs(self.notes.gain)
         share = promise / (2 * (promise + rise))
         return jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
@@ -186,12 +187,12 @@ class Constrained(Goal):
 
         elastic = model.excess(d).max(initial=0) > eps**0.75 + 1e-3 * worst
         multipliers, anew = finite_or_zero(step.multipliers), landing | notes.elastic | elastic
-        toll = (TOLL if whole is None else WHOLE_TOLL) * _steepest(model.slopes)
-        penalty = notes.penalty.following(multipliers, weights, toll, anew)
+        least = (PEAK_PRICE if whole is None else WHOLE_PEAK_PRICE) * _steepest(model.slopes)
+        penalty = notes.penalty.following(multipliers, weights, least, anew)
         taken = (trial - descent.x) * box.per_width
         after = now + self.sides(contract("in,n->i", descent.slope, taken))
         fall = penalty.of(now) - penalty.of(after) - model.rise(taken)
-        fall = jnp.where(step.ventured.any(), step.hope, jnp.where(correct, descent.gain, fall))
+        fall = jnp.where(step.forced.any(), step.hope, jnp.where(correct, descent.gain, fall))
         # A promise of a rise that is more than rounding shows that H is at fault.
         broken |= fall < -self.noise(descent.fun, eps) - penalty.of(blur)
         moves = (peak(taken) > eps**1.5) & jnp.isfinite(now).all()
@@ -207,13 +208,13 @@ class Constrained(Goal):
             penalty=penalty,
             elastic=elastic,
             corrected=correct,
-            leaps=leaps and leaps.ventured(step.ventured),
+            leaps=leaps and leaps.with_forced(step.forced),
         )
         descent = descent._replace(trial=trial, radius=radius, shortened=shortened, gain=gain)
         return descent._replace(curvature=curvature, notes=notes)
 
     def limits(self, descent: Descent) -> Limits | None:
-        """Its multipliers begin with those of the objectives."""
+        """Return the violation and the multipliers, which begin with those of the objectives."""
         if not self.task.kinds.total:
             return None
         return Limits(descent.notes.violation, self._complementary(descent))
@@ -240,7 +241,7 @@ class Constrained(Goal):
         return jnp.append(notes.shares * self.objective.weights, folded)
 
     def _corrected(self, descent: Descent, tried: Tried) -> tuple[Array, Array]:
-        """A step that fails only because the constraints curve is tried again with their real rise.
+        """Try a step again with the constraints' real rise, if it failed because they curve.
 
         Returns whether it is, and the values from which to make the next step.
         """
@@ -259,7 +260,7 @@ class Constrained(Goal):
     def _model(
         self, descent: Descent, fun: Array, blur: Array, box: Box, eps: float
     ) -> tuple[Model, Array]:
-        """For these values. Also returns the weight of each one-sided constraint in it."""
+        """Return the model for these values, and the weight of each one-sided constraint in it."""
         notes, m, kinds, landing = descent.notes, self.m, self.task.kinds, descent.age == 1
         slopes = self.objective.weights[:, None] * descent.slope[:m]
         slopes = jnp.where(jnp.isfinite(descent.fun[:m]).all(), slopes, 0)
@@ -288,7 +289,7 @@ class Constrained(Goal):
         return model, weights
 
     def _curvature(self, descent: Descent, model: Model) -> Curvature:
-        """It is reset after a fault or a far jump."""
+        """Return the curvature, which is reset after a fault or a far jump."""
         curvature, steepest, now = descent.curvature, _steepest(model.slopes), ~(descent.gain >= 0)
         if not curvature.is_dense:
             return curvature.reset(now, FIRST_RADIUS / steepest)
@@ -301,7 +302,7 @@ class Constrained(Goal):
     def _trial(
         self, x: Array, d: Array, radius: Array, model: Model, box: Box
     ) -> tuple[Array, Array]:
-        """Within the radius, unless a whole variable moves. Also returns the share of d taken."""
+        """Return the trial and its share of d. Only a whole step may exceed the radius."""
         shortened = jnp.minimum(1, divide(radius, peak(d)))
         if self.task.whole is not None:
             leaping = jnp.any(self.task.whole & (jnp.abs(d) > box.per_width / 2))
@@ -313,6 +314,6 @@ class Constrained(Goal):
 
 
 def _steepest(slopes: Array) -> Array:
-    """Any size will do for an objective with no slope."""
+    """Return the objective's steepest slope. Any size will do if it has none."""
     steepest = peak(slopes.ravel())
     return jnp.where(steepest > 0, steepest, 1)

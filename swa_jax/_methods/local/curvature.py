@@ -48,7 +48,7 @@ class Stride(NamedTuple):
 
 
 def measure(step: Array, old: Array, new: Array, held: Array) -> Stride:
-    """For a step from the slope `old` to the slope `new`."""
+    """Return what a step from the slope `old` to the slope `new` has shown."""
     change = jnp.where(held, 0, new - old)
     before, after = jnp.sum(old * step), jnp.sum(new * step)
     return Stride(step, old, change, before, after, peak(step), peak(change))
@@ -86,7 +86,7 @@ class Dense(NamedTuple):
         return Dense(factor * self.matrix + (s[:, None] * v[None] + v[:, None] * s[None]))
 
     def sharpened(self, secant: Secant, before: Array) -> tuple["Dense", Array]:
-        """The symmetric rank-one update, and whether it is safe. `before` is H^-1 s.
+        """Return the symmetric rank-one update, and whether it is safe. `before` is H^-1 s.
 
         It forgets no earlier pair, so it learns a quadratic in n steps, whatever they are.
         """
@@ -135,7 +135,7 @@ class Ring(NamedTuple):
 
 
 def _among(slots: Array, matrix: Array, vector: Array) -> Array:
-    """The product within these slots, and 0 in the others."""
+    """Return the product within these slots, and 0 in the others."""
     return jnp.where(slots, small_product(matrix, jnp.where(slots, vector, 0)), 0)
 
 
@@ -232,7 +232,7 @@ class Curvature(NamedTuple):
 
 
 def unknown(n: int, dtype: Any, dense: bool = False) -> Curvature:
-    """The estimate that suits n variables, or a `dense` one, before anything is learned."""
+    """Return the estimate that suits n variables, or a `dense` one, before anything is learned."""
     axes = Axes(jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(n, dtype))
     size = 6 if n <= 2_000 else 5  # Larger rings fall out of the cache.
     ring, square = jnp.zeros((size, n), dtype), jnp.zeros((size, size), dtype)

@@ -3,7 +3,7 @@
 The functions handle one stream. There is no inner line search, so under `vmap` no lane waits
 for another. Steps and gradients are measured in units of the box's width.
 
-The opening, the streams, the leader, the jobs on a front and every polish are this descent. They
+The streams, the jobs on a front and every polish are this descent. They
 differ in their `Goal`, and in what they deem `enough` to go on for.
 """
 
@@ -72,42 +72,42 @@ class Goal:
         return self.value(new) - self.value(old)
 
     def noise(self, fun: Array, eps: float) -> Array:
-        """A difference in that value too small to mean anything."""
+        """Return a difference in that value too small to mean anything."""
         return rounding(fun, eps)
 
     def holds(self, step: Array, x: Array, box: Box) -> Array:
-        """The variables whose change of slope is to teach nothing."""
+        """Return the variables whose change of slope is to teach nothing."""
         return (step == 0) & (box.blocks(x, step) | self.frozen)
 
     def rests(self, descent: Descent) -> Array | bool:
-        """The variables that the next step is to leave alone."""
+        """Return the variables that the next step is to leave alone."""
         return False
 
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
-        """The slope whose changes show the curvature."""
+        """Return the slope whose changes show the curvature."""
         return slope
 
     def promise(self, descent: Descent, stride: Stride) -> Array:
-        """The fall that a step should have brought, to first order."""
+        """Return the fall that a step should have brought, to first order."""
         return -stride.before
 
     def is_nearer(self, descent: Descent, fun: Array, stride: Stride) -> Array:
-        """Where the values differ by rounding alone, a flatter slope shows progress."""
+        """Return whether the slope is flatter, which shows progress where values cannot."""
         return jnp.abs(stride.after) < -stride.before / 2
 
     def trusts(self, descent: Descent) -> Array:
-        """Whether a descent that lands has curvature to trust."""
+        """Return whether a descent that lands has curvature to trust."""
         return descent.curvature.axes.scale > 0
 
     def teaches(self, descent: Descent, stride: Stride) -> Array | bool:
         return True
 
     def is_sharp(self) -> bool:
-        """Whether H must be right in every direction, and not just along the way down."""
+        """Return whether H must be right in every direction, and not just along the way down."""
         return False
 
     def backtrack(self, rise: Array, stride: Stride) -> Array:
-        """Where along a failed step the cubic through both ends' values and slopes is least."""
+        """Return where the cubic through a failed step's values and slopes is least."""
         # In these units, the slope at the start is -1.
         rise, after = rise / jnp.abs(stride.before), stride.after / jnp.abs(stride.before)
         bend = after - 1 - 3 * rise
@@ -134,7 +134,7 @@ SMOOTH = Goal()
 
 
 def begin(x: Array, values: tuple[int, ...] = (), notes: Any = None) -> Descent:
-    """A descent that is about to land at x, and knows no curvature. Its values have this shape."""
+    """Return a descent with values of this shape, about to land at x with no curvature."""
     one, zero = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
     fun, slope = jnp.full(values, jnp.inf, x.dtype), jnp.zeros((*values, len(x)), x.dtype)
     unknown = curvatures.unknown(len(x), x.dtype)
@@ -192,7 +192,7 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
 def stride_out(
     descent: Descent, direction: Array, box: Box, eps: float
 ) -> tuple[Array, Array, Array]:
-    """The trial within the radius, the share of the step that is left, and whether to take it."""
+    """Return the trial within the radius, its share of the step, and whether to take it."""
     reach = peak(direction)
     shortened = jnp.minimum(1, divide(descent.radius, reach))
     moves = (shortened * reach > eps**1.5) & jnp.isfinite(descent.fun).all()

@@ -15,8 +15,9 @@ from swa_jax._numerics import polyhedra
 from swa_jax._numerics.arrays import choose, contract, divide
 from swa_jax._numerics.polyhedra import Foot, Polyhedron
 
-STAY, ROUND, VENTURE = range(3)
-# A venture waits until the real variables promise less than this share of what all of them do.
+STAY, ROUND, FORCE = range(3)
+# A forced step, which the model does not advise, waits until the real variables promise less than
+# this share of what all of them do.
 SPENT = 0.1
 
 # The model's value at a foot, in two parts: without the penalty, and the penalty.
@@ -25,10 +26,10 @@ Judge = Callable[[Foot], tuple[Array, Array]]
 
 class Lattice(NamedTuple):
     spacing: Array  # One whole step of each variable, and 0 for a real one.
-    untried: Array  # A mask of those that may venture.
+    untried: Array  # A mask of those that may be forced.
 
     def rounded(self, d: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Bounds that fix each whole variable at the nearest step."""
+        """Return bounds that fix each whole variable at the nearest step."""
         nearest = jnp.round(divide(d, self.spacing)) * self.spacing
         return choose(self.spacing > 0, (nearest, nearest), (lower, upper))
 
@@ -43,7 +44,7 @@ class _Dive(NamedTuple):
 def search(
     lattice: Lattice, polyhedron: Polyhedron, relaxed: Foot, judge: Judge, present: Array
 ) -> tuple[Foot, Array]:
-    """The best step, and a mask of the variable that it ventures, if any.
+    """Return the best step, and a mask of the variable that it forces, if any.
 
     The first rows of the polyhedron are the variables. If the model sees no whole move that pays,
     the likeliest is made all the same: only a move can show that the curvature is too high.
@@ -64,7 +65,7 @@ def search(
 
     wish = steps(relaxed)
     likeliest = jnp.where(start.open & lattice.untried & (jnp.abs(wish) > noise), jnp.abs(wish), 0)
-    venture = (index == jnp.argmax(likeliest)) & (likeliest > 0)
+    forced = (index == jnp.argmax(likeliest)) & (likeliest > 0)
 
     def descend(kind: Array) -> Foot:
         def fix_one(loop: tuple[_Dive, Array]) -> tuple[_Dive, Array]:
@@ -79,13 +80,13 @@ def search(
             surest = jnp.argmin(jnp.where(between, spread, jnp.inf))
             mask = jnp.where(between.any(), index == surest, dive.open)
             other = nearest + jnp.sign(count - nearest)
-            mask = jnp.where(first & (kind == VENTURE), venture, mask)
-            nearest = jnp.where(first & (kind == VENTURE), jnp.sign(wish), nearest)
+            mask = jnp.where(first & (kind == FORCE), forced, mask)
+            nearest = jnp.where(first & (kind == FORCE), jnp.sign(wish), nearest)
             mask, nearest = choose(kind == STAY, (dive.open, 0), (mask, nearest))
-            free = between.any() & (kind != STAY) & ~(first & (kind == VENTURE))
+            free = between.any() & (kind != STAY) & ~(first & (kind == FORCE))
 
             def side(loop: tuple[Array, _Dive, Array]) -> tuple[Array, _Dive, Array]:
-                """The other side is tried if the nearest breaks a constraint."""
+                """Try the nearest whole value, and the other side if that breaks a constraint."""
                 tried, best, _ = loop
                 new = fixed(dive, mask, jnp.where(tried == 0, nearest, other))
                 cost, penalty = judge(new.foot)
@@ -102,12 +103,12 @@ def search(
         foot = descend(kind)
         (cost, penalty), before = judge(foot), judge(best)
         pays = (cost + penalty < sum(before)) & (jnp.abs(steps(foot)).max() > 0.5)
-        takes = jnp.where(kind == VENTURE, penalty <= before[1], (kind == STAY) | pays)
+        takes = jnp.where(kind == FORCE, penalty <= before[1], (kind == STAY) | pays)
         spent = present - sum(before) < SPENT * (present - sum(judge(relaxed)))
-        goes_on = (kind == STAY) | ((kind == ROUND) & ~pays & spent & venture.any())
-        following = jnp.where(goes_on, kind + 1, VENTURE + 1)
-        return following, choose(takes, foot, best), venture & takes & (kind == VENTURE)
+        goes_on = (kind == STAY) | ((kind == ROUND) & ~pays & spent & forced.any())
+        following = jnp.where(goes_on, kind + 1, FORCE + 1)
+        return following, choose(takes, foot, best), forced & takes & (kind == FORCE)
 
     yes = jnp.ones((), bool)
     first = jnp.int32(STAY), relaxed, jnp.zeros(n, bool)
-    return jax.lax.while_loop(lambda loop: loop[0] <= VENTURE, attempt, first)[1:]
+    return jax.lax.while_loop(lambda loop: loop[0] <= FORCE, attempt, first)[1:]

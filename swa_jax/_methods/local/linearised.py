@@ -18,7 +18,7 @@ PAST_SLACK = 1e3  # A multiplier is too small by the share of the step that its 
 
 
 def nearness(eps: float) -> float:
-    """How near to a solution or a constraint, as a share of the box, a point is on it."""
+    """Return how near to a solution or a constraint, as a share of the box, a point is on it."""
     return min(eps ** (1 / 3), 1e-3)
 
 
@@ -78,7 +78,7 @@ def multipliers(
 
 
 def project(x: Array, at: Array, values: Array, grad: Array, kinds: Kinds, box: Box) -> Array:
-    """The point nearest to x that meets the constraints as they are linearised `at` another."""
+    """Return the point nearest to x that meets the constraints as linearised `at` another."""
     rows, one = kinds.one_sided(box.slope(grad)), jnp.ones((), x.dtype)
     values = kinds.one_sided(values) + jnp.sum(rows * ((x - at) * box.per_width)[None], axis=1)
     sizes, (lower, upper) = length(rows), ((side - x) * box.per_width for side in box)

@@ -1,32 +1,41 @@
-"""What a constrained descent adds to its objective for the violations, to judge a step by."""
+"""A stream's descent under constraints, with a value and a gain that the search can compare.
 
-from typing import NamedTuple
+They are of the kind of the best point's merit: the penalised objective, or until a feasible point
+is known, the violation.
+"""
 
 import jax.numpy as jnp
-from jax import Array
 
-# Charging just the multipliers would make a step toward the constraints neutral, so the largest
-# violation costs this share of their sum too. Much more would refuse good steps along a curve.
-MARGIN = 0.2
+from swa_jax._methods.local import constrained
+from swa_jax._methods.local.constrained import Constrained
+from swa_jax._methods.local.descent import Descent
+from swa_jax._methods.local.minimax import Minimax
+from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
+from swa_jax._methods.protocol import Task
+from swa_jax._numerics.arrays import choose, divide
 
 
-class Penalty(NamedTuple):
-    """Its arrays have an entry for each one-sided constraint."""
+def advance(descent: Descent, point: Point, progress: Progress, task: Task) -> Descent:
+    one, best, notes, frozen = jnp.ones(1, point.x.dtype), progress.best, descent.notes, False
+    if notes.leaps is not None:  # A descent that leads need not keep to the jump that it came by.
+        frozen = notes.leaps.pinned & ((descent.fun > best.merit) | (descent.age == 0))
+    goal = Constrained(
+        task, Minimax(one, 0 * one, frozen), progress.tolerances, notes, ~best.feasible
+    )
+    descent = constrained.advance(descent, point, goal)
+    notes, fun = descent.notes, descent.fun
+    share = jnp.minimum(divide(descent.gain, notes.charge), 1)
+    seeking = jnp.where(jnp.isfinite(fun), notes.violation, jnp.inf), share * notes.violation
+    fun, gain = choose(best.feasible, (fun + notes.charge, descent.gain), seeking)
+    return descent._replace(fun=fun, gain=jnp.where(gain == 0, descent.gain, gain))
 
-    prices: Array  # Of each violation,
-    toll: Array  # and of the largest,
-    weights: Array  # when each is multiplied by this.
 
-    def of(self, values: Array) -> Array:
-        violations = jnp.maximum(values, 0)
-        largest = jnp.max(self.weights * violations, initial=0)
-        return jnp.sum(self.prices * violations) + self.toll * largest
-
-    def following(self, multipliers: Array, weights: Array, least: Array, anew: Array) -> "Penalty":
-        """For these multipliers of the weighted constraints, and a toll of at `least` this.
-
-        As Powell has it, a price falls only half of the way, unless it begins `anew`.
-        """
-        prices = multipliers * weights
-        prices = jnp.where(anew, prices, jnp.maximum(prices, (prices + self.prices) / 2))
-        return Penalty(prices, MARGIN * multipliers.sum() + least, weights)
+def settle(descent: Descent, progress: Progress, task: Task) -> Descent:
+    """Keep a descent going until it is feasible, and then give it the objective's own value."""
+    outside = task.kinds.exceed(descent.notes.values[1:], progress.tolerances)
+    descent = constrained.persist(descent, outside)
+    own = jnp.where(outside, jnp.inf, descent.notes.values[0])
+    return descent._replace(
+        fun=jnp.where(descent.settled & progress.best.feasible, own, descent.fun)
+    )

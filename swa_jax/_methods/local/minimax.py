@@ -33,7 +33,7 @@ def begin(x: Array, m: int) -> Descent:
 
 
 def is_instructive(descent: Descent, stride: Stride) -> Array:
-    """Where terms or constraints set the step, a flat or concave one must not inflate H."""
+    """Return whether a step may teach H. A flat one that terms or constraints set may not."""
     return (stride.after > stride.before / 2) | (-stride.before > 1e-2 * descent.gain)
 
 
@@ -93,7 +93,7 @@ class Minimax(Goal):
     def _direction(
         self, x: Array, terms: Array, slopes: Array, curvature: Curvature, box: Box
     ) -> tuple[Array, Array]:
-        """The multipliers and the step d of min max_j (term_j + slope_j . d) + d . H^-1 d / 2."""
+        """Return the multipliers and the d of min max_j (term_j + slope_j . d) + d . H^-1 d / 2."""
 
         def solve(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             held = (last[2] | self.frozen)[None]
@@ -113,7 +113,7 @@ class Minimax(Goal):
         return self.residual(descent, self.lagrangian_slope(descent, descent.slope), box)
 
     def residual(self, descent: Descent, slope: Array, box: Box) -> Array:
-        """The largest violation of the optimality conditions, in units of the weighted terms."""
+        """Return the largest violation of the optimality conditions, in the terms' units."""
         shares, terms, grad = descent.notes.shares, self.terms(descent.fun), slope * box.per_width
         slack = jnp.where(shares * self.weights > 0, terms.max() - terms, 0)
         return jnp.maximum(box.steepness(descent.x, grad), jnp.sum(shares * slack))

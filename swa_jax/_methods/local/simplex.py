@@ -9,7 +9,7 @@ from swa_jax._numerics.factors import solve_small
 
 
 def best_mixture(gram: Array, terms: Array) -> Array:
-    """The shares s >= 0, with sum 1, that maximise s . terms - s . gram . s / 2.
+    """Return the shares s >= 0, with sum 1, that maximise s . terms - s . gram . s / 2.
 
     A term may be -inf, which gives it no share. The method is the primal active set.
     """

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.ledger import Ledger
-from swa_jax._methods.local import constrained, least_squares, standing
+from swa_jax._methods.local import constrained, least_squares, merit
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import rounding
 
@@ -22,23 +22,27 @@ def begin(x: Array, task: Task, forgetful: bool = False) -> Descent:
     if not forgetful:
         return descent
     curvature = descent.curvature and descent.curvature.without_axes()
-    return restart(descent._replace(curvature=curvature), jnp.ones((), bool), x, False, task)
+    return restart(descent._replace(curvature=curvature), jnp.ones((), bool), x)
 
 
-def restart(descent: Descent, now: Array, x: Array, pinned: Array | bool, task: Task) -> Descent:
-    """If `now`, begin again at x with no curvature. Whole variables that are `pinned` stay there.
+def restart(descent: Descent, now: Array, x: Array) -> Descent:
+    """If `now`, begin again at x with no curvature.
 
     What was learned at the bottom of one basin gives far too short steps on the way to the next.
     """
     descent = descents.land(descent, now, x, radius=FIRST_RADIUS)
-    descent = descent._replace(curvature=descent.curvature and descent.curvature.void(now))
+    return descent._replace(curvature=descent.curvature and descent.curvature.void(now))
+
+
+def pin(descent: Descent, now: Array, pinned: Array | bool, task: Task) -> Descent:
+    """If `now`, let the descent keep the whole variables that are `pinned` as they land."""
     return descent if task.whole is None else constrained.pin(descent, now, task.whole & pinned)
 
 
 def advance(
     descent: Descent,
     point: Point,
-    ledger: Ledger,
+    progress: Progress,
     task: Task,
     goal: Goal = descents.SMOOTH,
     quick: bool = False,
@@ -48,7 +52,7 @@ def advance(
     A `quick` step takes less work, for a few more evaluations.
     """
     if not task.is_plain:
-        return standing.advance(descent, point, ledger, task)
+        return merit.advance(descent, point, progress, task)
     if task.linear:
         passes = least_squares.QUICK if quick else least_squares.THOROUGH
         return least_squares.advance(descent, point, task.box, task.eps, passes)
@@ -56,7 +60,7 @@ def advance(
 
 
 def settle(
-    descent: Descent, ledger: Ledger, task: Task, enough: Array, hasty: Array | bool = False
+    descent: Descent, progress: Progress, task: Task, enough: Array, hasty: Array | bool = False
 ) -> Descent:
     """Let a descent end once its steps promise no more than `enough`, unless it is infeasible.
 
@@ -69,8 +73,8 @@ def settle(
     exact = task.linear and task.is_plain
     if task.is_plain:
         change = jnp.sum(jnp.abs(descent.slope * descent.x * task.box.per_width))
-        enough += jnp.where(ledger.reached, rounding(change, task.eps), 0)
+        enough += jnp.where(progress.reached, rounding(change, task.eps), 0)
     descent = descents.count_calm(descent, enough)
-    hasty = (hasty | ledger.reached) & ((descent.age == 1) | exact)
+    hasty = (hasty | progress.reached) & ((descent.age == 1) | exact)
     descent = descents.halt(descent, hasty & (descent.calm > 0))
-    return standing.settle(descent, ledger, task) if task.kinds.total else descent
+    return merit.settle(descent, progress, task) if task.kinds.total else descent

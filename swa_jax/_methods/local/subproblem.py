@@ -44,7 +44,7 @@ class Model(NamedTuple):
         return jnp.max(self.terms + contract("jn,n->j", self.slopes, d))
 
     def excess(self, d: Array) -> Array:
-        """Of each row."""
+        """Return by how much each row is violated."""
         return self.values + contract("in,n->i", self.rows, d) - self.slack
 
     def among(self, index: Any) -> "Model":
@@ -57,17 +57,17 @@ class Step(NamedTuple):
     shares: Array  # The multipliers of the terms,
     multipliers: Array  # of the rows,
     holding: Array  # and of the bounds.
-    ventured: Array  # A mask of the whole variable that moved against the model's advice.
+    forced: Array  # A mask of the whole variable that moved against the model's advice.
     hope: Array  # What a step would gain if no variable had to be whole.
 
 
 def is_dense(n: int, count: int) -> bool:
-    """Whether to keep the whole of H. Then bounds are rows too, and the step is exact."""
+    """Return whether to keep the whole of H. Then bounds are rows too, and the step is exact."""
     return n <= max(MAX_DENSE, 3 * count)
 
 
 def solve(model: Model, curvature: Curvature, pull: Array, lattice: Lattice | None) -> Step:
-    """`pull` is a guess at the slope of the Lagrangian."""
+    """Return the step that minimises the model. `pull` guesses the Lagrangian's slope."""
     if isinstance(curvature.memory, Dense):
         return _exactly(model, cholesky(curvature.memory.matrix), lattice)
     step = _with_held_variables(model, curvature, pull)
@@ -78,7 +78,7 @@ def solve(model: Model, curvature: Curvature, pull: Array, lattice: Lattice | No
 
 
 def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
-    """With d = factor @ y. The bounds are the first rows of the polyhedron."""
+    """Solve it with d = factor @ y. The bounds are the first rows of the polyhedron."""
     (count, n), step = model.rows.shape, _no_step(model)
     slopes, most = contract("in,nj->ij", model.slopes, factor), ROWS_PER_VARIABLE * n + 16
 
@@ -97,7 +97,7 @@ def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
         return cost, model.penalty * model.among(chosen).excess(move(foot)).max(initial=0)
 
     def again(loop: tuple[Array, Array, Foot, Array]) -> tuple[Array, Array, Foot, Array]:
-        """The rows that the foot lies on keep their places, so it goes on from where it is."""
+        """Go on from the foot. The rows that it lies on keep their places."""
         passes, chosen, foot, excess = loop
         free = ~jnp.any(foot.sources[None] == n + jnp.arange(most)[:, None], axis=1)
         chosen = jnp.where(free, _worst(excess, most)[jnp.cumsum(free) - 1], chosen)
@@ -118,8 +118,8 @@ def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
     if lattice is not None:
         present = model.penalty * model.excess(step.d).max(initial=0)
         hope = present - sum(judge(foot))
-        foot, ventured = lattices.search(lattice, polyhedron, foot, judge, present)
-        step = step._replace(ventured=ventured, hope=hope)
+        foot, forced = lattices.search(lattice, polyhedron, foot, judge, present)
+        step = step._replace(forced=forced, hope=hope)
 
     holding, others = jnp.split(foot.multipliers(len(polyhedron.rows)), [n])
     shares, multipliers = _parts(model.among(chosen), others)
@@ -131,7 +131,7 @@ def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
 
 
 def _worst(excess: Array, most: int) -> Array:
-    """The worst row of each of so many runs, worst first. Neighbors are often nearly the same."""
+    """Return the worst row of each of so many runs, worst first. Neighbors are often alike."""
     run = -(-len(excess) // most)
     runs = jnp.pad(excess, (0, run * most - len(excess)), mode="edge").reshape(most, run)
     rows = jnp.minimum(run * jnp.arange(most) + jnp.argmax(runs, axis=1), len(excess) - 1)
@@ -139,13 +139,13 @@ def _worst(excess: Array, most: int) -> Array:
 
 
 def _with_held_variables(model: Model, curvature: Curvature, pull: Array) -> Step:
-    """The rows are few, so the step lies in the span of H times each."""
+    """Solve it for a few rows, with a step in the span of H times each."""
     lower, upper, m = model.lower, model.upper, len(model.terms)
     both, blank = jnp.vstack([model.slopes, model.rows]), _no_step(model)
     diagonal = curvature.axes.scale * curvature.axes.softness
 
     def again(loop: tuple[Array, Step, Array, Array]) -> tuple[Array, Step, Array, Array]:
-        """Each variable has a `wish`, and is held if that is not within its bounds."""
+        """Solve it again, holding each variable whose `wish` is not within its bounds."""
         passes, _, wish, _ = loop
         held = (wish <= lower) | (wish >= upper)
         moved, free = (
@@ -156,7 +156,7 @@ def _with_held_variables(model: Model, curvature: Curvature, pull: Array) -> Ste
         root = _root(contract("in,jn->ij", free, turned))
 
         def refine(_: Array, last: tuple[Step, Array]) -> tuple[Step, Array]:
-            """The second time, it allows for the error that the root has shown."""
+            """Solve it, and the second time allow for the error that the root has shown."""
             changes = contract("in,n->i", both, last[0].d) - last[1]
             terms = model.terms + changes[:m]
             rest = model._replace(terms=terms - terms.max(), values=model.values + changes[m:])
@@ -182,7 +182,7 @@ def _with_held_variables(model: Model, curvature: Curvature, pull: Array) -> Ste
 
 
 def _root(gram: Array) -> Array:
-    """Vectors with these products, to within rounding."""
+    """Return vectors with these products, to within rounding."""
     lengths = jnp.sqrt(jnp.maximum(jnp.diag(gram), 0))
     ridge = 4 * len(gram) * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram), dtype=gram.dtype)
     return lengths[:, None] * cholesky(
@@ -191,7 +191,7 @@ def _root(gram: Array) -> Array:
 
 
 def _polyhedron(model: Model, slopes: Array, rows: Array, more: int) -> tuple[Polyhedron, Foot]:
-    """From whitened slopes and rows, with room for `more` rows in the foot.
+    """Build it from whitened slopes and rows, with room for `more` rows in the foot.
 
     Its coordinates are those of the step, then t, and with several terms the largest of them.
     Its rows are the model's, then t >= 0, then those terms.
@@ -212,7 +212,7 @@ def _polyhedron(model: Model, slopes: Array, rows: Array, more: int) -> tuple[Po
 
 
 def _parts(model: Model, multipliers: Array) -> tuple[Array, Array]:
-    """Those of the terms and those of the rows."""
+    """Split the multipliers into those of the terms and those of the rows."""
     count, lone = len(model.values), len(model.terms) == 1
     return jnp.ones_like(model.terms) if lone else multipliers[count + 1 :], multipliers[:count]
 

@@ -129,17 +129,28 @@ class ByGradients(NamedTuple):
 
     def bottom(self) -> tuple[Array, Array]:
         """Return the lowest point, and from 0 to 1 how clearly the samples show a bowl."""
-        _, z, g, zz, zg, gg = self.sums * divide(1, self.sums[:1])
-        spread, joint = zz - z * z, zg - z * g
-        own, common = divide(joint, spread), divide(joint.sum(), spread.sum())
-        scatter = jnp.maximum(gg - g * g - own * joint, 0) / jnp.maximum(self.samples - 2, 1)
-        # Each axis keeps as much of its own curvature as stands out from the noise (James-Stein).
-        trust = jnp.maximum(
-            1 - 1.3 * divide(scatter.sum(), jnp.sum((own - common) ** 2 * spread)), 0
-        )
-        bend = jnp.maximum(common + trust * (own - common), 1e-4 * common)
-        curves = joint.sum() > SIGNIFICANT * jnp.sqrt(jnp.sum(scatter * spread))
-        return z - divide(g, bend), curves.astype(z.dtype)
+        fit = fit_slopes((self.sums * divide(1, self.sums[:1]))[1:], self.samples)
+        return fit.bottom, fit.curves_up.astype(self.sums.dtype)
+
+
+class SlopeFit(NamedTuple):
+    bottom: Array
+    variance: Array  # Of the bottom, in the mean over the variables.
+    spread: Array  # The same mean of the variance of the samples.
+    curves_up: Array  # Beyond chance.
+
+
+def fit_slopes(means: Array, samples: Array) -> SlopeFit:
+    """Regress each slope g on its own variable z, from the means of z, g, z^2, z g and g^2."""
+    z, g, zz, zg, gg = means
+    spread, joint = zz - z * z, zg - z * g
+    own, common = divide(joint, spread), divide(joint.sum(), spread.sum())
+    scatter = jnp.maximum(gg - g * g - own * joint, 0) / jnp.maximum(samples - 2, 1)
+    # Each axis keeps as much of its own curvature as stands out from the noise (James-Stein).
+    trust = jnp.maximum(1 - 1.3 * divide(scatter.sum(), jnp.sum((own - common) ** 2 * spread)), 0)
+    bend = jnp.maximum(common + trust * (own - common), 1e-4 * common)
+    curves_up = joint.sum() > SIGNIFICANT * jnp.sqrt(jnp.sum(scatter * spread))
+    return SlopeFit(z - divide(g, bend), divide(scatter, bend**2).mean(), spread.mean(), curves_up)
 
 
 Bowl = ByValues | ByGradients

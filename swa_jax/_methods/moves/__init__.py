@@ -1,1 +1,1 @@
-"""The ways to choose where a descent lands, and the bandit that shares out the evaluations."""
+"""The ways to choose where a descent lands, each in its own file. `portfolio.py` lists them."""

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.moves.move import Proposal, Report, Situation
-from swa_jax._methods.points import reflect
+from swa_jax._methods.points import Box, reflect
 from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import count
 
 WEIGHT = 0.5  # Just enough to find out whether hops pay.
 FIRST_WIDTH, WIDTHS = 0.1, (1e-4, 0.5)  # As shares of the box.
@@ -24,11 +25,21 @@ class Hop(NamedTuple):
         return Hop(jnp.full((), FIRST_WIDTH, x.dtype))
 
     def propose(self, situation: Situation) -> Proposal:
-        box, step = situation.box, noise.bell(situation.words, self.width.dtype)
-        u = box.to_unit(situation.best)[None] + self.width * step
-        return Proposal(box.from_unit(reflect(u)), WEIGHT)
+        return Proposal(hop(situation.origin, self.width, situation.words, situation.box), WEIGHT)
 
     def learn(self, report: Report) -> "Hop":
-        lost = report.ended & ~report.won & ~report.returned
-        width = self.width * jnp.where(report.returned.any(), WIDER, 1)
-        return Hop(jnp.clip(width * jnp.where(lost.any(), NARROWER, 1), *WIDTHS))
+        ends = report.ends
+        lost = ends.ended & ~ends.won & ~ends.returned
+        return Hop(adapted(self.width, count(ends.returned), count(lost)))
+
+
+def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:
+    """Return x after a bell-shaped step of this width, for these random bits."""
+    return box.from_unit(reflect(box.to_unit(x) + width * noise.bell(words, x.dtype)))
+
+
+def adapted(width: Array, returned: Array, lost: Array) -> Array:
+    """Return the width after so many hops have fallen back, and so many have ended higher."""
+    returned, lost = returned.astype(width.dtype), lost.astype(width.dtype)
+    factor = (WIDER * returned + NARROWER * lost) / (returned + lost)
+    return jnp.clip(width * jnp.where(returned + lost > 0, factor, 1), *WIDTHS)

@@ -5,14 +5,25 @@ from typing import NamedTuple, Protocol
 from jax import Array
 
 from swa_jax._methods.points import Box, Point
+from swa_jax._numerics import noise
+
+START = 0  # The number of the move that lands on a uniform point.
+# These stand for a move where none chose the landing: it is the best point, or an explorer's.
+POLISH, EXPLORED = -1, -2
 
 
 class Situation(NamedTuple):
     """What a move may go by when it proposes a landing for each of the S streams."""
 
     box: Box
-    best: Array  # The best point, (n,).
+    origin: Array  # (S, n): the best point, or one of the minima if the user wants several.
     words: Array  # Random bits, (S, n). Only one proposal is taken, so all moves share them.
+    seed: Array
+
+    def dice(self, count: int) -> Array:
+        """Return so many further uniform numbers for each stream, as (count, S, 1)."""
+        shape = count, len(self.words), 1
+        return noise.dice(noise.fold(self.seed, 3), shape, self.origin.dtype)
 
 
 class Proposal(NamedTuple):
@@ -23,25 +34,47 @@ class Proposal(NamedTuple):
     keeps: Array | bool = False  # The descent must not undo what it has done to whole variables.
 
 
-class Report(NamedTuple):
-    """What a tick has shown. Each mask has an entry for each stream."""
+class Ends(NamedTuple):
+    """The descents that have just ended. Each array has an entry for each stream."""
 
-    box: Box
-    points: Point
-    uniform: Array  # The point is a uniform one, whichever move drew it.
-    began: Array  # It is the landing of one of this move's descents.
-    ended: Array  # One of this move's descents has ended,
+    move: Array
+    x: Array
+    fun: Array  # Infinite unless it has ended at a feasible minimum.
+    ended: Array  # It has ended,
     won: Array  # at a new best minimum,
     returned: Array  # or at one as good as the best.
 
-    def of(self, own: Array) -> "Report":
-        """Return it for a move that has these streams."""
-        names = "began", "ended", "won", "returned"
-        return self._replace(**{name: own & getattr(self, name) for name in names})
+
+class Landings(NamedTuple):
+    """The points of a tick. Each array has an entry for each stream."""
+
+    move: Array
+    points: Point
+    uniform: Array  # The point is a uniform one.
+    began: Array  # It is the landing of a descent.
+
+
+class Report(NamedTuple):
+    """What the streams have shown."""
+
+    box: Box
+    best: Array  # The merit of the best point.
+    ends: Ends
+    landings: Landings | None = None  # `Adaptive` has none, since it learns after several ticks.
+
+    def of(self, move: int) -> "Report":
+        """Return it with `ended`, `won`, `returned` and `began` only where they are this move's."""
+        ends, landings, own = self.ends, self.landings, self.ends.move == move
+        ends = ends._replace(
+            ended=own & ends.ended, won=own & ends.won, returned=own & ends.returned
+        )
+        if landings is not None:
+            landings = landings._replace(began=landings.began & (landings.move == move))
+        return self._replace(ends=ends, landings=landings)
 
 
 class Move(Protocol):
-    """A pytree of fixed shapes."""
+    """A pytree of fixed shapes. Its static method `init` takes a point for each stream."""
 
     def propose(self, situation: Situation) -> Proposal: ...
 

@@ -18,12 +18,12 @@ class Redraw(NamedTuple):
 
     def propose(self, situation: Situation) -> Proposal:
         """Draw one variable for certain, and each other one with a chance of 1 / n."""
-        words, n = situation.words, len(situation.best)
+        words, n = situation.words, situation.origin.shape[1]
         # A uniform point is made of the high bits of the words, so the low 9 are free.
         lots = words & 511
         certain = (lots[:, :1] + (lots[:, -1:] << 9)) % n
         drawn = (jnp.arange(n, dtype=words.dtype)[None] == certain) | (lots < 512 // max(n, 2))
-        x = jnp.where(drawn, uniform_points(situation), situation.best[None])
+        x = jnp.where(drawn, uniform_points(situation), situation.origin)
         return Proposal(x, WEIGHT, keeps=True)
 
     def learn(self, report: Report) -> "Redraw":

@@ -24,7 +24,7 @@ class Regression(NamedTuple):
 
     @staticmethod
     def init(x: Array) -> "Regression":
-        bowl, zero = bowls.empty(x), jnp.zeros((), x.dtype)
+        bowl, zero = bowls.empty(x[0]), jnp.zeros((), x.dtype)
         return Regression(bowl, zero + bowl.needed, zero)
 
     def propose(self, situation: Situation) -> Proposal:
@@ -39,9 +39,11 @@ class Regression(NamedTuple):
         return Proposal(x, weight, descends, uniform=~descends)
 
     def learn(self, report: Report) -> "Regression":
-        box, points = report.box, report.points
-        samples = box.to_unit(points.x) - 0.5, points.fun, box.slope(points.grad), report.uniform
+        box, _, ends, landings = report
+        assert landings is not None
+        points = landings.points
+        samples = box.to_unit(points.x) - 0.5, points.fun, box.slope(points.grad), landings.uniform
         bowl = self.bowl.with_samples(*samples)
-        due = jnp.where(report.began.any(), GROWTH * bowl.samples + 4, self.due)
-        failures = jnp.where(report.won.any(), 0, self.failures + report.ended.any())
+        due = jnp.where(landings.began.any(), GROWTH * bowl.samples + 4, self.due)
+        failures = jnp.where(ends.won.any(), 0, self.failures + ends.ended.any())
         return Regression(bowl, due, failures)

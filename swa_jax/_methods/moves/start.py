@@ -24,4 +24,4 @@ class Start(NamedTuple):
 
 def uniform_points(situation: Situation) -> Array:
     """Return a uniform point of the box for each stream."""
-    return situation.box.from_unit(noise.uniform(situation.words, situation.best.dtype))
+    return situation.box.from_unit(noise.uniform(situation.words, situation.origin.dtype))

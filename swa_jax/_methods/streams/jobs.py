@@ -4,22 +4,23 @@ In order of urgency, it is: to evaluate one of a stack of the user's starts, to 
 point, to descend from one of that stack, or whatever the bandit proposes.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import windows
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import solver
-from swa_jax._methods.moves.bandit import POLISH, START
-from swa_jax._methods.moves.move import Situation
+from swa_jax._methods.local.descent import Descent
+from swa_jax._methods.moves import rounding
+from swa_jax._methods.moves.move import POLISH, START, Situation
 from swa_jax._methods.points import Box
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
+from swa_jax._methods.streams.policy import Policy
 from swa_jax._methods.streams.state import Job, Search, Stream, window
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, count, each_row
+from swa_jax._numerics.arrays import along, choose, comparable, count, each_row
 
 FAR = 0.25  # In a very wide box, this share of the starts is in another window, or in all of it.
 
@@ -29,48 +30,49 @@ class Offer(NamedTuple):
 
     job: Job
     x: Array
-    keeps: Array  # The descent must not undo what the landing has done to whole variables.
+    pinned: Array  # The variables that the descent must leave as they land, if they are whole.
 
 
-def reserve(ledger: Ledger, task: Task) -> Array:
+def reserve(progress: Progress, task: Task) -> Array:
     """Return the points in which no new descent begins, so that the leading one can end."""
-    return jnp.minimum(ledger.reserve(task.size), 10 + 2 * task.size)
+    return jnp.minimum(progress.reserve(task.size), 10 + 2 * task.size)
 
 
-def assign(search: Search, ledger: Ledger, task: Task, margin: Array) -> Search:
-    """Return the search with its streams ready for the next tick.
-
-    Values that differ by no more than `margin` belong to the same minimum.
-    """
-    (descent, job, active), best = search.streams, comparable(ledger.best.standing)
-    closing = ledger.reached | (ledger.remaining <= reserve(ledger, task))
+def assign(task: Task, policy: Policy, search: Search, progress: Progress) -> Search:
+    """Return the search with its streams ready for the next tick."""
+    assert progress.confirmations is not None
+    margin = progress.confirmations.margin(progress.best.merit, task.eps)
+    (descent, job, active), best = search.streams, comparable(progress.best.merit)
+    closing = progress.reached | (progress.remaining <= reserve(progress, task))
     under_way = active & job.descends & ~descent.settled
     leads = under_way & ((descent.fun <= best + margin) | (job.move == POLISH))
     unpolished = (best < search.lowest_end - margin) & ~leads.any()
-    goes_on = leads | (under_way & ~ledger.reached & ~(closing & unpolished))
+    goes_on = leads | (under_way & ~progress.reached & ~(closing & unpolished))
     first_free = ~goes_on & (_places(~goes_on) == 0)
     takes = ~closing & jnp.where(search.alone, first_free & ~goes_on.any(), ~goes_on)
 
     seed, stack = noise.fold(search.seed, 1), len(search.starts)
-    offer = _proposed(seed, search, ledger, task)
+    offer = _proposed(seed, task, policy, search, progress)
     # A sample may be the best point. Mostly a later descent beats it, so its polish can wait.
     urgent = closing | (stack > 1) | (task.wide and ~windows.is_whole(search.reach))
     polishes = first_free & unpolished & urgent
-    may_go_on = ledger.may_polish
+    may_go_on = progress.may_polish
     if stack > 1:
         screening = search.taken < stack
         polishes, may_go_on = polishes & ~screening, may_go_on | screening
         takes = jnp.where(screening, _places(~goes_on) < stack - search.taken, takes) & ~goes_on
         search, offer = _from_stack(search, offer, takes & ~polishes, task)
-    polish = Offer(Job(POLISH, True, False, search.reach[None]), ledger.best.x[None], False)  # pyright: ignore[reportArgumentType]
+    polish = Offer(Job(POLISH, True, False, search.reach[None]), progress.best.x[None], False)  # pyright: ignore[reportArgumentType]
     offer = choose(polishes, polish, offer)
 
-    pinned = offer.keeps[:, None] & (task.rounded(offer.x) != ledger.best.x[None])
-    restart = functools.partial(solver.restart, task=task)
-    descent = each_row(restart, descent, ~goes_on, offer.x, pinned)
+    def begin(descent: Descent, now: Array, offer: Offer) -> Descent:
+        descent = policy.restart(descent, now, offer.x, offer.job.move, task)
+        return solver.pin(descent, now, offer.pinned, task)
+
+    descent = each_row(begin, descent, ~goes_on, offer)
     new = choose(goes_on, job, offer.job)
     active = (goes_on | takes | polishes) & may_go_on
-    active &= _places(active) < ledger.remaining
+    active &= _places(active) < progress.remaining
     return search._replace(
         seed=seed,
         streams=Stream(descent, new if task.wide else new._replace(reach=job.reach), active),
@@ -86,13 +88,19 @@ def _places(mask: Array) -> Array:
     return jnp.cumsum(mask, dtype=jnp.int32) - mask
 
 
-def _proposed(seed: Array, search: Search, ledger: Ledger, task: Task) -> Offer:
-    """Return the bandit's choice for each stream."""
-    shape = search.streams.descent.x.shape
-    situation = Situation(window(task, search.reach), ledger.best.x, noise.bits(seed, shape))
-    move, proposal = search.bandit.propose(situation, noise.fold(seed, 0))
+def _proposed(seed: Array, task: Task, policy: Policy, search: Search, progress: Progress) -> Offer:
+    """Return the choice of the moves for each stream."""
+    descent = search.streams.descent
+    shape, origin = descent.x.shape, along(progress.best.x, descent.x)
+    situation = Situation(window(task, search.reach), origin, noise.bits(seed, shape), seed)
+    moves, situation = policy.prepared(search.moves, situation, progress)
+    move, proposal = moves.propose(situation)
+    x, keeps = proposal.x, jnp.asarray(proposal.keeps)[:, None]
+    if task.whole is not None:
+        flat = jnp.all(descent.slope == 0, axis=1)
+        x = rounding.rounded(proposal, situation, flat, task.within(window(task, search.reach)))
     job = Job(move, proposal.descends, proposal.uniform, jnp.broadcast_to(search.reach, shape))  # pyright: ignore[reportArgumentType]
-    offer = Offer(job, proposal.x, jnp.asarray(proposal.keeps))
+    offer = Offer(job, x, keeps & (x != situation.origin))
     return _sometimes_far(noise.fold(seed, 2), offer, situation, task.box) if task.wide else offer
 
 

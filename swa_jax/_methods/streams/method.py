@@ -9,11 +9,10 @@ from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.archive import SIZE
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import subproblem
-from swa_jax._methods.minima import Minima
 from swa_jax._methods.models.bowl import MAX_BY_VALUES
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import (
     DONE,
     TICK,
@@ -56,7 +55,7 @@ class Streams(Method):
         n, count = task.size, task.kinds.total
         dense = n <= MAX_BY_VALUES or task.linear
         dense |= not task.is_plain and subproblem.is_dense(n, count)
-        # A stream's descent, its point and their constraints; the table, the bowl and the ledger.
+        # A stream's descent, its point and their constraints; the table, the bowl and the best.
         stream = 60 + (30 + 6 * count) * n + 6 * n**2 * dense
         return self.num_streams * stream + 150 + (3 * SIZE + 20 + 5 * count) * n + 3 * n**2 * dense
 
@@ -66,22 +65,24 @@ class Streams(Method):
     def draw_starts(self, task: Task, u: Array) -> Array:
         return (task.box.around(task.box.least) if task.wide else task.box).from_unit(u)
 
-    def init(self, seed: Array, task: Task, starts: Point, ledger: Ledger) -> Search:
-        return state.start(seed, task, starts.x, ledger, self.num_streams)
+    def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Search:
+        return state.start(seed, task, starts.x, progress, self.num_streams)
 
     def schedule(self, task: Task, value: Any = None) -> Schedule:
         then = {TICK: lambda search, _: search.streams.active.any(), DONE: None}
         phase = Phase(functools.partial(tick.tell, task), then, tick.ask, self.num_streams)
-        return Schedule({TICK: phase}, {TICK: None}, (TICK,))
+        return Schedule({TICK: phase}, {TICK: None})
 
-    def finish(self, search: Search, task: Task, ledger: Ledger, done: Array) -> Found:
-        best, box = ledger.best, state.window(task, search.reach)
+    def finish(self, search: Search, task: Task, progress: Progress, done: Array) -> Found:
+        best, box = progress.best, state.window(task, search.reach)
         minima = search.minima.led_by(best.x, comparable(best.value), box)
-        return Found.with_archive(task, ledger, minima.archive())
+        return Found.with_archive(task, progress, minima.archive())
 
     def findings(self, search: Search) -> Findings:
         return Findings(minima=search.minima.archive())
 
-    def with_findings(self, search: Search, task: Task, ledger: Ledger, found: Findings) -> Search:
+    def with_findings(
+        self, search: Search, task: Task, progress: Progress, found: Findings
+    ) -> Search:
         assert found.minima is not None
-        return state.resumed(search, task, ledger, Minima.of(found.minima))
+        return state.resumed(search, progress, search.minima.replaced(found.minima))

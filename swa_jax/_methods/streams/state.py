@@ -1,17 +1,18 @@
-"""All that `Streams` knows, and how it begins."""
+"""All that the tick knows, and how `Streams` begins."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.minima import Minima
-from swa_jax._methods.moves.bandit import POLISH, START, Bandit
+from swa_jax._methods.moves.move import POLISH, START
+from swa_jax._methods.moves.portfolio import FOR_STREAMS, Portfolio
 from swa_jax._methods.points import Box
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import each_row
 
@@ -36,7 +37,7 @@ class Stream(NamedTuple):
 class Search(NamedTuple):
     seed: Array
     streams: Stream
-    bandit: Bandit
+    moves: Portfolio
     minima: Minima
     lowest_end: Array  # The least value at which a descent has ended.
     reach: Array  # Of the window round the best point. An ordinary box is its own only window.
@@ -47,22 +48,30 @@ class Search(NamedTuple):
     alone: Array  # The first descent has yet to show whether it reaches the target by itself.
 
 
-def start(seed: Array, task: Task, starts: Array, ledger: Ledger, count: int) -> Search:
-    """Return a search whose first stream is about to land on `starts[0]`. Any others wait."""
-    x, never = starts[0], jnp.full((), jnp.inf, starts.dtype)
+def idle(
+    seed: Array, task: Task, starts: Array, descent: Descent, count: int, moves: tuple[Any, ...]
+) -> Search:
+    """Return a search with so many copies of this descent from `starts[0]`, none of them active."""
+    x, never, no = starts[0], jnp.full((), jnp.inf, starts.dtype), jnp.zeros((), bool)
     reach = task.box.reach(x) if task.wide else jnp.full_like(x, jnp.inf)
-    job = Job(jnp.int32(START), jnp.asarray(len(starts) == 1), jnp.asarray(False), reach)
-    one = solver.begin(x, task, forgetful=True), job
-    descent, job = jax.tree.map(lambda a: jax.lax.broadcast(a, (count,)), one)
-    streams = Stream(descent, job, (jnp.arange(count) == 0) & (ledger.remaining > 0))
-    known = Bandit.init(x), Minima.empty(x), never, reach
-    return Search(seed, streams, *known, starts, jnp.int32(1), ledger.target > -jnp.inf)
+    one = Stream(descent, Job(jnp.int32(START), jnp.asarray(len(starts) == 1), no, reach), no)
+    streams = jax.tree.map(lambda a: jax.lax.broadcast(a, (count,)), one)
+    known = Portfolio.init(moves, streams.descent.x), Minima.empty(x), never, reach
+    return Search(seed, streams, *known, starts, jnp.int32(1), no)
 
 
-def resumed(search: Search, task: Task, ledger: Ledger, minima: Minima) -> Search:
+def start(seed: Array, task: Task, starts: Array, progress: Progress, count: int) -> Search:
+    """Return a search whose first stream is about to land on `starts[0]`. Any others wait."""
+    descent = solver.begin(starts[0], task, forgetful=True)
+    search = idle(seed, task, starts, descent, count, FOR_STREAMS)
+    streams = search.streams._replace(active=(jnp.arange(count) == 0) & (progress.remaining > 0))
+    return search._replace(streams=streams, alone=progress.target > -jnp.inf)
+
+
+def resumed(search: Search, progress: Progress, minima: Minima) -> Search:
     """Return a new search with the minima of an earlier one. It first polishes the best point."""
     (descent, job, active), now = search.streams, jnp.ones((), bool)
-    descent = each_row(lambda d: solver.restart(d, now, ledger.best.x, False, task), descent)
+    descent = each_row(lambda d: solver.restart(d, now, progress.best.x), descent)
     job = job._replace(move=jnp.full_like(job.move, POLISH), descends=jnp.ones_like(job.descends))
     taken = jnp.int32(len(search.starts))
     return search._replace(streams=Stream(descent, job, active), minima=minima, taken=taken)

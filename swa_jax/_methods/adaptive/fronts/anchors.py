@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import ledger as ledgers
 from swa_jax._methods.adaptive import state as single
 from swa_jax._methods.adaptive.search import over
 from swa_jax._methods.fronts import front
-from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.nesting import Inner, own_progress
 from swa_jax._methods.points import Box, Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
@@ -36,16 +36,14 @@ class Anchor(NamedTuple):
     turn: Array  # 0 for the sum of all objectives, j + 1 for objective j; past m when over.
     weights: Array
     box: Box
-    search: single.Search
-    ledger: Ledger  # This search's own, on the weighted sum. It counts from 0.
-    offset: Array  # The points that the run had spent before this search.
+    inner: Inner  # The search on the weighted sum.
     best: Point  # The same best point with all its objectives, as a batch of one.
     before: Array  # Its sum when this round began.
     improved: Array  # The count at the last improvement.
 
 
 def gauge(points: Point, box: Box) -> tuple[Array, Array]:
-    """A typical change in each objective, or 0, and a mask of the points that hold no penalty."""
+    """Return a typical change in each objective, or 0, and which points hold no penalty."""
     finite = jnp.isfinite(points.fun).all(axis=1)
     steepest = peak(jax.vmap(lambda x, grad: box.around(x).slope(grad))(points.x, points.grad))
     gaps = points.fun - front.extent(points.fun, finite)[0][None]
@@ -61,7 +59,7 @@ def gauge(points: Point, box: Box) -> tuple[Array, Array]:
 
 
 def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box, Array]:
-    """One start, the box with the variables that only trade objectives off fixed at it, and those.
+    """Return a start, the box with its trade-off variables fixed there, and a mask of those.
 
     Where m objectives vary, a Pareto set has m - 1 dimensions, so a section that fixes no more
     than that still crosses it. A weighted sum would drive those variables to an end of the front,
@@ -94,20 +92,19 @@ def start(
     scale: Array,
     turn: Array,
     budget: Array,
-    ledger: Ledger,
+    progress: Progress,
     lanes: int,
 ) -> Anchor:
     """Begin search number `turn` at `first`, a batch of one point."""
     favoured = (turn == 0) | (turn - 1 == jnp.arange(len(scale), dtype=jnp.int32))
     weights = jnp.where(favoured, 1, SIDE_WEIGHT) / scale
-    sums, no_target = weighted(first, weights), jnp.full_like(weights[0], -jnp.inf)
-    patience = jnp.maximum(ledger.patience.evals // ledger.price, 1)
-    limits = budget, jnp.int32(1), no_target, patience
-    own = ledgers.blank(sums, *limits, False, ledger.tolerances)
-    search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
-    return Anchor(
-        turn, weights, task.box, search, own, ledger.spent, first, own.best.standing, own.spent
+    sums, patience = (
+        weighted(first, weights),
+        jnp.maximum(progress.patience.evals // progress.price, 1),
     )
+    own = own_progress(sums, budget, patience, progress)
+    search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
+    return Anchor(turn, weights, task.box, Inner(search, own), first, own.best.merit, own.spent)
 
 
 def weighted(points: Point, weights: Array) -> Point:
@@ -118,32 +115,32 @@ def weighted(points: Point, weights: Array) -> Point:
 
 
 def follow_best(anchor: Anchor, points: Point) -> Anchor:
-    """For points that its ledger has seen."""
-    is_best = jnp.all(points.x == anchor.ledger.best.x[None], axis=1)
+    """Return it with its best point in full, if that is one of these, which it has been told of."""
+    is_best = jnp.all(points.x == anchor.inner.progress.best.x[None], axis=1)
     is_best &= jnp.isfinite(points.fun).all(axis=1)
     best = choose(is_best.any(), rows(points, jnp.argmax(is_best)[None]), anchor.best)
     return anchor._replace(best=best)
 
 
-def reviewed(anchor: Anchor, scale: Array, task: Task, ledger: Ledger, lanes: int) -> Anchor:
-    """After a round: the same search, or the next if this one has done what it can."""
-    m, own, search = len(scale), anchor.ledger, anchor.search
-    gain = 1e-6 * (1 + jnp.abs(own.best.standing))
-    gained = comparable(own.best.standing) < comparable(anchor.before) - gain
+def reviewed(anchor: Anchor, scale: Array, task: Task, progress: Progress, lanes: int) -> Anchor:
+    """Return the same search after a round, or the next if this one has done what it can."""
+    m, (search, own) = len(scale), anchor.inner
+    gain = 1e-6 * (1 + jnp.abs(own.best.merit))
+    gained = comparable(own.best.merit) < comparable(anchor.before) - gain
     improved = jnp.where(gained, own.spent, anchor.improved)
 
     def idle(share: Array, since: float) -> Array:
         return (own.spent > share) & (improved < since * own.spent)
 
-    first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(ledger.share, FIRST))
-    stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(ledger.share(SIDE) // m, 1 / 3))
-    simple = (search.odds.drought > SINGLE_BASIN) & (search.table.filled == 1)
+    first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(progress.share, FIRST))
+    stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(progress.share(SIDE) // m, 1 / 3))
+    simple = (search.summary.failures > SINGLE_BASIN) & (search.summary.filled == 1)
     stale, simple = stale & own.best.feasible, simple & own.best.feasible
 
-    budget = (ledger.share(ALL) - ledger.spent) // jnp.maximum(m - anchor.turn, 1)
+    budget = (progress.share(ALL) - progress.spent) // jnp.maximum(m - anchor.turn, 1)
     budget = jnp.minimum(budget, 2 * own.spent)
     turn = jnp.where(budget < SHORTEST, m + 1, anchor.turn + 1)
     seed = noise.fold(search.round.seed, 0)
-    following = start(seed, task, anchor.best, scale, turn, budget, ledger, lanes)
-    same = anchor._replace(before=own.best.standing, improved=improved)
+    following = start(seed, task, anchor.best, scale, turn, budget, progress, lanes)
+    same = anchor._replace(before=own.best.merit, improved=improved)
     return choose(over(search, own) | stale | simple, following, same)

@@ -1,4 +1,4 @@
-"""The jobs of one round on the front: blends that fill it, and ventures that extend it."""
+"""The jobs of one round on the front: blends that fill it, and jobs that explore beyond it."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,21 +12,21 @@ from swa_jax._methods.points import Box, reflect
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, divide, rows
 
-VENTURE_EVERY = 4
-DENSE = 0.8  # Once this share of the archive is filled, blends and ventures change places.
+EXPLORE_EVERY = 4  # Blends mostly succeed, so they get the other three jobs.
+DENSE = 0.8  # Once this share of the archive is filled, the two kinds change places.
 TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of its points.
 TICKS = 20  # A job that needs more is better begun again from new neighbors.
-PINNED = 8
-HASTE = 0.1
-# A venture is a redraw up to the first share, a run to an end up to the second, a visit from
-# another basin up to the third, and else a hop. Redraws mostly cost one evaluation.
+PINNED = 8  # Ticks in which a job keeps its place along the front, enough to reach the front.
+HASTE = 0.1  # Of the depth by which it is dominated. A job that promises less is given up.
+# A job that explores is a redraw up to the first share, a run to an end up to the second, a visit
+# from another basin up to the third, and else a hop. Redraws mostly cost one evaluation.
 REDRAWS, ENDS, VISITS = 0.85, 0.92, 0.95
 
 
 def plan(
     seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, box: Box, count: int
 ) -> tuple[Job, Array]:
-    """A queue of `count` jobs, and which of them are blends."""
+    """Return a queue of `count` jobs, and which of them are blends."""
     filled, low = kept.valid.sum(), choose(kept.valid, kept.fun, jnp.inf).min(axis=0)
     places, tried = (
         jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf)
@@ -47,17 +47,17 @@ def plan(
         ticks=TICKS,
     )
     index = jnp.arange(count)
-    wanted = ((index + 1) % VENTURE_EVERY != 0) ^ (filled > DENSE * len(kept.valid))
+    wanted = ((index + 1) % EXPLORE_EVERY != 0) ^ (filled > DENSE * len(kept.valid))
     turn = jnp.maximum(jnp.cumsum(wanted) - 1, 0)
     is_blend = wanted & (room[turn] > 0)
-    ventures = _ventures(noise.fold(seed, 0), kept, first, scale, low, placing, box)
-    return choose(is_blend, rows(blends, turn), ventures), is_blend
+    exploring = _exploring(noise.fold(seed, 0), kept, first, scale, low, placing, box)
+    return choose(is_blend, rows(blends, turn), exploring), is_blend
 
 
-def _ventures(
+def _exploring(
     seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, placing: Array, box: Box
 ) -> Job:
-    """Jobs that may find what blends cannot: the front's ends, other pieces, better basins."""
+    """Return jobs that may find what blends cannot: ends, other pieces and better basins."""
     (count,), (n, m), dtype = lonely.shape, (kept.x.shape[1], len(scale)), kept.x.dtype
     dice = noise.dice(noise.fold(seed, 0), (9, count), dtype)
     filled = kept.valid.sum()

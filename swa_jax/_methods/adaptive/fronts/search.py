@@ -1,7 +1,7 @@
 """The search for several objectives: find the basins, fill the front, and settle the rows."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,17 +16,16 @@ from swa_jax._methods.fronts import rows as settling
 from swa_jax._methods.fronts.jobs import FILL, Survey, Work
 from swa_jax._methods.fronts.rows import Polish, Rows
 from swa_jax._methods.fronts.tchebycheff import best_for_each
-from swa_jax._methods.ledger import Ledger
+from swa_jax._methods.nesting import Inner, nested
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import (
     DONE,
     Batch,
     Findings,
     Found,
-    Loop,
     Phase,
     Schedule,
-    Shared,
     Task,
 )
 from swa_jax._numerics import noise
@@ -44,6 +43,8 @@ class Filling(NamedTuple):
 
 
 class Search(NamedTuple):
+    """It is `Outer` to the search of its anchor."""
+
     anchor: Anchor
     units: Array  # A typical change in each objective across the box; 0 while none is known.
     placing: Array  # A mask of the variables that only move a point along the front.
@@ -54,16 +55,32 @@ class Search(NamedTuple):
     work: Work
     rows: Rows
 
+    @property
+    def inner(self) -> Inner:
+        return self.anchor.inner
 
-def start(seed: Array, task: Task, starts: Point, ledger: Ledger, lanes: int) -> Search:
+    def asked(self, batch: Batch) -> Batch:
+        return batch
+
+    def told(self, points: Point) -> Point:
+        return anchors.weighted(points, self.anchor.weights)
+
+    def with_inner(self, inner: Inner, points: Point | None = None) -> "Search":
+        anchor = self.anchor._replace(inner=inner)
+        return self._replace(
+            anchor=anchor if points is None else anchors.follow_best(anchor, points)
+        )
+
+
+def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int) -> Search:
     assert task.weights is not None
     (count, m), (units, sound) = task.weights.shape, anchors.gauge(starts, task.box)
     starts = starts._replace(fun=choose(sound, starts.fun, jnp.nan))
-    budget = ledger.share(anchors.ALL) - ledger.spent
+    budget = progress.share(anchors.ALL) - progress.spent
     first, section, placing = anchors.cross_section(starts, task.box, units > 0)
     turn, scale = jnp.where(budget > 1, 0, jnp.int32(m + 1)), _or_size(units, first.fun[0])
     within = task.within(section)
-    anchor = anchors.start(noise.fold(seed, 0), within, first, scale, turn, budget, ledger, lanes)
+    anchor = anchors.start(noise.fold(seed, 0), within, first, scale, turn, budget, progress, lanes)
     x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
     answer = settling.unpolished(x, fun, task.weights)
     if task.kinds.total:
@@ -84,21 +101,6 @@ def with_findings(search: Search, found: Findings) -> Search:
     return search._replace(anchor=anchor, kept=kept, scale=scale, level=level, rows=found.rows)
 
 
-ORDER = (
-    "plan",
-    Shared(("rain", "cloud")),
-    "bowl",
-    "reshape",
-    "queue fill",
-    "queue ends",
-    Loop((Shared(("streams", "work")), "record", "queue rows")),
-    *single.ORDER[-3:],
-    "review anchor",
-    "review fill",
-    "accept rows",
-)
-
-
 class Rounds(NamedTuple):
     """The phases of the search. Those of an anchor are the ones for one objective."""
 
@@ -106,49 +108,30 @@ class Rounds(NamedTuple):
     lanes: int
 
     def schedule(self) -> Schedule:
-        def filling(search: Search, ledger: Ledger) -> Array:
-            return ledger.remaining - self._reserve(ledger) >= self.lanes
+        def filling(search: Search, progress: Progress) -> Array:
+            return progress.remaining - self._reserve(progress) >= self.lanes
 
         onward = {"plan": self._anchoring, "queue fill": filling, "queue ends": None}
+        given = self.task, self.lanes, self._last_rows, self.task.spread, _survey, "review fill"
+        polish = Polish(*given).phases(stage=1)
         phases = {
-            name: self._on_weighted_sum(name, phase)
-            for name, phase in single.Rounds(self.task, self.lanes).schedule().phases.items()
+            "queue fill": Phase(self.queue_fill, {"work": None}, stage=1),
+            "queue ends": polish.pop("queue ends"),
+            # Where a round of an anchor's search ends, this one takes stock.
+            **nested(self._of_anchor, {"plan": "review anchor", DONE: None}),
+            "review anchor": Phase(self.review_anchor, onward, stage=1),
+            "review fill": Phase(self.review_fill, onward, stage=1),
+            **polish,
         }
-        phases["queue fill"] = Phase(self.queue_fill, {"work": None}, stage=1)
-        phases["review anchor"] = Phase(self.review_anchor, onward, stage=1)
-        phases["review fill"] = Phase(self.review_fill, onward, stage=1)
-        polish = Polish(
-            self.task, self.lanes, self._last_rows, self.task.spread, _survey, "review fill"
-        )
-        return Schedule(phases | polish.phases(stage=1), onward, ORDER)
+        return Schedule(phases, onward)
 
-    def _on_weighted_sum(self, name: str, phase: Phase) -> Phase:
-        """A phase of the search for one objective, as one of this search."""
+    def _of_anchor(self, search: Search | None) -> dict[str, Phase]:
+        box = self.task.box if search is None else search.anchor.box
+        task = dataclasses.replace(self.task, box=box, weights=None)
+        return single.Rounds(task, self.lanes).phases()
 
-        def inner(anchor: Anchor) -> Any:
-            task = dataclasses.replace(self.task, box=anchor.box, weights=None)
-            return single.Rounds(task, self.lanes).schedule().phases[name]
-
-        def ask(search: Search, _: Ledger) -> tuple[Search, Batch]:
-            anchor = search.anchor
-            own, batch = inner(anchor).ask(anchor.search, anchor.ledger)
-            return search._replace(anchor=anchor._replace(search=own)), batch
-
-        def tell(search: Search, ledger: Ledger, *points: Point) -> tuple[Search, Ledger]:
-            anchor, own = search.anchor, search.anchor.ledger
-            sums = [anchors.weighted(each, anchor.weights) for each in points]
-            own = own.charge(ledger.spent - anchor.offset - own.spent) if points else own
-            found, own = inner(anchor).tell(anchor.search, own, *sums)
-            anchor = anchor._replace(search=found, ledger=own)
-            anchor = anchors.follow_best(anchor, *points) if points else anchor
-            return search._replace(anchor=anchor), ledger
-
-        # Where a round of that search ends, this one takes stock.
-        renamed = {"plan": "review anchor", DONE: None}
-        return phase.nested(lambda s: (s.anchor.search, s.anchor.ledger), ask, tell, renamed)
-
-    def queue_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        (seed, is_blend, tried), box = search.filling, settling.window(self.task.box, ledger)
+    def queue_fill(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
+        (seed, is_blend, tried), box = search.filling, settling.window(self.task.box, progress)
         seed, size = noise.fold(seed, 1), len(is_blend)
         queue, is_blend = plans.plan(
             seed, search.kept, search.scale, tried, search.placing, box, size
@@ -156,24 +139,24 @@ class Rounds(NamedTuple):
         anywhere = box.from_unit(noise.dice(seed, queue.x.shape, queue.x.dtype))
         queue = queue._replace(x=choose(search.kept.valid.any(), queue.x, anywhere))
         queue = queue._replace(weights=front.without(search.level, queue.weights))
-        budget = jnp.minimum(size, ledger.remaining - self._reserve(ledger))
-        work = jobs.assign(search.work, FILL, queue, ledger, budget)
-        return search._replace(filling=Filling(seed, is_blend, tried), work=work), ledger
+        budget = jnp.minimum(size, progress.remaining - self._reserve(progress))
+        work = jobs.assign(search.work, FILL, queue, progress, budget)
+        return search._replace(filling=Filling(seed, is_blend, tried), work=work), progress
 
-    def review_anchor(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
-        """Each anchor has its own patience, so the run's begins anew."""
+    def review_anchor(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
+        """Enter the anchor's best point. It has its own patience, so the run's begins anew."""
         best = search.anchor.best
-        ledger = ledger.enter(best).reviewed(jnp.ones((), bool), self._reserve(ledger))
+        progress = progress.enter(best).reviewed(jnp.ones((), bool), self._reserve(progress))
         # The starts may have shown a penalty alone, or another window of the box.
         stale = (search.units == 0) | jnp.isfinite(self.task.box.reach(self.task.box.least)).any()
         seen = anchors.gauge(best, self.task.box)[0]
         units = jnp.maximum(search.units, jnp.where(stale, seen, 0))
         scale = _or_size(units, best.fun[0])
-        anchor = anchors.reviewed(search.anchor, scale, self.task, ledger, self.lanes)
+        anchor = anchors.reviewed(search.anchor, scale, self.task, progress, self.lanes)
         search = search._replace(anchor=anchor, units=units)
-        return offer(search, best.x, best.value, best.violation), ledger
+        return offer(search, best.x, best.value, best.violation), progress
 
-    def review_fill(self, search: Search, ledger: Ledger) -> tuple[Search, Ledger]:
+    def review_fill(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
         filling, work, size = search.filling, search.work, len(search.filling.is_blend)
         aimed = filling.is_blend & (jnp.arange(size, dtype=jnp.int32) < work.begun)
         newest = jnp.argsort(~jnp.concatenate([aimed, jnp.ones(TRIED, bool)]))[:TRIED]
@@ -183,21 +166,21 @@ class Rounds(NamedTuple):
         gained = front.gains(search.kept, fun, search.scale, len(search.rows.x))
         search = search._replace(filling=filling._replace(tried=tried))
         search = offer(search, out.x, fun, out.limits and out.limits.violation)
-        return search, ledger.reviewed(gained, self._reserve(ledger))
+        return search, progress.reviewed(gained, self._reserve(progress))
 
-    def _anchoring(self, search: Search, _: Ledger) -> Array:
+    def _anchoring(self, search: Search, _: Progress) -> Array:
         return search.anchor.turn <= self.task.num_objectives
 
-    def _reserve(self, ledger: Ledger) -> Array:
+    def _reserve(self, progress: Progress) -> Array:
         assert self.task.weights is not None
-        return settling.reserve(ledger, len(self.task.weights), self.task.spread)
+        return settling.reserve(progress, len(self.task.weights), self.task.spread)
 
-    def _last_rows(self, search: Search, ledger: Ledger) -> Rows:
-        return _rows(search, self.task, ledger, evenly=self.task.spread)
+    def _last_rows(self, search: Search, progress: Progress) -> Rows:
+        return _rows(search, self.task, progress, evenly=self.task.spread)
 
 
-def finish(search: Search, task: Task, ledger: Ledger, done: Array) -> Found:
-    answer = choose(done, search.rows, _rows(search, task, ledger, evenly=False))
+def finish(search: Search, task: Task, progress: Progress, done: Array) -> Found:
+    answer = choose(done, search.rows, _rows(search, task, progress, evenly=False))
     return Found(*answer[:4], search.kept, answer.limits)
 
 
@@ -218,7 +201,7 @@ def _or_size(units: Array, fun: Array) -> Array:
 
 
 def _survey(search: Search) -> Survey:
-    """Final jobs start on the front, whatever the archive holds."""
+    """Return what jobs may know of the front. Final jobs start on it, whatever is archived."""
     filling = search.work.purpose == FILL
 
     def depth(fun: Array) -> Array:
@@ -227,8 +210,8 @@ def _survey(search: Search) -> Survey:
     return Survey(depth, search.placing)
 
 
-def _rows(search: Search, task: Task, ledger: Ledger, evenly: bool) -> Rows:
-    """The archive's answer for each weight vector, or an even choice from it."""
+def _rows(search: Search, task: Task, progress: Progress, evenly: bool) -> Rows:
+    """Return the archive's answer for each weight vector, or an even choice from it."""
     kept, answer = search.kept, search.rows
     if evenly:
         places = front.normalised(kept.fun, kept.valid)
@@ -236,7 +219,7 @@ def _rows(search: Search, task: Task, ledger: Ledger, evenly: bool) -> Rows:
     else:
         if task.spread:
             answer = answer._replace(weights=answer.weights / search.scale[None])
-        chosen = best_for_each(answer.weights, ledger.best.fun, kept.blanked().fun)
+        chosen = best_for_each(answer.weights, progress.best.fun, kept.blanked().fun)
     held = answer._replace(x=kept.x[chosen], fun=kept.fun[chosen])
     if (limits := answer.limits) is not None:
         assert kept.violation is not None

@@ -10,8 +10,8 @@ RELAXATIONS = 16  # More hardly lower the distance from the front to the nearest
 
 
 def representatives(points: Array, valid: Array, count: int) -> Array:
-    """Indices of `count` evenly spread points, the extremes among them, in the order of the
-    first objective that varies.
+    """Return the indices of `count` evenly spread points, the extremes among them, in the order
+    of the first objective that varies.
 
     They are picked farthest first, and then relaxed by Lloyd's method. Points repeat only if
     there are too few.

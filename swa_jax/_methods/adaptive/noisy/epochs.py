@@ -1,4 +1,4 @@
-"""How the samples are shared out, and what the duels have shown."""
+"""How the samples are shared out, and what the comparisons have shown."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,20 @@ from jax import Array
 
 from swa_jax._methods.adaptive.noisy import refinement
 from swa_jax._methods.adaptive.noisy.blocks import Blocks, excess
-from swa_jax._methods.ledger import SURE, Ledger, part
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import SURE, Progress, part
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero
 
 # The turns of an epoch. Four candidates each have one, and the measurement takes what is left.
-SEARCH, SWARM, HEAT, BEST, RUNNER_UP, CENTRE, CHAMPION, MEASURE = range(8)
-# Their shares: while the search leads, while the cloud does, and where no noise has shown.
+SEARCH, EVOLUTION, SCREENING, BEST, RUNNER_UP, CENTRE, INCUMBENT, MEASURE = range(8)
+# Their shares: while the search leads, while CMA-ES does, and where no noise has shown.
 SHARES = (
     (0.28, 0.15, 0.06, 0.07, 0.06, 0.05, 0.24),
     (0.10, 0.52, 0.02, 0.04, 0.03, 0.10, 0.10),
     (0.90, 0.00, 0.00, 0.02, 0.01, 0.00, 0.02),
 )
+# An epoch needs some samples for each turn. Fast growth leaves most of them to the last epoch.
 SHORTEST, GROWTH = 400, 3
 
 
@@ -28,13 +29,13 @@ class Epoch(NamedTuple):
     seed: Array  # It changes with each batch of fresh keys.
     turn: Array
     ends: Array  # The count of samples at which each turn must end.
-    gained: Array  # The champion has surely become better.
+    gained: Array  # The incumbent has surely become better.
     fooled: Array  # The best on the fixed keys is surely not the best.
-    strayed: Array  # The cloud's centre is surely worse than the champion.
-    cloud_leads: Array  # It made the last sure gain, or the champion has no slope to trust.
+    strayed: Array  # The centre of CMA-ES is surely worse than the incumbent.
+    cma_leads: Array  # It made the last sure gain, or the incumbent has no slope to trust.
 
     def size(self, turn: Array | int) -> Array:
-        """Of any turn but the first."""
+        """Return the samples of a turn, which may be any but the first."""
         return self.ends[turn] - self.ends[turn - 1]
 
 
@@ -43,35 +44,38 @@ def before_all(seed: Array) -> Epoch:
     return Epoch(seed, jnp.int32(SEARCH), jnp.zeros(MEASURE + 1, jnp.int32), no, no, no, no)
 
 
-def following(epoch: Epoch, ledger: Ledger) -> Epoch:
-    """The last one ends with the budget."""
-    ends, spent = ledger.max_evals // jnp.asarray(GROWTH ** np.arange(19), jnp.int32), ledger.spent
+def following(epoch: Epoch, progress: Progress) -> Epoch:
+    """Return the next epoch. The last one ends with the budget."""
+    ends, spent = (
+        progress.max_evals // jnp.asarray(GROWTH ** np.arange(19), jnp.int32),
+        progress.spent,
+    )
     end = jnp.where((ends >= SHORTEST) & (ends // 2 >= spent), ends, ends[0]).min()
-    cloud_leads = epoch.cloud_leads | ~finite_or_zero(ledger.best.grad).any()
-    kind = jnp.where(ledger.error == 0, 2, cloud_leads)
+    cma_leads = epoch.cma_leads | ~finite_or_zero(progress.best.grad).any()
+    kind = jnp.where(progress.error == 0, 2, cma_leads)
     shares = jnp.asarray(np.cumsum(SHARES, axis=1), jnp.float32)[kind]
     ends = jnp.append(spent + part(end - spent, shares), end)
-    return before_all(noise.fold(epoch.seed, 1))._replace(ends=ends, cloud_leads=cloud_leads)
+    return before_all(noise.fold(epoch.seed, 1))._replace(ends=ends, cma_leads=cma_leads)
 
 
-def duel(
-    epoch: Epoch, blocks: Blocks, found: Point, refined: Point, champion: Point
+def compare(
+    epoch: Epoch, blocks: Blocks, found: Point, refined: Point, incumbent: Point
 ) -> tuple[Epoch, Array]:
-    """Also returns the new champion. In its own turn, the champion is what was `found`."""
-    turn, own = epoch.turn, epoch.turn == CHAMPION
+    """Return the epoch and the new incumbent. In its own turn, that is what was `found`."""
+    turn, own = epoch.turn, epoch.turn == INCUMBENT
     harm, error = excess(blocks, refined, found)
     rival = choose(refinement.stands(blocks, found, refined, harm, error), refined, found)
-    champion = choose(own, found, champion)
-    behind, doubt = excess(blocks, rival, champion)
+    incumbent = choose(own, found, incumbent)
+    behind, doubt = excess(blocks, rival, incumbent)
     better, worse = behind < -SURE * doubt, behind > SURE * doubt
-    # A cloud that leads has averaged far more samples than a duel does.
+    # If CMA-ES leads, it has averaged far more samples than a comparison does.
     favoured = jnp.where(turn == CENTRE, (behind < jnp.inf) & ~worse, better)
-    wins = own | jnp.where(epoch.cloud_leads, favoured, behind < 0)
+    wins = own | jnp.where(epoch.cma_leads, favoured, behind < 0)
     wins |= jnp.isnan(behind) & (turn == BEST)  # If nothing was measured, the search knows best.
     misled = own & (harm > refinement.DOUBT * error) & jnp.isfinite(harm)
     return epoch._replace(
         gained=epoch.gained | better,
         fooled=epoch.fooled | jnp.where(turn == BEST, worse, better & ~own),
         strayed=epoch.strayed | (worse & (turn == CENTRE)),
-        cloud_leads=misled | jnp.where(better, turn == CENTRE, epoch.cloud_leads),
-    ), jnp.where(wins, rival.x[0], champion.x[0])
+        cma_leads=misled | jnp.where(better, turn == CENTRE, epoch.cma_leads),
+    ), jnp.where(wins, rival.x[0], incumbent.x[0])

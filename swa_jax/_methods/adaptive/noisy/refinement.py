@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive.noisy.blocks import Blocks
-from swa_jax._methods.ledger import SURE, Ledger, part
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.points import Point
+from swa_jax._methods.progress import SURE, Progress, part
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, dot, finite_or_zero, rounding
 
@@ -55,10 +55,10 @@ def ask_level(now: Refinement, seed: Array, spent: Array, left: Array) -> tuple[
     return now._replace(blocks=blocks, end=end), blocks.at(now.descent.x[None])
 
 
-def tell_level(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Refinement:
+def tell_level(now: Refinement, points: Point, progress: Progress, task: Task) -> Refinement:
     point, few = now.blocks.pooled(points), now.blocks.first(FEW)
     descent = descents.land(now.descent, jnp.ones((), bool), point.x, now.level > 0, FIRST_RADIUS)
-    descent = descents.count_calm(solver.advance(descent, point, ledger, task), 0 * point.fun)
+    descent = descents.count_calm(solver.advance(descent, point, progress, task), 0 * point.fun)
     tilt = finite_or_zero(point.grad - few.mean(points.grad[:FEW]))
     told = point.fun, point.fun, point.grad, points.fun[:FEW]
     return Refinement(descent, now.level + 1, now.end, now.blocks, tilt, *told)
@@ -73,7 +73,7 @@ def ask_step(now: Refinement) -> Batch:
     return now.blocks.first(FEW).at(now.descent.trial[None])
 
 
-def tell_step(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Refinement:
+def tell_step(now: Refinement, points: Point, progress: Progress, task: Task) -> Refinement:
     few = now.blocks.first(FEW)
     point, rises = few.pooled(points), points.fun - now.values
     step, grad = point.x - now.descent.x, point.grad + now.tilt
@@ -82,7 +82,7 @@ def tell_step(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Ref
     rise = jnp.clip(dot(now.grad + grad, step) / 2, measured - doubt, measured + doubt)
     point = point._replace(fun=now.fun + rise, grad=grad)
 
-    descent = solver.advance(now.descent, point, ledger, task)
+    descent = solver.advance(now.descent, point, progress, task)
     told = point.fun, grad, points.fun
     fun, grad, values = choose(jnp.all(descent.x == point.x), told, now[-3:])
     enough = ENOUGH * jnp.maximum(now.top - fun, 0) + rounding(fun, task.eps)
@@ -91,7 +91,7 @@ def tell_step(now: Refinement, points: Point, ledger: Ledger, task: Task) -> Ref
 
 
 def stands(blocks: Blocks, first: Point, refined: Point, harm: Array, error: Array) -> Array:
-    """Whether to keep the refined point, from the same fresh blocks at both, and its `excess`.
+    """Return whether to keep the refined point, given fresh blocks at both and its `excess`.
 
     Sound slopes resolve more than values, so then it must be surely worse to fall. If they are far
     noisier than the values, or at odds with them, it must be surely better.

@@ -1,4 +1,4 @@
-"""The account of a run: evaluations spent, the best point, its history, and when to stop."""
+"""How far a run has come: the evaluations spent, the best point, its history, and when to stop."""
 
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ class Patience(NamedTuple):
     deadline: Array  # The count of points at which a run that has stalled must end.
 
 
-class Ledger(NamedTuple):
+class Progress(NamedTuple):
     """Methods plan in points. With finite differences, one of those takes several evaluations."""
 
     spent: Array  # Points.
@@ -87,7 +87,7 @@ class Ledger(NamedTuple):
         return self.tolerances is None or violation <= self.tolerances.max()
 
     def or_worse(self, fun: Array) -> Array:
-        """What a minimum must beat to be of use, if it is otherwise `fun`."""
+        """Return what a minimum must beat to be of use, if it is otherwise `fun`."""
         if self.collection is None:
             return fun
         return jnp.where(self.best.feasible, jnp.maximum(fun, self.collection.bar), fun)
@@ -102,14 +102,14 @@ class Ledger(NamedTuple):
         return self.spent - self.searched < POLISH_PAST_TARGET + self.searched // 8
 
     def share(self, share: float) -> Array:
-        """So much of the budget, in points."""
+        """Return this share of the budget, in points."""
         return part(self.budget, share)
 
     def reserve(self, n: int) -> Array:
-        """Points held back from the search to polish one answer of n variables."""
+        """Return points held back from the search to polish one answer of n variables."""
         return jnp.minimum(self.budget // 10, 60 + 2 * min(n, 100))
 
-    def charge(self, points: Array | int, gradients: bool = False) -> "Ledger":
+    def charge(self, points: Array | int, gradients: bool = False) -> "Progress":
         points = jnp.asarray(points, jnp.int32)
         return self._replace(
             spent=self.spent + points,
@@ -117,7 +117,7 @@ class Ledger(NamedTuple):
             searched=jnp.where(self.reached, self.searched, self.spent + points),
         )
 
-    def enter(self, points: Point) -> "Ledger":
+    def enter(self, points: Point) -> "Progress":
         """Keep the best of a batch of points."""
         new = best_of(points)
         if new.constraints is not None:
@@ -129,10 +129,10 @@ class Ledger(NamedTuple):
         tied = ((new.fun == best.fun) | (same & ~jnp.isnan(new.fun))) & sloped
         return self._replace(best=choose(tied, new._replace(fun=best.fun), best))
 
-    def _enter_judged(self, new: Point) -> "Ledger":
-        """The lesser violation wins, and among feasible points the lower score."""
+    def _enter_judged(self, new: Point) -> "Progress":
+        """Keep the point with the lesser violation, or among feasible ones the lower merit."""
         old, sloped = self.best, jnp.any(~jnp.isnan(new.grad), axis=-1)
-        ours, theirs = comparable(new.standing), comparable(old.standing)
+        ours, theirs = comparable(new.merit), comparable(old.merit)
         tied = ((ours == theirs) | jnp.all(new.x == old.x, axis=-1)) & sloped & jnp.isfinite(ours)
         wins = jnp.where(new.feasible == old.feasible, (ours < theirs) | tied, new.feasible)
         first = new.feasible & ~old.feasible  # What it has gained so far was of another kind.
@@ -140,24 +140,24 @@ class Ledger(NamedTuple):
         return self._replace(best=choose(wins, new, old), patience=patience)
 
     def has_gained(self, box: Box, eps: float) -> Array:
-        """Whether the best point has done better than to add digits to that of the last gain.
+        """Return whether the best point has done more since the last gain than add digits.
 
         A very wide box must be narrowed to the window round that point.
         """
         best, last = self.best, self.patience
-        fell = comparable(best.standing) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
+        fell = comparable(best.merit) < comparable(last.fun) - GAIN * rounding(last.fun, eps)
         return fell & ~(box.separation(best.x, last.x) <= eps**0.5)
 
-    def reviewed(self, gained: Array, reserve: Array) -> "Ledger":
-        """After a round. A run whose patience is at an end has only the `reserve` left."""
+    def reviewed(self, gained: Array, reserve: Array) -> "Progress":
+        """Take note of a round. A run whose patience is at an end has only the `reserve` left."""
         last = self.patience
-        now = last._replace(since=self.num_evals, x=self.best.x, fun=self.best.standing)
+        now = last._replace(since=self.num_evals, x=self.best.x, fun=self.best.merit)
         last = choose(gained, now, last)
         stalls = (self.num_evals - last.since >= last.evals) & (reserve < self.remaining)
         deadline = jnp.where(stalls, self.spent + reserve, last.deadline)
         return self._replace(patience=last._replace(deadline=deadline))
 
-    def marked(self) -> "Ledger":
+    def marked(self) -> "Progress":
         """Write the present count and best value to the trail. The starts have the first slot."""
         if self.trail is None:
             return self
@@ -173,7 +173,7 @@ def part(count: Array, share: Any) -> Array:
     return jnp.minimum((share * count.astype(jnp.float32)).astype(jnp.int32), count)
 
 
-def blank(
+def unspent(
     starts: Point,
     max_evals: Array,
     price: Array,
@@ -181,16 +181,19 @@ def blank(
     patience: Array,
     history: bool,
     tolerances: Array | None = None,
-) -> Ledger:
-    """An account with nothing spent. Its best point is the best of these, evaluated or not."""
+) -> Progress:
+    """Return the progress of a run that has spent nothing.
+
+    Its best point is the best of these, evaluated or not.
+    """
     best, zero = best_of(starts), jnp.zeros((), jnp.int32)
     trail = None
     if history:
         values = jnp.broadcast_to(best.fun, (TRAIL_SLOTS, *best.fun.shape))
         trail = Trail(jnp.zeros(TRAIL_SLOTS, jnp.int32), values)
-    waiting = Patience(patience, zero, best.x, best.standing, zero + NEVER)
+    waiting = Patience(patience, zero, best.x, best.merit, zero + NEVER)
     parts = max_evals, price, target, best, zero, waiting, trail
-    return Ledger(zero, zero, *parts, tolerances=tolerances)
+    return Progress(zero, zero, *parts, tolerances=tolerances)
 
 
 def read_trail(trail: Trail) -> Trail:
@@ -211,8 +214,8 @@ def best_of(points: Point) -> Point:
 
 
 def _scores(points: Point) -> Array:
-    """The least is that of the best point."""
+    """Return a score for each point, of which the best has the least."""
     if points.constraints is None:
         return comparable(points.fun)
     rivals = points.feasible | ~points.feasible.any()
-    return choose(rivals, comparable(points.standing), jnp.inf)
+    return choose(rivals, comparable(points.merit), jnp.inf)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.ledger import Ledger
 from swa_jax._methods.points import Box, Point
+from swa_jax._methods.progress import Progress
 from swa_jax._numerics.arrays import choose, comparable, rounding
 
 FIRST_STEP = 1e-2  # Of the box.
@@ -36,28 +36,30 @@ def start(x: Array) -> Bisection:
     return Bisection(x, 0 * x, run, zero + PATIENCE, zero, zero, jnp.full_like(x[0], jnp.inf))
 
 
-def is_due(old: Bisection, ledger: Ledger, usual: Array, box: Box, eps: float) -> Array:
-    """Whether there is a new best point whose slope the other descents have not brought to rest."""
-    best = ledger.best
+def is_due(old: Bisection, progress: Progress, usual: Array, box: Box, eps: float) -> Array:
+    """Return whether there is a new best point that the other descents have left steep."""
+    best = progress.best
     steep = box.steepness(best.x, box.slope(best.grad)) > max(STEEP, 10 * eps**0.5) * usual
     new = best.fun < old.fun - 100 * rounding(old.fun, eps)
-    affordable = (ledger.spent > SHARE * old.wasted) & (ledger.remaining > 0) & ~ledger.reached
+    affordable = (
+        (progress.spent > SHARE * old.wasted) & (progress.remaining > 0) & ~progress.reached
+    )
     return steep & new & (usual > 0) & affordable
 
 
-def going(bisection: Bisection, ledger: Ledger) -> Array:
-    return (bisection.idle < PATIENCE) & (ledger.remaining > 0) & ledger.may_polish
+def going(bisection: Bisection, progress: Progress) -> Array:
+    return (bisection.idle < PATIENCE) & (progress.remaining > 0) & progress.may_polish
 
 
 def resumed(old: Bisection, best: Point, box: Box) -> Bisection:
-    """The same one if it is under way, and else a new one from the best point."""
+    """Return the same one if it is under way, and else a new one from the best point."""
     step, zero = jnp.full_like(best.x, FIRST_STEP), 0 * old.idle
     new = Bisection(best.x, step, 0 * old.run + RUN, zero, zero, old.wasted, best.fun)
     return choose(old.idle < PATIENCE, old, _moved(new, best.grad, box))
 
 
 def tell(old: Bisection, point: Point, best: Point, box: Box) -> Bisection:
-    """For a point that the ledger has seen."""
+    """Take a point that has been entered in the run's progress."""
     gained = comparable(best.fun) < old.fun
     new = _moved(old, point.grad, box)
     crawls = old.age >= LONGEST

@@ -1,6 +1,6 @@
-"""The metric: coordinates u in which the funnel is round, learned from the rain's gradients.
+"""The metric: coordinates u in which the funnel is round, learned from the gradients of samples.
 
-In a bowl with the Hessian H, drops with the covariance S have gradients with the covariance
+In a bowl with the Hessian H, samples with the covariance S have gradients with the covariance
 C = H S H. Ripples add to C, but they are steep where the bowl is, so they point to the same metric.
 """
 
@@ -15,7 +15,7 @@ from swa_jax._numerics.factors import cholesky, eigen
 
 # Correlations must be this many times what chance gives, in their mean square, and this large.
 CHANCE, LEAST = 1.5, 0.05
-WIDTH = 0.5  # A variable's spread, as a share of that in the plain metric. Walls cut wider drops.
+WIDTH = 0.5  # A variable's spread, as a share of that in the plain metric. Walls cut wider samples.
 DEAR = 2**17  # A product of more multiplications is worth a branch that skips the identity.
 
 
@@ -27,7 +27,7 @@ class Metric(NamedTuple):
     changes: Array  # While there are none, it is the identity.
 
     def outward(self, u: Array) -> Array:
-        """For a row of steps of u. It also takes gradients the other way."""
+        """Return rows of steps of u as steps in the unit box. It takes gradients the other way."""
         return self._times(u, self.shape)
 
     def inward(self, z: Array) -> Array:
@@ -46,7 +46,7 @@ def plain(n: int, dtype: Any) -> Metric:
 
 
 def misleads(expected: Array, seen: Array, count: Array) -> Array:
-    """Whether the covariance of so many gradients shows a funnel that is turned and stretched.
+    """Return whether the covariance of so many gradients shows a turned, stretched funnel.
 
     One that is only stretched along the axes needs no metric.
     """
@@ -56,7 +56,7 @@ def misleads(expected: Array, seen: Array, count: Array) -> Array:
 
 
 def learn(metric: Metric, expected: Array, seen: Array) -> Metric:
-    """The metric of the H for which H expected H = seen."""
+    """Return the metric of the H for which H expected H = seen."""
     n, eps = len(seen), jnp.finfo(seen.dtype).eps
     root = cholesky(expected + 100 * eps * jnp.eye(n, dtype=seen.dtype))
     steepness, axes = eigen(contract("ji,jk,kl->il", root, seen, root))

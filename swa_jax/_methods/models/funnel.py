@@ -1,11 +1,11 @@
-"""The water table: a bowl fitted to the minima, which shows the funnel under the ripples."""
+"""A bowl fitted to the minima, which shows the funnel under the ripples."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods.adaptive.metric import Metric
-from swa_jax._methods.adaptive.minima import Minima
+from swa_jax._methods.minima import Minima
+from swa_jax._methods.models.metric import Metric
 from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import choose, comparable, contract, divide, finite_or_zero, peak
 from swa_jax._numerics.factors import cholesky, solve_lower, solve_small
@@ -23,13 +23,13 @@ BENDS = np.array([0, 0.15, 0.4, 1, 2.5, 10])
 
 
 def term_counts(n: int) -> list[int]:
-    """The number of terms in each kind of bowl that can be fitted in n variables."""
+    """Return the number of terms in each kind of bowl that can be fitted in n variables."""
     kinds = ((MAX_ROUND, n + 2), (MAX_DIAGONAL, 2 * n + 2), (MAX_FULL, n * (n + 3) // 2 + 2))
     return [count for limit, count in kinds if n <= limit]
 
 
 def first_fit(n: int) -> int:
-    """The fewest minima to which a bowl is fitted; 0 if there are too many variables for one."""
+    """Return the fewest minima to which a bowl is fitted, or 0 if n is too large for one."""
     return min(term_counts(n), default=-SPARE) + SPARE
 
 
@@ -38,7 +38,7 @@ def minima_needed(n: int) -> int:
 
 
 def warps(fun: Array, count: Array) -> Array:
-    """Increasing functions of the first `count` sorted values, one per row.
+    """Return increasing functions of the first `count` sorted values, one per row.
 
     A funnel may be a cone or a well as easily as a parabola, and one of these straightens it.
     """
@@ -55,21 +55,22 @@ def warps(fun: Array, count: Array) -> Array:
 def bottom(
     table: Minima, box: Box, turn: Array, metric: Metric | None = None
 ) -> tuple[Array, Array]:
-    """The lowest point of the bowl, and whether the fit deserves an evaluation.
+    """Return the lowest point of the bowl, and whether the fit deserves an evaluation.
 
     The kinds of bowl take turns. Each is fitted to every warp of the values by least squares,
     and the warp that best predicts a minimum left out of the fit is used.
     """
-    n, dtype = table.x.shape[1], table.x.dtype
+    x, filled = table.x.T, table.filled
+    n, dtype = x.shape[1], x.dtype
     counts = jnp.asarray(term_counts(n))
-    terms = counts[turn % jnp.maximum(jnp.sum(counts + SPARE <= table.filled), 1)]
-    count = jnp.minimum(table.filled, MINIMA_PER_TERM * terms + SPARE).astype(jnp.int32)
+    terms = counts[turn % jnp.maximum(jnp.sum(counts + SPARE <= filled), 1)]
+    count = jnp.minimum(filled, MINIMA_PER_TERM * terms + SPARE).astype(jnp.int32)
     used, number = jnp.arange(len(table.fun)) < count, count.astype(dtype)
 
-    z = choose(used, (table.x - table.x[:1]) * box.per_width[None], 0)
+    z = choose(used, (x - x[:1]) * box.per_width[None], 0)
     z = z if metric is None else metric.inward(z)
     # A minimum that a wall holds is not the bottom of its ripple, unless most are held there.
-    held = box.blocks(table.x, 0 * table.x) & used[:, None]
+    held = box.blocks(x, 0 * x) & used[:, None]
     rarely = 2 * held.sum(axis=0) < count
     squares, odd = jnp.sum(z**2, axis=1), jnp.any(held & rarely[None], axis=1)
     trust = jnp.where(odd, WALL_WEIGHT, 1).astype(dtype) * used
@@ -95,13 +96,13 @@ def bottom(
 
     move = _newton(weights, n)
     move = move if metric is None else metric.outward(move[None])[0]
-    sound = (table.filled >= terms + SPARE) & (errors[best] < WORST_FIT)
+    sound = (filled >= terms + SPARE) & (errors[best] < WORST_FIT)
     sound &= jnp.isfinite(peak(move))
-    return box.clip(table.x[0] + finite_or_zero(move) * size * box.width), sound
+    return box.clip(x[0] + finite_or_zero(move) * size * box.width), sound
 
 
 def _design(z: Array, mean_square: Array) -> Array:
-    """The terms 1, |z|^2 / n, z_i, z_i^2 and z_i z_j, so that each kind is a prefix of the next."""
+    """Return the terms 1, |z|^2 / n, z_i, z_i^2 and z_i z_j. Each kind of bowl is a prefix."""
     n = z.shape[1]
     columns = [jnp.ones_like(z[:, :1]), mean_square[:, None], z]
     if n <= MAX_DIAGONAL:
@@ -113,7 +114,7 @@ def _design(z: Array, mean_square: Array) -> Array:
 
 
 def _newton(weights: Array, n: int) -> Array:
-    """The bowl's bottom, or NaN if it curves down on the whole.
+    """Return the bowl's bottom, or NaN if it curves down on the whole.
 
     An axis that curves down or hardly at all gets a little of the mean curvature.
     """

@@ -1,0 +1,102 @@
+"""How the streams of `Adaptive` begin their descents, and how far they follow them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods import collection
+from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM
+from swa_jax._methods.local import descent as descents
+from swa_jax._methods.local import solver
+from swa_jax._methods.local.descent import Descent, Goal
+from swa_jax._methods.minima import Minima
+from swa_jax._methods.moves.move import POLISH, START, Situation
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
+from swa_jax._methods.moves.probe import Probe
+from swa_jax._methods.points import Box, Point
+from swa_jax._methods.progress import Progress
+from swa_jax._methods.protocol import Task
+from swa_jax._methods.streams.policy import HOPELESS, Policy
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rounding
+
+PROBE = FOR_ADAPTIVE.index(Probe)
+FINE = 1e-2  # A minimum for the table is followed to this share of the spacing of its values.
+HASTY = 0.25  # A probe is given up as soon as it promises less than this share of its gap.
+AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
+INSET = 0.05  # Of the box. A wall cuts ripples short, and such minima would mislead the first bowl.
+
+
+@dataclasses.dataclass(frozen=True)
+class Probing(Goal):
+    """Above this value, a descent moves only the variables that its landing has disturbed."""
+
+    above: Array
+
+    def rests(self, descent: Descent) -> Array:
+        at_rest = jnp.abs(descent.slope) < AT_REST * peak(descent.slope)
+        return (descent.fun > self.above) & at_rest
+
+
+@dataclasses.dataclass(frozen=True)
+class Thorough(Policy):
+    """A descent inherits curvature, and stops when it is falling back to a known minimum."""
+
+    minima: Minima
+    quartiles: Array  # Of their values.
+    # The first bowl needs minima that differ in every variable, so until then all jobs are starts.
+    surveying: Array
+
+    def prepared(
+        self, moves: Portfolio, situation: Situation, progress: Progress
+    ) -> tuple[Portfolio, Situation]:
+        box, origin = situation.box, situation.origin
+        inset = jnp.where(self.surveying, INSET * box.width, 0)
+        if (held := progress.collection) is not None:
+            dice = noise.dice(noise.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
+            origin = choose(jnp.isfinite(held.fun[0]), collection.pick(held, dice), origin)
+        situation = situation._replace(box=Box(box.lower + inset, box.upper - inset), origin=origin)
+        return moves.only_starts(self.surveying), situation
+
+    def restart(self, descent: Descent, now: Array, x: Array, move: Array, task: Task) -> Descent:
+        return descents.land(descent, now, x, nearby=move > START)
+
+    def step(
+        self,
+        descent: Descent,
+        move: Array,
+        point: Point,
+        progress: Progress,
+        task: Task,
+        lowest_end: Array,
+        margin: Array,
+    ) -> tuple[Descent, Array]:
+        best = progress.or_worse(progress.best.merit)
+        goal = Probing(jnp.where(move == PROBE, best, jnp.inf))
+        descent = solver.advance(descent, point, progress, task, goal)
+        gap, (low, middle, high) = descent.fun - best, self.quartiles
+        resolution = FINE * jnp.minimum(high - middle, middle - low)
+        for_table = HOPELESS * jnp.maximum(descent.fun - high, 0) + resolution
+        enough = jnp.minimum(
+            HOPELESS * jnp.maximum(gap, 0), jnp.where(for_table > 0, for_table, jnp.inf)
+        )
+        enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
+        given_up = (move == PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
+        descent = solver.settle(descent, progress, task, enough)
+
+        if (held := progress.collection) is not None:
+            known = held.holds(descent.x, descent.fun, task.box) & progress.best.feasible
+        else:  # A start goes on, since it may confirm the best minimum.
+            known = self._falls_back(descent, resolution, task) & (move != START) & (move != POLISH)
+            given_up |= known
+        descent = descents.halt(descent, known | given_up)
+        return descent._replace(fun=jnp.where(given_up, jnp.inf, descent.fun)), known
+
+    def _falls_back(self, descent: Descent, resolution: Array, task: Task) -> Array:
+        """Return whether a descent is on its way to the best minimum of the table."""
+        apart = task.box.separation(descent.x, self.minima.x[:, 0])
+        above = descent.fun - self.minima.fun[0]
+        # In a continuum of minima, as a molecule has, only the value shows that it is the same.
+        level = (above + jnp.abs(descent.gain) < resolution) & (apart < ROUGHLY_SAME)
+        return (above >= 0) & ((apart < SAME_MINIMUM) | level)

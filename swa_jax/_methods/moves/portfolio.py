@@ -1,0 +1,76 @@
+"""The list of the moves, and the choice among them.
+
+The next job goes to the move that is furthest behind the share that the bandit gives it.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.bandit import Bandit
+from swa_jax._methods.moves.hop import Hop
+from swa_jax._methods.moves.move import Move, Proposal, Report, Situation
+from swa_jax._methods.moves.probe import Probe
+from swa_jax._methods.moves.redraw import Redraw
+from swa_jax._methods.moves.regression import Regression
+from swa_jax._methods.moves.start import Start
+from swa_jax._methods.moves.walk import Walk
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose
+
+MOVES = Start, Redraw, Hop
+FOR_STREAMS = *MOVES, Regression  # `Adaptive` has an explorer in its place.
+FOR_ADAPTIVE = *MOVES, Probe, Walk  # These two pay only in a long run.
+HEAD_START = 8.0  # Evaluations that each move counts as having had, about those of one descent.
+
+
+class Portfolio(NamedTuple):
+    """A move's number is its place here. `Start` is the first."""
+
+    moves: tuple[Move, ...]
+    bandit: Bandit
+
+    @staticmethod
+    def init(kinds: tuple[Any, ...], x: Array) -> "Portfolio":
+        """Return moves of these kinds that know nothing, for streams at the rows of x."""
+        bandit = Bandit.init(len(kinds), x.dtype, HEAD_START)
+        return Portfolio(tuple(kind.init(x) for kind in kinds), bandit)
+
+    def forgotten(self, x: Array) -> "Portfolio":
+        """Return the same moves as they were at first."""
+        return Portfolio.init(tuple(map(type, self.moves)), x)
+
+    def learn(self, report: Report, move: Array, spent: Array) -> "Portfolio":
+        """Tell each move of its own streams, which have `spent` evaluations on this `move`."""
+
+        def totals(move: Array, amounts: Array) -> Array:
+            made = move[:, None] == jnp.arange(len(self.moves), dtype=move.dtype)[None]
+            return jnp.where(made, amounts[:, None], 0).sum(axis=0, dtype=self.bandit.costs.dtype)
+
+        moves = tuple(each.learn(report.of(number)) for number, each in enumerate(self.moves))
+        wins = totals(report.ends.move, report.ends.won)
+        return Portfolio(moves, self.bandit.learn(wins, totals(move, spent)))
+
+    def only_starts(self, now: Array) -> "Portfolio":
+        """Return one that, if `now`, proposes nothing but starts."""
+        others = jnp.arange(len(self.moves)) > 0
+        costs = jnp.where(now & others, jnp.inf, self.bandit.costs)
+        return self._replace(bandit=self.bandit._replace(costs=costs))
+
+    def propose(self, situation: Situation) -> tuple[Array, Proposal]:
+        """Return each stream's next move and its proposal, whose `weight` is the move's claim."""
+        streams, dtype, offers = len(situation.words), self.bandit.costs.dtype, []
+        luck = jnp.ones((len(self.moves), streams), dtype)
+        if streams > 1:
+            # They would all choose alike, so they draw lots. The odds are the claims to the fourth
+            # power, or else a move whose descents are short would never catch up with its share.
+            dice = noise.dice(noise.fold(situation.seed, 0), luck.shape, dtype)
+            luck = jnp.sqrt(jnp.sqrt(-1 / jnp.log(dice)))
+        for number, each in enumerate(self.moves):
+            x, weight, *flags = each.propose(situation)
+            claim = luck[number] * self.bandit.share(number, weight) / self.bandit.costs[number]
+            proposal = Proposal(x, claim, *(jnp.broadcast_to(flag, streams) for flag in flags))
+            offers.append((jnp.full(streams, number, jnp.int32), proposal))
+        return functools.reduce(lambda a, b: choose(b[1].weight > a[1].weight, b, a), offers)

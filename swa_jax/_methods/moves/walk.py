@@ -1,0 +1,47 @@
+"""Basin hopping with restarts: each stream hops from a minimum of its own, and keeps any lower one.
+
+So the streams follow several funnels to their bottoms, although only one holds the best point.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.archive import ROUGHLY_SAME
+from swa_jax._methods.moves.hop import FIRST_WIDTH, adapted, hop
+from swa_jax._methods.moves.move import START, Proposal, Report, Situation
+from swa_jax._numerics.arrays import choose
+
+WEIGHT = 4.0  # A walk seldom wins before it nears its bottom, so it cannot wait for wins.
+PATIENCE = 45  # Hops in vain, after which a walk begins again from the stream's next start.
+SAME_VALUE = 0.02  # Of the gap to the best. Descents that cannot lead end about so precisely.
+
+
+class Walk(NamedTuple):
+    """Each array has an entry for each stream."""
+
+    x: Array
+    fun: Array  # Infinite while it has no minimum.
+    width: Array
+    failures: Array
+
+    @staticmethod
+    def init(x: Array) -> "Walk":
+        zeros = jnp.zeros(len(x), x.dtype)
+        return Walk(x, zeros + jnp.inf, zeros + FIRST_WIDTH, zeros)
+
+    def propose(self, situation: Situation) -> Proposal:
+        x = hop(self.x, self.width[:, None], situation.words, situation.box)
+        return Proposal(x, jnp.where(self.fun < jnp.inf, jnp.full_like(self.fun, WEIGHT), 0))
+
+    def learn(self, report: Report) -> "Walk":
+        ends = report.ends
+        level = jnp.abs(ends.fun - self.fun) <= SAME_VALUE * (self.fun - report.best)
+        near = report.box.separation(ends.x, self.x) < ROUGHLY_SAME
+        returned = ends.returned | (ends.ended & level & near)
+        lower = (ends.ended | (ends.move == START)) & (ends.fun < self.fun)
+        x, fun = choose(lower, (ends.x, ends.fun), (self.x, self.fun))
+        width = adapted(self.width, returned, ends.ended & ~lower & ~returned)
+        failures = jnp.where(lower & ~returned, 0, self.failures + ends.ended)
+        return Walk(x, jnp.where(failures > PATIENCE, jnp.inf, fun), width, failures)
