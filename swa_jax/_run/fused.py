@@ -12,7 +12,7 @@ from jax import Array
 from jax.lax import dynamic_slice_in_dim, stop_gradient
 
 from swa_jax._methods.progress import NEVER
-from swa_jax._methods.protocol import INIT, STARTS, TICK, Batch, Method
+from swa_jax._methods.protocol import INIT, STARTS, TICK, Batch, Method, Task
 from swa_jax._numerics import kernels
 from swa_jax._numerics.arrays import choose
 from swa_jax._numerics.control import (
@@ -25,6 +25,7 @@ from swa_jax._numerics.control import (
 )
 from swa_jax._numerics.meshes import put_rows
 from swa_jax._problem.objective import Objective
+from swa_jax._run import code
 from swa_jax._run import state as states
 from swa_jax._run.display import Reporter
 from swa_jax._run.options import Options, task_of
@@ -108,7 +109,8 @@ class _Driver:
         self.objective, self.method, self.differentiable = objective, method, differentiable
         task = task_of(objective, method, state._weights, state._spread)
         self.course = Course(method, task, len(state._starts.x), objective.value)
-        self.compact = not (differentiable or method.has_user_code)
+        self.compact, self.fixed = not (differentiable or method.has_user_code), (method, task)
+        self.compacted = code.jitted(_compacted, method, task)
 
     def round(self, state: State, skip: str | None = None) -> State:
         if self.course.round_ticks:
@@ -165,12 +167,12 @@ class _Driver:
         return state
 
     def lone(self, name: str, state: State) -> State:
-        phase, tell = self.course.phases[name], self.part(self.course.tell, name)
+        phase, tell = self.course.phases[name], self.part(Course.tell, name)
         if not phase.size:
             return tell(state)
 
         def tick(state: State) -> State:
-            state, batch = self.part(self.course.ask, name)(state)
+            state, batch = self.part(Course.ask, name)(state)
             fun, grad = self.evaluate(batch, phase.gradients)
             # XLA would copy a cheap objective into each kernel that reads its gradient.
             return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
@@ -187,12 +189,12 @@ class _Driver:
         batch = jax.tree.map(jnp.zeros_like, blank)._replace(x=x)
 
         def ask(name: str, carry: tuple[State, Batch]) -> tuple[State, Batch]:
-            state, own = self.part(self.course.ask, name)(carry[0])
+            state, own = self.part(Course.ask, name)(carry[0])
             return state, jax.tree.map(lambda a, b: a.at[: len(b)].set(b), carry[1], own)
 
         def tell(name: str, state: State) -> State:
             told = jax.tree.map(lambda a: a[: phases[name].size], (batch, *answers))
-            return self.part(self.course.tell, name)(state, *told)
+            return self.part(Course.tell, name)(state, *told)
 
         for name in names:
             state, batch = when(dues[name], functools.partial(ask, name), (state, batch))
@@ -229,8 +231,22 @@ class _Driver:
         )
 
     def part(self, half: Callable[..., Any], name: str) -> Callable[..., Any]:
-        function = functools.partial(half, name)
-        return _named([name], kernels.compact(function) if self.compact else function)
+        if not self.compact:
+            return _named([name], functools.partial(half, self.course, name))
+        return _named([name], functools.partial(self.compacted, _Half(half, name), *self.fixed))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Half:
+    function: Callable[..., Any]  # `Course.ask` or `Course.tell`,
+    name: str  # of this phase.
+
+
+def _compacted(half: _Half, method: Method, task: Task, state: State, *answers: Any) -> Any:
+    """It does not depend on the objective, so under `jit` it is traced once for each shape."""
+    course = Course(method, task, len(state._starts.x))
+    return kernels.compact(functools.partial(half.function, course, half.name))(state, *answers)
 
 
 def _named(phases: list[str], function: Callable[..., Any]) -> Callable[..., Any]:
