@@ -6,6 +6,7 @@ For BBOB it gives the share of targets reached.
 
 import argparse
 import contextlib
+import operator
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -24,9 +25,10 @@ from swa_jax._methods import bandit
 from swa_jax._methods.adaptive.explorers import early_hop, evolution, regression
 from swa_jax._methods.local import bisection, curvature, descent
 from swa_jax._methods.models import funnel, metric
-from swa_jax._methods.moves import hop, probe, redraw, walk
+from swa_jax._methods.moves import hop, portfolio, probe, redraw, walk
 from swa_jax._run import code
 
+# A key is a constant of a module, or a move that stands for its weight.
 ABLATIONS = {
     "nothing": {},
     "global samples": {(regression, "WITH_BOWL"): 0, (regression, "WITHOUT"): 0},
@@ -35,10 +37,10 @@ ABLATIONS = {
     "metric": {(metric, "LEAST"): np.inf},
     "fit of the minima": {(funnel, "WORST_FIT"): 0},
     "early hops": {(early_hop, "LAST_ROUND"): 0},
-    "redraws": {(redraw, "WEIGHT"): 0},
-    "hops": {(hop, "WEIGHT"): 0},
-    "probes": {(probe, "WEIGHT"): 0},
-    "walks": {(walk, "WEIGHT"): 0},
+    "redraws": {redraw.Redraw: 0},
+    "hops": {hop.Hop: 0},
+    "probes": {probe.Probe: 0},
+    "walks": {walk.Walk: 0},
     "the bandit's wins": {(bandit, "WIN"): 0},
     "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
     "bisection": {(bisection, "SHARE"): np.inf},
@@ -46,6 +48,12 @@ ABLATIONS = {
     "soft axes": {(curvature, "SOFT"): 1e30},
 }
 CONSTANTS = list(dict.fromkeys(name for changes in ABLATIONS.values() for name in changes))
+
+
+def _place(constant: Any) -> tuple[dict[Any, Any], Any]:
+    if isinstance(constant, tuple):
+        return vars(constant[0]), constant[1]
+    return portfolio.FOR_ADAPTIVE, constant
 
 
 @jax.jit
@@ -56,14 +64,15 @@ def solve(
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(code, "jitted", lambda function, *_: function))
         for constant, value in zip(CONSTANTS, values, strict=True):
-            stack.enter_context(mock.patch.object(*constant, value))
+            table, name = _place(constant)
+            stack.enter_context(mock.patch.dict(table, {name: value}))
         result = swa.run(key, problem, target=target, max_evals=budget)
     feasible = result.violation <= constraints.FEASIBLE
     return jnp.where(feasible, result.fun, jnp.inf), result.num_evals
 
 
 def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
-    values = [np.asarray(changes.get(c, getattr(*c)), float) for c in CONSTANTS]
+    values = [np.asarray(changes.get(c, operator.getitem(*_place(c))), float) for c in CONSTANTS]
     settings = values, case.target, case.budget
     return np.array([solve(jax.random.key(s), case.make(s), *settings) for s in range(seeds)]).T
 

@@ -82,7 +82,7 @@ def test_a_move_is_added_by_one_file_and_one_list_as_the_manual_says(tmp_path):
     moves = shutil.copytree(ROOT / "swa_jax", tmp_path / "swa_jax") / "_methods/moves"
     assert distance_to_the_rotated_minimum() > 1e-2
     (moves / "rotation.py").write_text(code(ROOT / "docs/contributing.md"))
-    listed = r"from swa_jax._methods.moves.rotation import Rotation\n\1, Rotation"
+    listed = r"from swa_jax._methods.moves.rotation import Rotation\n\1Rotation: (1.0, 1.0),"
     portfolio = moves / "portfolio.py"
-    portfolio.write_text(re.sub(r"(?m)^(MOVES = .*)", listed, portfolio.read_text()))
+    portfolio.write_text(re.sub(r"(?ms)^(MOVES: .*?\n)(?=\})", listed, portfolio.read_text()))
     assert distance_to_the_rotated_minimum() < 1e-4

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-WIN = 2.0  # The weight that a win adds. Three give a move as much as starts have at first.
+WIN = 2.0  # The weight that a win adds. Three give a move as much as starts have in `Streams`.
+RECENT = 2.5  # The wins that a fresh one counts as, per unit of weight: the share grows sixfold.
 
 
 class Bandit(NamedTuple):
@@ -34,9 +35,12 @@ class Bandit(NamedTuple):
     def learn(self, wins: Array | float, costs: Array | float) -> "Bandit":
         return Bandit(self.wins + wins, self.costs + costs)
 
-    def faded(self, factor: Array) -> "Bandit":
-        """Return it with its wins so far given less weight."""
-        return Bandit(factor * self.wins, self.costs)
+    def renewed(self, won: Array, weights: Array, fade: Array) -> "Bandit":
+        """Return it with only each arm's latest win counted, and less as that grows old.
+
+        This is for arms of which any may win many times in a row, and must not starve the rest.
+        """
+        return Bandit(jnp.where(won, RECENT * weights, fade * self.wins), self.costs)
 
 
 def fading(then: Array, now: Array) -> Array:

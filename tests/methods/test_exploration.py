@@ -9,12 +9,12 @@ from scipy import stats
 from swa_jax._methods.adaptive.explorers.explorer import Context
 from swa_jax._methods.adaptive.explorers.regression import Regression
 from swa_jax._methods.adaptive.fronts import blending, spread
-from swa_jax._methods.bandit import WIN, Bandit, fading
+from swa_jax._methods.bandit import RECENT, WIN, Bandit, fading
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.models import cma, funnel, metric, samples
 from swa_jax._methods.moves.hop import Hop
 from swa_jax._methods.moves.move import START, Ends, Report, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, HEAD_START, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, HEAD_START, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.redraw import Redraw
 from swa_jax._methods.moves.start import Start
@@ -184,7 +184,7 @@ def report(move, x, fun, won=False):
 
 
 def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
-    number = FOR_ADAPTIVE.index(Walk)
+    number = list(FOR_ADAPTIVE).index(Walk)
     learn = jax.jit(lambda walk, report: walk.learn(report.of(number)))
     walk = Walk.init(jnp.zeros((1, 1)))
     assert walk.propose(situation(1, 1)).weight == 0
@@ -196,24 +196,29 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     assert learn(walk, report(START, -3.0, 9.0)).x == -3
 
 
+MOVES = list(FOR_STREAMS)[:3]  # Those that can learn without the landings.
+
+
 def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
-    hop, given = FOR_ADAPTIVE.index(Hop), situation(4_000, 1)
-    fresh = now = Portfolio.init(FOR_ADAPTIVE, given.origin[:1])
+    hop, given = list(FOR_STREAMS).index(Hop), situation(4_000, 1)
+    fresh = now = Portfolio.init(MOVES, given.origin[:1])
     for _ in range(2):
         now = now.learn(report(hop, 1.0, 0.0, won=True), jnp.int32([hop]), jnp.ones(1))
-    np.testing.assert_array_equal(now.bandit.wins, 2 * (np.arange(len(FOR_ADAPTIVE)) == hop))
+    np.testing.assert_array_equal(now.bandit.wins, 2 * (np.arange(len(MOVES)) == hop))
     np.testing.assert_array_equal(now.bandit.costs - HEAD_START, now.bandit.wins)
 
     def choices(bandit):
-        moves = Portfolio.init(FOR_ADAPTIVE, given.origin)._replace(bandit=bandit)
-        return np.bincount(jax.jit(Portfolio.propose)(moves, given)[0])
+        moves = Portfolio.init(MOVES, given.origin)._replace(bandit=bandit)
+        return np.bincount(jax.jit(lambda moves: moves.propose(given, FOR_STREAMS))(moves)[0])
 
     before, after = choices(fresh.bandit), choices(now.bandit)
     assert after[hop] > 10 * before[hop] and after.min() > 0
 
 
 def test_the_bandit_pays_each_arm_for_its_weight_and_its_recent_wins():
-    bandit = Bandit.init(3, float).learn(jnp.array([0.0, 2.0, 5.0]), 0).faded(jnp.asarray(0.5))
+    bandit = Bandit.init(3, float).learn(jnp.array([0.0, 2.0, 5.0]), 0)
+    bandit = bandit.renewed(jnp.array([False, False, True]), jnp.full(3, 2.0), jnp.asarray(0.5))
+    np.testing.assert_allclose(bandit.wins, [0, 1, 2 * RECENT])
     paid = bandit.paid(jnp.array([WIN, 2 * WIN, 0]), jnp.asarray(100.0))
     np.testing.assert_allclose(paid.costs, [-25, -75, 0])
     assert fading(4_000, 5_000) == pytest.approx(0.5, abs=0.02)

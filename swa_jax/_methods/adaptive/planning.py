@@ -20,7 +20,6 @@ from swa_jax._numerics.arrays import choose
 SHORTEST, LONGEST = 8, 96
 SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
 TICKS = 4  # The streams' turn. A stream seldom ends two descents in so few.
-BONUS = 1.0
 
 
 def sizes(lanes: int) -> list[int]:
@@ -43,9 +42,10 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
 
     context, allowance = search.context(task, progress, 0), progress.remaining - reserve
     weights = [search.explorers[name].weight(context) for name in ARMS[:-1]]
-    arms = search.arms.faded(fading(last.began, spent)).learn(BONUS * last.won, 0)
+    weights = jnp.stack([*weights, jnp.ones_like(spent)])
+    arms = search.arms.renewed(last.won, weights, fading(last.began, spent))
     evals = jnp.where(number > 1, _length(progress.spent, lanes), 0).astype(spent.dtype)
-    arms = arms.paid(jnp.stack([*weights, jnp.ones_like(spent)]), evals)
+    arms = arms.paid(weights, evals)
     turns = _turns(-arms.costs, sizes(lanes), jnp.where(number > 1, allowance, 0))
     points = turns * jnp.asarray(sizes(lanes), jnp.int32)
 

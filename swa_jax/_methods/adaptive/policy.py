@@ -21,7 +21,7 @@ from swa_jax._methods.streams.policy import HOPELESS, Policy
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rounding
 
-PROBE = FOR_ADAPTIVE.index(Probe)
+PROBE = list(FOR_ADAPTIVE).index(Probe)
 FINE = 1e-2  # A minimum for the table is followed to this share of the spacing of its values.
 HASTY = 0.25  # A probe is given up as soon as it promises less than this share of its gap.
 AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
@@ -47,6 +47,8 @@ class Thorough(Policy):
     quartiles: Array  # Of their values.
     # The first bowl needs minima that differ in every variable, so until then all jobs are starts.
     surveying: Array
+
+    weights = FOR_ADAPTIVE
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress

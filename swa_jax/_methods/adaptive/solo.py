@@ -76,7 +76,8 @@ def _rejoined(task: Task, search: Search) -> Search:
     """Put the stream back in its lane, and its minimum in the table."""
     core, solo, ran = search.core, search.solo, search.solo.source != NOBODY
     (stream, end), lanes = rows((solo.stream, solo.ends), 0), (core.streams, search.ends)
-    fun, box = jnp.where(ran, end.fun, jnp.inf), window(task, core.reach)
+    # The first bowl is fitted to the minima of starts alone: one far deeper would bend it.
+    fun, box = jnp.where(ran & ~search.round.surveying, end.fun, jnp.inf), window(task, core.reach)
     search = with_table(search, core.minima.inserted(end.x, fun, box))
     row = choose(ran, (stream, end._replace(fun=jnp.inf + fun)), take_row(lanes, solo.lane))
     streams, ends = put_row(lanes, solo.lane, row)

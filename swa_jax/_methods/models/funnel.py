@@ -37,13 +37,13 @@ def minima_needed(n: int) -> int:
     return MINIMA_PER_TERM * max(term_counts(n), default=0) + SPARE
 
 
-def warps(fun: Array, count: Array) -> Array:
-    """Return increasing functions of the first `count` sorted values, one per row.
+def warps(fun: Array, trusted: Array) -> Array:
+    """Return increasing functions of sorted values, one per row, flat above the last trusted one.
 
     A funnel may be a cone or a well as easily as a parabola, and one of these straightens it.
     """
-    top = fun[jnp.maximum(count - 1, 0)]
-    depth = jnp.where(jnp.arange(len(fun)) < count, divide(top - fun, top - fun[0]), 1)[None]
+    top = jnp.max(jnp.where(trusted, fun, fun[0]))
+    depth = jnp.where(fun < top, divide(top - fun, top - fun[0]), 0)[None]
     rims, bends = (jnp.asarray(grid, fun.dtype)[:, None] for grid in (RIMS, BENDS))
     opened = jnp.log((1 + rims) / (depth + rims)) / jnp.log((1 + rims) / rims)
     opened = jnp.concatenate([opened, 1 - depth])[:, None]
@@ -78,7 +78,7 @@ def bottom(
     size = jnp.sqrt(spread / (number * n))
     design = _design(z * divide(1, size), divide(squares, n * size**2)) * trust[:, None]
     design = jnp.where((jnp.arange(design.shape[1]) < terms)[None], design, 0).T
-    y = warps(table.fun, count)
+    y = warps(table.fun, used & ~odd)
     y = trust[None] * (y - contract("wk,k->w", y, trust**2)[:, None] / all_trust)
 
     gram = contract("ik,jk->ij", design, design)

@@ -10,7 +10,6 @@ from swa_jax._methods.points import Box, reflect
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import count
 
-WEIGHT = 0.5  # Just enough to find out whether hops pay.
 FIRST_WIDTH, WIDTHS = 0.1, (1e-4, 0.5)  # As shares of the box.
 # A hop that falls back widens the next, and one that ends higher narrows it. These factors balance
 # when about one in three falls back.
@@ -25,7 +24,7 @@ class Hop(NamedTuple):
         return Hop(jnp.full((), FIRST_WIDTH, x.dtype))
 
     def propose(self, situation: Situation) -> Proposal:
-        return Proposal(hop(situation.origin, self.width, situation.words, situation.box), WEIGHT)
+        return Proposal(hop(situation.origin, self.width, situation.words, situation.box))
 
     def learn(self, report: Report) -> "Hop":
         ends = report.ends

@@ -28,7 +28,7 @@ class Situation(NamedTuple):
 
 class Proposal(NamedTuple):
     x: Array  # (S, n)
-    weight: Array | float  # The move's claim to evaluations before it has won anything; see bandit.
+    weight: Array | float = 1.0  # It multiplies the move's weight in `MOVES`. 0 declines the job.
     descends: Array | bool = True  # Otherwise the landing is only evaluated.
     uniform: Array | bool = False  # It is a uniform point of the box.
     keeps: Array | bool = False  # The descent must not undo what it has done to whole variables.

@@ -4,6 +4,7 @@ The next job goes to the move that is furthest behind the share that the bandit 
 """
 
 import functools
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,9 +21,21 @@ from swa_jax._methods.moves.walk import Walk
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
 
-MOVES = Start, Redraw, Hop
-FOR_STREAMS = *MOVES, Regression  # `Adaptive` has an explorer in its place.
-FOR_ADAPTIVE = *MOVES, Probe, Walk  # These two pay only in a long run.
+# Each move's claim to evaluations before it has won anything, in `Streams` and in `Adaptive`.
+# A short run cannot wait to learn, so it bets on starts. A long one has made many by the time that
+# other moves begin, and needs minima near the best for its bowl. A weight of 0 leaves a move out.
+MOVES: dict[Any, tuple[float, float]] = {
+    Start: (6.0, 1.3),
+    Redraw: (1.0, 1.0),
+    Hop: (0.5, 4.0),
+    Regression: (30.0, 0.0),  # `Adaptive` has an explorer in its place.
+    Probe: (0.0, 4.0),  # Ten cost as much as one other descent, so most jobs are probes.
+    Walk: (0.0, 2.0),  # It seldom wins before it nears its bottom, so it cannot wait for wins.
+}
+FOR_STREAMS, FOR_ADAPTIVE = (
+    {kind: weights[method] for kind, weights in MOVES.items() if weights[method]}
+    for method in range(2)
+)
 HEAD_START = 8.0  # Evaluations that each move counts as having had, about those of one descent.
 
 
@@ -33,7 +46,7 @@ class Portfolio(NamedTuple):
     bandit: Bandit
 
     @staticmethod
-    def init(kinds: tuple[Any, ...], x: Array) -> "Portfolio":
+    def init(kinds: Collection[Any], x: Array) -> "Portfolio":
         """Return moves of these kinds that know nothing, for streams at the rows of x."""
         bandit = Bandit.init(len(kinds), x.dtype, HEAD_START)
         return Portfolio(tuple(kind.init(x) for kind in kinds), bandit)
@@ -59,7 +72,7 @@ class Portfolio(NamedTuple):
         costs = jnp.where(now & others, jnp.inf, self.bandit.costs)
         return self._replace(bandit=self.bandit._replace(costs=costs))
 
-    def propose(self, situation: Situation) -> tuple[Array, Proposal]:
+    def propose(self, situation: Situation, weights: Mapping[Any, float]) -> tuple[Array, Proposal]:
         """Return each stream's next move and its proposal, whose `weight` is the move's claim."""
         streams, dtype, offers = len(situation.words), self.bandit.costs.dtype, []
         luck = jnp.ones((len(self.moves), streams), dtype)
@@ -70,7 +83,8 @@ class Portfolio(NamedTuple):
             luck = jnp.sqrt(jnp.sqrt(-1 / jnp.log(dice)))
         for number, each in enumerate(self.moves):
             x, weight, *flags = each.propose(situation)
-            claim = luck[number] * self.bandit.share(number, weight) / self.bandit.costs[number]
+            share = self.bandit.share(number, weights[type(each)] * weight)
+            claim = luck[number] * share / self.bandit.costs[number]
             proposal = Proposal(x, claim, *(jnp.broadcast_to(flag, streams) for flag in flags))
             offers.append((jnp.full(streams, number, jnp.int32), proposal))
         return functools.reduce(lambda a, b: choose(b[1].weight > a[1].weight, b, a), offers)

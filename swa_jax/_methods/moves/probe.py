@@ -13,7 +13,6 @@ from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._methods.points import reflect
 from swa_jax._numerics import noise
 
-WEIGHT = 2.0  # Ten cost as much as one other descent, so this makes most jobs probes.
 # Half of them draw from the whole range. The others draw from an interval round the old value,
 # whose length is log-uniform from this share of the range to all of it.
 SHORTEST = 0.025
@@ -30,7 +29,7 @@ class Probe(NamedTuple):
         nearby = reflect(box.to_unit(origin) + SHORTEST ** (2 * length) * (u - 0.5))
         drawn = jnp.arange(n, dtype=jnp.int32)[None] == (which * n).astype(jnp.int32)
         x = jnp.where(drawn, box.from_unit(jnp.where(length < 0.5, nearby, u)), origin)
-        return Proposal(x, WEIGHT, keeps=True)
+        return Proposal(x, keeps=True)
 
     def learn(self, report: Report) -> "Probe":
         return self

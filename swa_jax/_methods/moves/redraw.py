@@ -8,8 +8,6 @@ from jax import Array
 from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._methods.moves.start import uniform_points
 
-WEIGHT = 1.0  # It pays more often than a hop, as where one peak of several is misplaced.
-
 
 class Redraw(NamedTuple):
     @staticmethod
@@ -24,7 +22,7 @@ class Redraw(NamedTuple):
         certain = (lots[:, :1] + (lots[:, -1:] << 9)) % n
         drawn = (jnp.arange(n, dtype=words.dtype)[None] == certain) | (lots < 512 // max(n, 2))
         x = jnp.where(drawn, uniform_points(situation), situation.origin)
-        return Proposal(x, WEIGHT, keeps=True)
+        return Proposal(x, keeps=True)
 
     def learn(self, report: Report) -> "Redraw":
         return self

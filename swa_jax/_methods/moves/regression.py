@@ -12,8 +12,7 @@ from swa_jax._methods.models import bowl as bowls
 from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._methods.moves.start import uniform_points
 
-WEIGHT = 30.0  # While the samples show a bowl, they get about two thirds of the evaluations.
-PATIENCE = 3.0  # Descents in vain from the bottom of a clear bowl, after which that has halved.
+PATIENCE = 3.0  # Descents in vain from the bottom of a clear bowl, after which its weight halves.
 GROWTH = 1.3  # The samples must grow by this factor before the bottom is worth another descent.
 
 
@@ -29,8 +28,8 @@ class Regression(NamedTuple):
 
     def propose(self, situation: Situation) -> Proposal:
         (bottom, trust), samples = self.bowl.bottom(), self.bowl.samples
-        weight = jnp.where(trust > 0, WEIGHT / (1 + (self.failures / (trust * PATIENCE)) ** 2), 0)
-        weight = jnp.where(samples < self.bowl.needed, WEIGHT, weight)
+        weight = jnp.where(trust > 0, 1 / (1 + (self.failures / (trust * PATIENCE)) ** 2), 0)
+        weight = jnp.where(samples < self.bowl.needed, 1, weight)
         streams = jnp.arange(len(situation.words))
         weight = jnp.where(streams < self.bowl.at_once(len(streams)), weight, 0)
         descends = (samples >= self.due) & (streams == 0)

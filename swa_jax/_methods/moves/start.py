@@ -7,8 +7,6 @@ from jax import Array
 from swa_jax._methods.moves.move import Proposal, Report, Situation
 from swa_jax._numerics import noise
 
-WEIGHT = 6.0  # Until other moves win, starts get four fifths of the evaluations.
-
 
 class Start(NamedTuple):
     @staticmethod
@@ -16,7 +14,7 @@ class Start(NamedTuple):
         return Start()
 
     def propose(self, situation: Situation) -> Proposal:
-        return Proposal(uniform_points(situation), WEIGHT, uniform=True)
+        return Proposal(uniform_points(situation), uniform=True)
 
     def learn(self, report: Report) -> "Start":
         return self

@@ -13,7 +13,6 @@ from swa_jax._methods.moves.hop import FIRST_WIDTH, adapted, hop
 from swa_jax._methods.moves.move import START, Proposal, Report, Situation
 from swa_jax._numerics.arrays import choose
 
-WEIGHT = 4.0  # A walk seldom wins before it nears its bottom, so it cannot wait for wins.
 PATIENCE = 45  # Hops in vain, after which a walk begins again from the stream's next start.
 SAME_VALUE = 0.02  # Of the gap to the best. Descents that cannot lead end about so precisely.
 
@@ -33,7 +32,7 @@ class Walk(NamedTuple):
 
     def propose(self, situation: Situation) -> Proposal:
         x = hop(self.x, self.width[:, None], situation.words, situation.box)
-        return Proposal(x, jnp.where(self.fun < jnp.inf, jnp.full_like(self.fun, WEIGHT), 0))
+        return Proposal(x, (self.fun < jnp.inf).astype(x.dtype))
 
     def learn(self, report: Report) -> "Walk":
         ends = report.ends

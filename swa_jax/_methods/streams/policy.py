@@ -6,7 +6,7 @@ from jax import Array
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.moves.move import POLISH, Situation
-from swa_jax._methods.moves.portfolio import Portfolio
+from swa_jax._methods.moves.portfolio import FOR_STREAMS, Portfolio
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
@@ -21,6 +21,8 @@ class Policy:
 
     `Adaptive` has its own, which does more work to save evaluations.
     """
+
+    weights = FOR_STREAMS
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress

@@ -1,5 +1,6 @@
 """All that the tick knows, and how `Streams` begins."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +50,7 @@ class Search(NamedTuple):
 
 
 def idle(
-    seed: Array, task: Task, starts: Array, descent: Descent, count: int, moves: tuple[Any, ...]
+    seed: Array, task: Task, starts: Array, descent: Descent, count: int, moves: Collection[Any]
 ) -> Search:
     """Return a search with so many copies of this descent from `starts[0]`, none of them active."""
     x, never, no = starts[0], jnp.full((), jnp.inf, starts.dtype), jnp.zeros((), bool)

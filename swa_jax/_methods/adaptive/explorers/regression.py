@@ -30,7 +30,6 @@ NARROWING, LEAST_REACH = 0.85, 0.4
 EVIDENCE, CAUTION = 3.0, 1.3
 
 LOCAL = 5.0  # The weight of local samples just after a bowl has won. It fades as a win does.
-FEWEST = 48  # Local samples in a round. They end in a descent, which fewer would not be worth.
 # They reach between so many times as far as the last descent from a bowl went: a few ripples.
 # Without a fresh measure of those, they reach between these shares of the box.
 RIPPLES, REACHES = (6.0, 18.0), (0.01, 0.3)
@@ -93,7 +92,6 @@ class Regression(Explorer):
         pair = choose(self.local, (self.other, self.current), (self.current, self.other))
         overall, nearby = pair[0], self._renewed(pair[1], context)
         local = self._local_weight(context) > self._global_weight(context.task)
-        local &= samples >= FEWEST
         current, other = choose(local, (nearby, overall), (overall, nearby))
         total = self.total + jnp.where(local, 0, samples)
         return self.replace(
