@@ -19,6 +19,9 @@ from swa_jax._numerics.arrays import choose
 # the runs of a batch would wait for each other.
 SHORTEST, LONGEST = 8, 96
 SURVEY = 0.6  # The most of the budget that is spent on the way to the first bowl.
+# In a very wide box, the explorers work in all of it from so many evaluations per stream to twice
+# as many, and again after each further factor of 4. That is a third of the time.
+FIRST_WHOLE = 32
 TICKS = 4  # The streams' turn. A stream seldom ends two descents in so few.
 
 
@@ -32,8 +35,10 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     last, lanes, reserve = search.round, len(search.ends.fun), progress.reserve(task.size)
     gained = progress.has_gained(task.box.around(progress.best.x), task.eps)
     progress = progress.reviewed(gained, reserve)
-    number, reach = last.number + 1, search.core.reach
-    seed, spent = noise.fold(last.seed, number), progress.spent.astype(last.began.dtype)
+    number, spent = last.number + 1, progress.spent.astype(last.began.dtype)
+    seed, reach = noise.fold(last.seed, number), search.core.reach
+    if task.wide:  # The range may be meant, and a variable may show no slope in the window.
+        reach = jnp.where(_doublings(spent / (FIRST_WHOLE * lanes)) % 2 == 1, jnp.inf, reach)
     search = search._replace(round=last._replace(number=number, seed=seed, reach=reach))
     if task.wide:  # What they know is of the last window.
         anew = new_explorers(noise.fold(seed, 1), progress.best.x)
@@ -62,6 +67,11 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     summary = search.summary._replace(changed=jnp.zeros((), bool))
     arms = arms.learn(0, points.astype(spent.dtype))
     return search._replace(round=now, arms=arms, explorers=explorers, summary=summary), progress
+
+
+def _doublings(ratio: Array) -> Array:
+    """Return how many of 1, 2, 4, ... this has reached."""
+    return jnp.maximum(jnp.frexp(ratio)[1], 0)
 
 
 def _length(spent: Array, lanes: int) -> Array:

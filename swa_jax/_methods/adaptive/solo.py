@@ -116,7 +116,8 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     descent = solver.pin(
         search.policy.restart(old.descent, lands, x, move, task), lands, False, task
     )
-    stream = Stream(descent, choose(lands, Job(move, yes, ~yes, core.reach), old.job), yes)
+    reach = jnp.where(leads, core.reach, now.reach) if task.wide else core.reach
+    stream = Stream(descent, choose(lands, Job(move, yes, ~yes, reach), old.job), yes)
 
     most = jnp.where(opening, OPENING, jnp.int32(LEADING))
     most = jnp.where(leads, jnp.where(now.last, progress.remaining, most), EXPLORING)
