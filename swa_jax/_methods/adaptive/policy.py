@@ -1,6 +1,8 @@
 """How the streams of `Adaptive` begin their descents, and how far they follow them."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +14,11 @@ from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.move import POLISH, START, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, Portfolio
 from swa_jax._methods.moves.probe import Probe
+from swa_jax._methods.moves.start import Start
 from swa_jax._methods.points import Box, Point
-from swa_jax._methods.progress import Progress
+from swa_jax._methods.progress import NEVER, Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._methods.streams.policy import HOPELESS, Policy
 from swa_jax._numerics import noise
@@ -48,7 +51,13 @@ class Thorough(Policy):
     # The first bowl needs minima that differ in every variable, so until then all jobs are starts.
     surveying: Array
 
-    weights = FOR_ADAPTIVE
+    def weights(self, progress: Progress) -> Mapping[Any, Any]:
+        """Only starts confirm a minimum, so a run that waits for that bets on them."""
+        assert progress.confirmations is not None
+        waits, like = progress.confirmations.wanted < NEVER, progress.target
+        return FOR_ADAPTIVE | {
+            Start: jnp.where(waits, FOR_STREAMS[Start], jnp.full_like(like, FOR_ADAPTIVE[Start]))
+        }
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress

@@ -72,7 +72,7 @@ class Portfolio(NamedTuple):
         costs = jnp.where(now & others, jnp.inf, self.bandit.costs)
         return self._replace(bandit=self.bandit._replace(costs=costs))
 
-    def propose(self, situation: Situation, weights: Mapping[Any, float]) -> tuple[Array, Proposal]:
+    def propose(self, situation: Situation, weights: Mapping[Any, Any]) -> tuple[Array, Proposal]:
         """Return each stream's next move and its proposal, whose `weight` is the move's claim."""
         streams, dtype, offers = len(situation.words), self.bandit.costs.dtype, []
         luck = jnp.ones((len(self.moves), streams), dtype)

@@ -94,7 +94,7 @@ def _proposed(seed: Array, task: Task, policy: Policy, search: Search, progress:
     shape, origin = descent.x.shape, along(progress.best.x, descent.x)
     situation = Situation(window(task, search.reach), origin, noise.bits(seed, shape), seed)
     moves, situation = policy.prepared(search.moves, situation, progress)
-    move, proposal = moves.propose(situation, policy.weights)
+    move, proposal = moves.propose(situation, policy.weights(progress))
     x, keeps = proposal.x, jnp.asarray(proposal.keeps)[:, None]
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)

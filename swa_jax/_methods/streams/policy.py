@@ -1,5 +1,8 @@
 """How a stream begins a descent, and how far it follows it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +25,9 @@ class Policy:
     `Adaptive` has its own, which does more work to save evaluations.
     """
 
-    weights = FOR_STREAMS
+    def weights(self, progress: Progress) -> Mapping[Any, Any]:
+        """Return the weight of each kind of move."""
+        return FOR_STREAMS
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress
