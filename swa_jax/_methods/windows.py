@@ -7,7 +7,7 @@ window is given by its reach: the largest size of each variable, or infinity for
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.points import Box
+from swa_jax._methods.points import WIDE, Box
 
 
 def is_whole(reach: Array) -> Array:
@@ -17,7 +17,8 @@ def is_whole(reach: Array) -> Array:
 
 def misfits(reach: Array, x: Array, box: Box) -> Array:
     """Return whether x is near the edge of this window, or far too small for it."""
-    return jnp.any(jnp.abs(x) > reach / 2) | ~is_whole(box.within(reach).reach(x))
+    small = box.within(reach).width / (256 * WIDE) > jnp.maximum(jnp.abs(x), 1)  # See `Box.reach`.
+    return jnp.any((jnp.abs(x) > reach / 2) | small)
 
 
 def between(box: Box, share: Array) -> Array:

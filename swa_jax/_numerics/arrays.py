@@ -67,7 +67,13 @@ def take_row(tree: Tree, index: Array) -> Tree:
 
 def put_row(tree: Tree, index: Array, row: Tree) -> Tree:
     index = index.astype(jnp.uint32)
-    return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, index, 0), tree, row)
+
+    def put(a: Array, b: Array) -> Array:
+        if a.ndim == 1:  # Selects share a kernel, and updates do not.
+            return jnp.where(jnp.arange(len(a), dtype=index.dtype) == index, b, a)
+        return jax.lax.dynamic_update_index_in_dim(a, b, index, 0)
+
+    return jax.tree.map(put, tree, row)
 
 
 def count(mask: Array, axis: int = -1) -> Array:

@@ -123,6 +123,11 @@ def stored(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: _store([a])[0] if ENABLED and _is_small(a.shape) else a, tree)
 
 
+def computed_once(array: Array) -> Array:
+    """The same for a large array of floats. It is divided by 1, since XLA repeats no division."""
+    return array / jnp.where(jnp.isnan(array), array, 1) if ENABLED else array
+
+
 def _inline(closed: Any, inputs: list[Value], operations: list[Operation]) -> list[Value]:
     jaxpr = closed.jaxpr
     values = dict(zip(jaxpr.invars, inputs, strict=True))

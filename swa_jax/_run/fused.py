@@ -67,7 +67,7 @@ def advance(
         state = driver.round(loop[1])
         return ~state.done & (state.num_evals - start < evals), state
 
-    _, state = until_all_rest(lambda loop: loop[0], one, batched_alike((~state.done, state)))
+    _, state = until_all_rest(lambda loop: _uncounted(loop[0], loop[1]), one, batched_alike((~state.done, state)))
     tell(state, last=True)
     return dataclasses.replace(state, _weights=weights)
 
@@ -157,9 +157,8 @@ class _Driver:
             # A loop of unknown length has no derivative in reverse mode. Only a polish has one.
             fixed = _Driver(*stop_gradient((state, self.objective, self.method)), False)
             return choose(due(state), fixed.run(entry, stop_gradient(state)), state)
-        if isinstance(entry, str):
-            return jax.lax.while_loop(due, body, state)
-        return until_all_rest(due, body, state)
+        loop = jax.lax.while_loop if isinstance(entry, str) else until_all_rest
+        return loop(lambda state: _uncounted(due(state), state), body, state)
 
     def in_turn(self, loop: Loop, state: State) -> State:
         for entry in loop:
@@ -173,6 +172,8 @@ class _Driver:
 
         def tick(state: State) -> State:
             state, batch = self.part(Course.ask, name)(state)
+            if self.compact and phase.repeats > 1:  # Its `ask` is long, and `tell` reads x often.
+                batch = batch._replace(x=kernels.computed_once(batch.x))
             fun, grad = self.evaluate(batch, phase.gradients)
             # XLA would copy a cheap objective into each kernel that reads its gradient.
             return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
@@ -247,6 +248,15 @@ def _compacted(half: _Half, method: Method, task: Task, state: State, *answers: 
     """It does not depend on the objective, so under `jit` it is traced once for each shape."""
     course = Course(method, task, len(state._starts.x))
     return kernels.compact(functools.partial(half.function, course, half.name))(state, *answers)
+
+
+def _uncounted(going: Array, state: State) -> Array:
+    """Return the same flag, but as one that reads two arrays of the state.
+
+    If a loop's condition reads only one, XLA hopes for a counter. It then copies and analyses the
+    whole body, again after many of its passes, which was most of the time to compile a run.
+    """
+    return going & (state._progress.spent >= 0)
 
 
 def _named(phases: list[str], function: Callable[..., Any]) -> Callable[..., Any]:

@@ -105,15 +105,13 @@ def _proposed(seed: Array, task: Task, policy: Policy, search: Search, progress:
 
 
 def _sometimes_far(seed: Array, offer: Offer, situation: Situation, box: Box) -> Offer:
-    """Move some starts to a window of random size. Half of those get the whole box."""
-    dice = noise.dice(seed, (len(offer.x), 1), offer.x.dtype) / FAR
-    far = (offer.job.move == START) & (dice[:, 0] < 1) & ~windows.is_whole(box.reach(box.least))
-    reach = each_row(lambda share: windows.between(box, share), jnp.minimum(2 * dice, 1) ** 2)
-    reach = jnp.where(2 * dice < 1, reach, jnp.inf)
-    u = noise.uniform(situation.words, offer.x.dtype)
-    x = each_row(lambda reach, u: box.within(reach).from_unit(u), reach, u)
+    """Move some starts to a window of random size. Half of the time that is the whole box."""
+    dice = noise.dice(seed, (len(offer.x) + 1,), offer.x.dtype)
+    far = (offer.job.move == START) & (dice[1:] < FAR) & ~windows.is_whole(box.reach(box.least))
+    reach = jnp.where(dice[0] < 0.5, windows.between(box, (2 * dice[0]) ** 2), jnp.inf)
+    x = box.within(reach).from_unit(noise.uniform(situation.words, offer.x.dtype))
     job = offer.job._replace(
-        uniform=offer.job.uniform & ~far, reach=choose(far, reach, offer.job.reach)
+        uniform=offer.job.uniform & ~far, reach=choose(far, reach[None], offer.job.reach)
     )
     return offer._replace(job=job, x=choose(far, x, offer.x))
 
