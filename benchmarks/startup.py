@@ -6,9 +6,11 @@ answer, so tracing and compiling count. Unless stated, the objective is shifted 
 """
 
 import argparse
+import functools
 import json
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -27,6 +29,8 @@ import swa_jax as swa
 SIZE, BUDGET = 20, 5_000
 EXAMPLE = Path(__file__).parent.parent / "examples/predators.py"
 
+Family = Callable[[float], swa.Problem]
+
 
 def rastrigin(depth: float) -> swa.Problem:
     """Each depth gives a function that was never seen, with a constant of its own."""
@@ -36,6 +40,16 @@ def rastrigin(depth: float) -> swa.Problem:
 
     centre = np.random.default_rng(0).uniform(-4, 4, SIZE).astype("float32")
     return swa.Problem(fun, -5.12, 5.12, (centre,), shape=SIZE)
+
+
+def ackley(depth: float) -> swa.Problem:
+    """The same for Ackley's function, whose search has more parts to compile."""
+
+    def fun(x: jax.Array, centre: jax.Array) -> jax.Array:
+        spread, waves = jnp.mean((x - centre) ** 2), jnp.mean(jnp.cos(2 * jnp.pi * (x - centre)))
+        return -5 * depth * jnp.exp(-0.2 * jnp.sqrt(spread)) - jnp.exp(waves)
+
+    return swa.Problem(fun, -32.0, 32.0, rastrigin(depth).args, shape=SIZE)
 
 
 def unrolled(x: jax.Array, centre: jax.Array) -> jax.Array:
@@ -52,24 +66,28 @@ def solve(problem: swa.Problem, seed: int = 0, **options: float) -> float:
     return common.seconds(lambda: swa.run(key, problem, **{"max_evals": BUDGET} | options))
 
 
-def sep_cma_es(seed: int) -> dict[str, float]:
-    inputs = jax.block_until_ready((jax.random.key(seed), rastrigin(3)))
+def sep_cma_es(family: Family, seed: int) -> dict[str, float]:
+    inputs = jax.block_until_ready((jax.random.key(seed), family(3)))
     job = jax.jit(throughput.evosax(BUDGET // throughput.LANES))
-    return {"unit": common.seconds(lambda: job(*inputs))}
+    return {f"{family.__name__} unit": common.seconds(lambda: job(*inputs))}
 
 
-def empty(seed: int) -> dict[str, float]:
-    return {"empty": solve(rastrigin(3), seed)}
+def empty(family: Family, seed: int) -> dict[str, float]:
+    return {f"{family.__name__} empty": solve(family(3), seed)}
 
 
-def filled(seed: int) -> dict[str, float]:
-    times = {"filled": solve(rastrigin(4), seed), "another": solve(rastrigin(5), seed)}
+def filled(family: Family, seed: int) -> dict[str, float]:
+    name = family.__name__
+    return {f"{name} filled": solve(family(4), seed), f"{name} another": solve(family(5), seed)}
+
+
+def warm(seed: int) -> dict[str, float]:
     problem, key = rastrigin(5), jax.random.key(seed)
     jobs = {
         "stepwise": lambda: swa.run(key, problem, max_evals=BUDGET).num_evals,
         "scipy": lambda: peers.solve("L-BFGS-B", problem, -np.inf, BUDGET, seed).evals,
     }
-    return times | {name: t / int(jobs[name]()) for name, t in common.alternate(jobs).items()}
+    return {name: t / int(jobs[name]()) for name, t in common.alternate(jobs).items()}
 
 
 def slow(seed: int) -> dict[str, float]:
@@ -100,13 +118,25 @@ def fit(name: str) -> Callable[[int], dict[str, float]]:
 
 
 FITS = "fit, empty", "fit, filled", "fit by SciPy"
-JOBS = {job.__name__: job for job in (sep_cma_es, empty, filled, slow, slow_alone)}
-JOBS |= {name: fit(name) for name in FITS}
+FAMILIES = rastrigin, ackley
+JOBS: dict[str, Callable[[int], dict[str, float]]] = {
+    f"{family.__name__} {job.__name__}": functools.partial(job, family)
+    for family in FAMILIES
+    for job in (sep_cma_es, empty, filled)
+}
+JOBS |= {job.__name__: job for job in (warm, slow, slow_alone)} | {name: fit(name) for name in FITS}
+CALLS = {
+    "empty": "empty cache",
+    "filled": "new process, filled cache, an objective never seen",
+    "another": "same process, another objective",
+}
 # What is timed, and its baseline.
 ROWS = {
-    "Empty cache": ("empty", "unit", "Sep-CMA-ES"),
-    "New process, filled cache, an objective never seen": ("filled", "unit", "Sep-CMA-ES"),
-    "Same process, another objective": ("another", "unit", "Sep-CMA-ES"),
+    f"{name.title()}, {label}": (f"{name} {call}", f"{name} unit", "Sep-CMA-ES")
+    for name in (family.__name__ for family in FAMILIES)
+    for call, label in CALLS.items()
+}
+ROWS |= {
     "An objective that is slow to compile, filled cache": ("slow", "slow alone", "Its gradient"),
     "Warm, for each evaluation": ("stepwise", "scipy", "L-BFGS-B"),
     "The diffrax fit, empty cache": ("fit, empty", "fit by SciPy", "L-BFGS-B"),
@@ -121,6 +151,9 @@ def in_new_processes(seed: int) -> dict[str, float]:
         env = os.environ | {"SWA_JAX_CACHE": cache, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         env.pop("JAX_COMPILATION_CACHE_DIR", None)
         for name in JOBS:
+            if name.endswith("empty"):
+                shutil.rmtree(cache)
+                os.mkdir(cache)
             command = [sys.executable, __file__, "--job", name, "--seeds", str(seed)]
             times |= json.loads(subprocess.check_output(command, env=env))
     return times

@@ -67,7 +67,9 @@ def advance(
         state = driver.round(loop[1])
         return ~state.done & (state.num_evals - start < evals), state
 
-    _, state = until_all_rest(lambda loop: _uncounted(loop[0], loop[1]), one, batched_alike((~state.done, state)))
+    _, state = until_all_rest(
+        lambda loop: _uncounted(loop[0], loop[1]), one, batched_alike((~state.done, state))
+    )
     tell(state, last=True)
     return dataclasses.replace(state, _weights=weights)
 
