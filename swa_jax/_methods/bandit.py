@@ -35,12 +35,16 @@ class Bandit(NamedTuple):
     def learn(self, wins: Array | float, costs: Array | float) -> "Bandit":
         return Bandit(self.wins + wins, self.costs + costs)
 
-    def renewed(self, won: Array, weights: Array, fade: Array) -> "Bandit":
-        """Return it with only each arm's latest win counted, and less as that grows old.
+    def faded(self, factor: Array) -> "Bandit":
+        """Return it with its wins so far given less weight."""
+        return Bandit(factor * self.wins, self.costs)
+
+    def renewed(self, won: Array, weights: Array) -> "Bandit":
+        """Return it with a fresh win in place of the earlier ones, for each arm that has `won`.
 
         This is for arms of which any may win many times in a row, and must not starve the rest.
         """
-        return Bandit(jnp.where(won, RECENT * weights, fade * self.wins), self.costs)
+        return Bandit(jnp.where(won, RECENT * weights, self.wins), self.costs)
 
 
 def fading(then: Array, now: Array) -> Array:

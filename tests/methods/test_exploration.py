@@ -17,7 +17,7 @@ from swa_jax._methods.moves.move import START, Ends, Report, Situation
 from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, HEAD_START, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.redraw import Redraw
-from swa_jax._methods.moves.start import Start
+from swa_jax._methods.moves.start import Start, uniform_points
 from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.protocol import Task
@@ -187,13 +187,15 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     number = list(FOR_ADAPTIVE).index(Walk)
     learn = jax.jit(lambda walk, report: walk.learn(report.of(number)))
     walk = Walk.init(jnp.zeros((1, 1)))
-    assert walk.propose(situation(1, 1)).weight == 0
+    assert walk.propose(situation(1, 1)).x == uniform_points(situation(1, 1))
     for move, x, fun in (START, 1.0, 5.0), (number, 2.0, 3.0), (number, 4.0, 4.0):
         walk = learn(walk, report(move, x, fun))
-    assert (walk.x, walk.fun) == (2, 3) and walk.propose(situation(1, 1)).weight > 0
+    assert (walk.x, walk.fun) == (2, 3) and walk.propose(situation(1, 1)).x != uniform_points(
+        situation(1, 1)
+    )
     for _ in range(PATIENCE):
         walk = learn(walk, report(number, 4.0, 4.0))
-    assert learn(walk, report(START, -3.0, 9.0)).x == -3
+    assert learn(walk, report(number, -3.0, 9.0)).x == -3
 
 
 MOVES = list(FOR_STREAMS)[:3]  # Those that can learn without the landings.
@@ -217,7 +219,9 @@ def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
 
 def test_the_bandit_pays_each_arm_for_its_weight_and_its_recent_wins():
     bandit = Bandit.init(3, float).learn(jnp.array([0.0, 2.0, 5.0]), 0)
-    bandit = bandit.renewed(jnp.array([False, False, True]), jnp.full(3, 2.0), jnp.asarray(0.5))
+    bandit = bandit.faded(jnp.asarray(0.5)).renewed(
+        jnp.array([False, False, True]), jnp.full(3, 2.0)
+    )
     np.testing.assert_allclose(bandit.wins, [0, 1, 2 * RECENT])
     paid = bandit.paid(jnp.array([WIN, 2 * WIN, 0]), jnp.asarray(100.0))
     np.testing.assert_allclose(paid.costs, [-25, -75, 0])

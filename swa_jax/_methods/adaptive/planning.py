@@ -48,7 +48,7 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     context, allowance = search.context(task, progress, 0), progress.remaining - reserve
     weights = [search.explorers[name].weight(context) for name in ARMS[:-1]]
     weights = jnp.stack([*weights, jnp.ones_like(spent)])
-    arms = search.arms.renewed(last.won, weights, fading(last.began, spent))
+    arms = search.arms.faded(fading(last.began, spent)).renewed(last.won, weights)
     evals = jnp.where(number > 1, _length(progress.spent, lanes), 0).astype(spent.dtype)
     arms = arms.paid(weights, evals)
     turns = _turns(-arms.costs, sizes(lanes), jnp.where(number > 1, allowance, 0))

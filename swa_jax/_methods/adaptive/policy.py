@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import collection
+from swa_jax._methods.adaptive.summary import Summary
 from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local import solver
@@ -17,10 +18,12 @@ from swa_jax._methods.moves.move import POLISH, START, Situation
 from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
+from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import NEVER, Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._methods.streams.policy import HOPELESS, Policy
+from swa_jax._methods.streams.state import Job
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rounding
 
@@ -28,6 +31,7 @@ PROBE = list(FOR_ADAPTIVE).index(Probe)
 FINE = 1e-2  # A minimum for the table is followed to this share of the spacing of its values.
 HASTY = 0.25  # A probe is given up as soon as it promises less than this share of its gap.
 AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
+MOST_WALKING = 32.0  # The factor on the walks' weight in a long stall: about 3/4 of all.
 INSET = 0.05  # Of the box. A wall cuts ripples short, and such minima would mislead the first bowl.
 
 
@@ -47,16 +51,21 @@ class Thorough(Policy):
     """A descent inherits curvature, and stops when it is falling back to a known minimum."""
 
     minima: Minima
-    quartiles: Array  # Of their values.
+    summary: Summary
     # The first bowl needs minima that differ in every variable, so until then all jobs are starts.
     surveying: Array
 
     def weights(self, progress: Progress) -> Mapping[Any, Any]:
-        """Only starts confirm a minimum, so a run that waits for that bets on them."""
+        """Walks gain weight as the best minimum resists, since its funnel may be the wrong one.
+
+        Only starts confirm a minimum, so a run that waits for that bets on them.
+        """
         assert progress.confirmations is not None
-        waits, like = progress.confirmations.wanted < NEVER, progress.target
+        stall = self.summary.failures.astype(progress.target.dtype) / PATIENCE
+        waits = progress.confirmations.wanted < NEVER
         return FOR_ADAPTIVE | {
-            Start: jnp.where(waits, FOR_STREAMS[Start], jnp.full_like(like, FOR_ADAPTIVE[Start]))
+            Start: jnp.where(waits, FOR_STREAMS[Start], jnp.full_like(stall, FOR_ADAPTIVE[Start])),
+            Walk: FOR_ADAPTIVE[Walk] * jnp.clip(stall, 1, MOST_WALKING),
         }
 
     def prepared(
@@ -70,8 +79,8 @@ class Thorough(Policy):
         situation = situation._replace(box=Box(box.lower + inset, box.upper - inset), origin=origin)
         return moves.only_starts(self.surveying), situation
 
-    def restart(self, descent: Descent, now: Array, x: Array, move: Array, task: Task) -> Descent:
-        return descents.land(descent, now, x, nearby=move > START)
+    def restart(self, descent: Descent, now: Array, x: Array, job: Job, task: Task) -> Descent:
+        return descents.land(descent, now, x, nearby=(job.move > START) & ~job.uniform)
 
     def step(
         self,
@@ -86,7 +95,7 @@ class Thorough(Policy):
         best = progress.or_worse(progress.best.merit)
         goal = Probing(jnp.where(move == PROBE, best, jnp.inf))
         descent = solver.advance(descent, point, progress, task, goal)
-        gap, (low, middle, high) = descent.fun - best, self.quartiles
+        gap, (low, middle, high) = descent.fun - best, self.summary.quartiles
         resolution = FINE * jnp.minimum(high - middle, middle - low)
         for_table = HOPELESS * jnp.maximum(descent.fun - high, 0) + resolution
         enough = jnp.minimum(

@@ -113,11 +113,9 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     x = jnp.where(leads, best.x, take_row(search.landings, source))
     move = jnp.where(leads, jnp.where(opening & ~again, START, POLISH), EXPLORED).astype(jnp.int32)
     old, yes = take_row(core.streams, lane), jnp.ones((), bool)
-    descent = solver.pin(
-        search.policy.restart(old.descent, lands, x, move, task), lands, False, task
-    )
-    reach = jnp.where(leads, core.reach, now.reach) if task.wide else core.reach
-    stream = Stream(descent, choose(lands, Job(move, yes, ~yes, reach), old.job), yes)
+    job = Job(move, yes, ~yes, jnp.where(leads, core.reach, now.reach) if task.wide else core.reach)
+    descent = search.policy.restart(old.descent, lands, x, job, task)
+    stream = Stream(solver.pin(descent, lands, False, task), choose(lands, job, old.job), yes)
 
     most = jnp.where(opening, OPENING, jnp.int32(LEADING))
     most = jnp.where(leads, jnp.where(now.last, progress.remaining, most), EXPLORING)

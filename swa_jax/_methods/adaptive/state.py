@@ -75,7 +75,7 @@ class Search(NamedTuple):
 
     @property
     def policy(self) -> Thorough:
-        return Thorough(self.core.minima, self.summary.quartiles, self.round.surveying)
+        return Thorough(self.core.minima, self.summary, self.round.surveying)
 
     def context(self, task: Task, progress: Progress, salt: Array | int) -> Context:
         """Return what an explorer may go by. Each `salt` gives another seed."""

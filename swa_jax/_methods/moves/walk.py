@@ -11,9 +11,10 @@ from jax import Array
 from swa_jax._methods.archive import ROUGHLY_SAME
 from swa_jax._methods.moves.hop import FIRST_WIDTH, adapted, hop
 from swa_jax._methods.moves.move import START, Proposal, Report, Situation
+from swa_jax._methods.moves.start import uniform_points
 from swa_jax._numerics.arrays import choose
 
-PATIENCE = 45  # Hops in vain, after which a walk begins again from the stream's next start.
+PATIENCE = 45  # Hops in vain, after which a walk begins again from a uniform point.
 SAME_VALUE = 0.02  # Of the gap to the best. Descents that cannot lead end about so precisely.
 
 
@@ -32,7 +33,8 @@ class Walk(NamedTuple):
 
     def propose(self, situation: Situation) -> Proposal:
         x = hop(self.x, self.width[:, None], situation.words, situation.box)
-        return Proposal(x, (self.fun < jnp.inf).astype(x.dtype))
+        anew = self.fun == jnp.inf
+        return Proposal(choose(anew, uniform_points(situation), x), uniform=anew)
 
     def learn(self, report: Report) -> "Walk":
         ends = report.ends

@@ -66,7 +66,7 @@ def assign(task: Task, policy: Policy, search: Search, progress: Progress) -> Se
     offer = choose(polishes, polish, offer)
 
     def begin(descent: Descent, now: Array, offer: Offer) -> Descent:
-        descent = policy.restart(descent, now, offer.x, offer.job.move, task)
+        descent = policy.restart(descent, now, offer.x, offer.job, task)
         return solver.pin(descent, now, offer.pinned, task)
 
     descent = each_row(begin, descent, ~goes_on, offer)

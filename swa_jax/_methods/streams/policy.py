@@ -13,6 +13,7 @@ from swa_jax._methods.moves.portfolio import FOR_STREAMS, Portfolio
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
+from swa_jax._methods.streams.state import Job
 from swa_jax._numerics.arrays import comparable, finite_or_zero, rounding
 
 HOPELESS = 5e-3  # A descent ends once a step promises less than this share of its gap to the best.
@@ -35,8 +36,8 @@ class Policy:
         """Return the moves and their situation as they are to be for the next proposal."""
         return moves, situation
 
-    def restart(self, descent: Descent, now: Array, x: Array, move: Array, task: Task) -> Descent:
-        """If `now`, begin a descent at x, to which this move has led."""
+    def restart(self, descent: Descent, now: Array, x: Array, job: Job, task: Task) -> Descent:
+        """If `now`, begin a descent at x, for this job."""
         return solver.restart(descent, now, x)
 
     def step(
