@@ -54,7 +54,7 @@ def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple
 
 def relay(task: Task, search: Search, progress: Progress) -> tuple[Search, Progress]:
     """End the solo descent that has run, if any, and begin the next."""
-    search = _rejoined(task, _reported(task, search, progress))
+    search = _rejoined(task, _reported(task, search, progress), progress)
     return _launched(task, search, progress), progress
 
 
@@ -72,13 +72,17 @@ def _reported(task: Task, search: Search, progress: Progress) -> Search:
     return search._replace(explorers=explorers, round=now)
 
 
-def _rejoined(task: Task, search: Search) -> Search:
+def _rejoined(task: Task, search: Search, progress: Progress) -> Search:
     """Put the stream back in its lane, and its minimum in the table."""
     core, solo, ran = search.core, search.solo, search.solo.source != NOBODY
     (stream, end), lanes = rows((solo.stream, solo.ends), 0), (core.streams, search.ends)
-    # The first bowl is fitted to the minima of starts alone: one far deeper would bend it.
-    fun, box = jnp.where(ran & ~search.round.surveying, end.fun, jnp.inf), window(task, core.reach)
-    search = with_table(search, core.minima.inserted(end.x, fun, box))
+    # The first bowl is fitted to the minima of starts alone: one far deeper would bend it. So the
+    # best point is offered again in each round, if a descent has ended there.
+    best = progress.best
+    ended = best.feasible & (core.lowest_end <= best.merit + 4 * rounding(best.merit, task.eps))
+    x, fun = choose(ran, (end.x, end.fun), (best.x, jnp.where(ended, best.value, jnp.inf)))
+    fun = jnp.where(search.round.surveying, jnp.inf, fun)
+    search = with_table(search, core.minima.inserted(x, fun, window(task, core.reach)))
     row = choose(ran, (stream, end._replace(fun=jnp.inf + fun)), take_row(lanes, solo.lane))
     streams, ends = put_row(lanes, solo.lane, row)
     if (curvature := streams.descent.curvature) is not None:

@@ -96,7 +96,7 @@ class Rounds(NamedTuple):
             last = search.epoch.ends[MEASURE] == progress.max_evals
             return last | progress.reached | progress.stalled
 
-        evolution = {"evolution": drifting, "screening": None}
+        evolution = {"generation": drifting, "screening": None}
         refine = {
             "step": lambda search, progress: refining.going(search.refinement, progress.spent),
             "level": lambda search, _: search.refinement.level < len(refining.LEVELS),
@@ -107,18 +107,20 @@ class Rounds(NamedTuple):
             "screening": Phase(
                 self.tell_screening, {"level": None}, self.ask_screening, SCREENED**2
             ),
-            "evolution": Phase(self.tell_evolution, evolution, self.ask_evolution, cma.SIZE, False),
+            "generation": Phase(
+                self.tell_evolution, evolution, self.ask_evolution, cma.SIZE, False
+            ),
             "level": Phase(self.tell_level, refine, self.ask_level, refining.MANY),
             "step": Phase(self.tell_step, refine, self.ask_step, refining.FEW),
             "comparison": Phase(self.tell_comparison, onward, self.ask_comparison, 3 * COMPARED),
             "measure": Phase(self.report, {DONE: over, "epoch": None}, self.measure, MEASURED),
         }
-        phases = {
-            "epoch": Phase(self.begin_epoch, {"plan": None}, stage=1),
+        phases = dict(  # Unlike a union, this refuses two phases of one name.
+            epoch=Phase(self.begin_epoch, {"plan": None}, stage=1),
             **nested(lambda _: single.Rounds(*self).phases(), {DONE: "searched"}),
             **{name: each._replace(stage=1, shares=single.SAMPLES) for name, each in own.items()},
-            "searched": Phase(lambda *both: both, evolution, stage=1),
-        }
+            searched=Phase(lambda *both: both, evolution, stage=1),
+        )
         return Schedule(phases, {"epoch": None})
 
     def begin_epoch(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
