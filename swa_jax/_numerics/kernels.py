@@ -123,9 +123,13 @@ def stored(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: _store([a])[0] if ENABLED and _is_small(a.shape) else a, tree)
 
 
-def computed_once(array: Array) -> Array:
-    """The same for a large array of floats. It is divided by 1, since XLA repeats no division."""
-    return array / jnp.where(jnp.isnan(array), array, 1) if ENABLED else array
+def computed_once(array: Any) -> Array:
+    """The same floats, by a division that XLA cannot drop. Unlike `stored`, it suits any size.
+
+    XLA takes even a sine for cheap, and computes it again in each kernel that reads it. It never
+    repeats a division.
+    """
+    return lax.div(array, lax.select(lax.ne(array, array), array, lax.full_like(array, 1)))
 
 
 def _inline(closed: Any, inputs: list[Value], operations: list[Operation]) -> list[Value]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from swa_jax._numerics.kernels import CALLS, COMBINERS, ELEMENTWISE
+from swa_jax._numerics.kernels import CALLS, COMBINERS, ELEMENTWISE, computed_once
 
 _ELEMENTWISE = (ELEMENTWISE - {"bitcast_convert_type"}) | {
     *("rsqrt", "expm1", "sin", "cos", "tan", "tanh", "logistic", "erf", "floor", "ceil"),
@@ -129,7 +129,7 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
             for each, own in pairs
         ]
         (made,) = bind(*arrays)
-        return [_Value(_once(made) if name in ("sin", "cos") else made, True)]
+        return [_Value(computed_once(made) if name in ("sin", "cos") else made, True)]
     in_order = name in _RESHAPES and not (name == "reshape" and params["dimensions"])
     if in_order and math.prod(pairs[0][1]) == math.prod(shape):
         return [_Value(_reshaped(inputs[0].array, (*_long(shape), size)), True)]
@@ -149,15 +149,6 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
         return [_Value.of(_MOVERS[name](params, shape, *arrays))]
     axes = [-1 if flag else None for flag in flags]
     return list(map(_Value.of, jax.vmap(bind, axes, -1, axis_size=size)(*arrays)))
-
-
-def _once(array: Any) -> Any:
-    """Return the same values, by a division that XLA cannot drop.
-
-    XLA takes a sine for cheap, and computes it again for each entry of a Jacobian. It never repeats
-    a division.
-    """
-    return lax.div(array, lax.select(lax.ne(array, array), array, lax.full_like(array, 1)))
 
 
 def _transpose(params: Any, shape: Any, array: Any) -> Any:

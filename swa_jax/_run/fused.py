@@ -256,7 +256,7 @@ def _uncounted(going: Array, state: State) -> Array:
     """Return the same flag, but as one that reads two arrays of the state.
 
     If a loop's condition reads only one, XLA hopes for a counter. It then copies and analyses the
-    whole body, again after many of its passes, which was most of the time to compile a run.
+    whole body, again after many of its passes, which adds half to the time to compile a run.
     """
     return going & (state._progress.spent >= 0)
 

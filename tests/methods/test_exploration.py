@@ -211,10 +211,12 @@ def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
 
     def choices(bandit):
         moves = Portfolio.init(MOVES, given.origin)._replace(bandit=bandit)
-        return np.bincount(jax.jit(lambda moves: moves.propose(given, FOR_STREAMS))(moves)[0])
+        return np.bincount(
+            jax.jit(lambda moves: moves.propose(given, FOR_STREAMS))(moves)[0], minlength=3
+        )
 
     before, after = choices(fresh.bandit), choices(now.bandit)
-    assert after[hop] > 10 * before[hop] and after.min() > 0
+    assert after[hop] > 10 * (before[hop] + 1) and after.min() > 0
 
 
 def test_the_bandit_pays_each_arm_for_its_weight_and_its_recent_wins():
@@ -254,6 +256,14 @@ def test_minima_held_by_a_wall_do_not_bend_the_bowl():
     fun = jnp.sum((x - CENTRE[None]) ** 2, axis=1) + 30 * (x[:, 0] == 5)
     table = recorded(Minima.empty(x[0], 13), x, fun, box(3))
     np.testing.assert_allclose(bottom_of(table, box(3), 0)[0], CENTRE, atol=0.05)
+
+
+def test_a_high_minimum_at_a_wall_does_not_hide_the_rim_of_a_well():
+    x = box(3).from_unit(jax.random.uniform(jax.random.key(0), (13, 3))).at[0, 0].set(5)
+    fun = -jnp.exp(-jnp.sum((x - CENTRE[None]) ** 2, axis=1) / 4) + 30 * (x[:, 0] == 5)
+    bottom, sound = bottom_of(recorded(Minima.empty(x[0], 13), x, fun, box(3)), box(3), 0)
+    assert sound
+    np.testing.assert_allclose(bottom, CENTRE, atol=0.3)
 
 
 @pytest.mark.parametrize("rows", [1, 64])
