@@ -13,8 +13,9 @@ from swa_jax._numerics.arrays import choose, contract, divide, length
 from swa_jax._numerics.control import when
 from swa_jax._numerics.factors import cholesky, eigen
 
-# Correlations must be this many times what chance gives, in their mean square, and this large.
-CHANCE, LEAST = 1.5, 0.05
+# The mean square of the correlations must be this many times what chance gives, and this much more.
+# Less is not worth the samples that a change discards.
+CHANCE, LEAST = 1.5, 1.5e-3
 WIDTH = 0.5  # A variable's spread, as a share of that in the plain metric. Walls cut wider samples.
 DEAR = 2**17  # A product of more multiplications is worth a branch that skips the identity.
 
@@ -51,8 +52,8 @@ def misleads(expected: Array, seen: Array, count: Array) -> Array:
     One that is only stretched along the axes needs no metric.
     """
     n = len(seen)
-    excess = jnp.sum((_correlations(seen) - _correlations(expected)) ** 2) / n
-    return excess > (CHANCE + 8 / n) * (n - 1) / count + LEAST
+    excess = jnp.sum((_correlations(seen) - _correlations(expected)) ** 2) / (n * (n - 1))
+    return excess > (CHANCE + 8 / n) / count + LEAST
 
 
 def learn(metric: Metric, expected: Array, seen: Array) -> Metric:

@@ -23,7 +23,7 @@ from swa_jax._numerics.arrays import choose
 WITH_BOWL, WITHOUT = 3.5, 0.1  # The weight of global samples while they show a bowl, and while not.
 # That weight has halved after so many samples per variable, which have usually told what they can.
 # It takes more with a metric or constraints, since those blur the bowl that the minima show.
-USUAL, WITH_METRIC, WITH_CONSTRAINTS = 6.0, 30.0, 50.0
+USUAL, BLURRED = 6.0, 60.0
 # The global samples close in on their bowl, but stay wide, so as to see more than the ripples.
 NARROWING, LEAST_REACH = 0.85, 0.4
 # A change of metric needs this many samples per variable, and each further one so many times more.
@@ -85,7 +85,7 @@ class Regression(Explorer):
     def _age(self, task: Task) -> Array:
         """Return the global samples as a share of those that usually tell what they can."""
         skew = self.metric is not None and self.metric.changes > 0
-        each = WITH_CONSTRAINTS if task.kinds.total else jnp.where(skew, WITH_METRIC, USUAL)
+        each = BLURRED if task.kinds.total else jnp.where(skew, BLURRED, USUAL)
         return self.total / (each * (min(task.size, 1_000) + 5))
 
     def planned(self, context: Context, samples: Array) -> "Regression":
