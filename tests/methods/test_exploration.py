@@ -9,7 +9,11 @@ from scipy import stats
 from swa_jax._methods.adaptive.explorers.explorer import Context
 from swa_jax._methods.adaptive.explorers.regression import Regression
 from swa_jax._methods.adaptive.fronts import blending, spread
+from swa_jax._methods.adaptive.policy import Thorough
+from swa_jax._methods.adaptive.summary import Summary
 from swa_jax._methods.bandit import RECENT, WIN, Bandit, fading
+from swa_jax._methods.confirmations import Confirmations
+from swa_jax._methods.local import solver
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.models import cma, funnel, metric, samples
 from swa_jax._methods.moves.hop import Hop
@@ -20,7 +24,9 @@ from swa_jax._methods.moves.redraw import Redraw
 from swa_jax._methods.moves.start import Start, uniform_points
 from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
+from swa_jax._methods.progress import NEVER, unspent
 from swa_jax._methods.protocol import Task
+from swa_jax._methods.streams.state import Job
 from swa_jax._numerics import noise
 
 SEED = np.uint32([7, 11])
@@ -196,6 +202,54 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     for _ in range(PATIENCE):
         walk = learn(walk, report(number, 4.0, 4.0))
     assert learn(walk, report(number, -3.0, 9.0)).x == -3
+
+
+def thorough(failures=0):
+    summary = Summary.none(float)._replace(failures=jnp.int32(failures))
+    return Thorough(Minima.empty(jnp.zeros(1)), summary, jnp.asarray(False))
+
+
+def progress_at(fun, confirmations=NEVER):
+    """Return that of a run in one variable, whose best point has this value."""
+    best = Point(jnp.full((1, 1), 4.0), jnp.full(1, fun), jnp.zeros((1, 1)))
+    limits = jnp.int32(1_000), jnp.int32(1), jnp.asarray(-np.inf), jnp.int32(NEVER)
+    progress = unspent(best, *limits, False, None).enter(best)
+    return progress._replace(
+        confirmations=Confirmations.none(jnp.int32(confirmations), best.fun[0])
+    )
+
+
+def test_adaptive_starves_no_move_and_turns_to_walks_in_a_stall_and_to_starts_to_confirm():
+    given = situation(4_000, 1)
+    moves = Portfolio.init(FOR_ADAPTIVE, given.origin)
+
+    def shares(policy, progress):
+        chosen = jax.jit(lambda: moves.propose(given, policy.weights(progress)))()[0]
+        counts = np.bincount(chosen, minlength=len(FOR_ADAPTIVE))
+        return dict(zip(FOR_ADAPTIVE, counts / len(chosen), strict=True))
+
+    usual = shares(thorough(), progress_at(0.0))
+    assert min(usual.values()) > 0 and max(usual[Walk], usual[Start]) < 0.1
+    assert shares(thorough(failures=100), progress_at(0.0))[Walk] > 0.9
+    assert shares(thorough(), progress_at(0.0, confirmations=3))[Start] > 0.5
+
+
+@pytest.mark.parametrize(("bar", "stopped"), [(1.0, True), (1.5, False), (-np.inf, False)])
+def test_a_descent_is_stopped_as_it_falls_back_to_its_bar_and_else_reaches_the_bottom(bar, stopped):
+    task, x = Task(box(1), None, 2e-16, wide=False), jnp.full(1, 0.7)
+    job = Job(jnp.int32(list(FOR_ADAPTIVE).index(Walk)), True, False, None, bar)
+
+    @jax.jit
+    def step(descent):
+        point = Point(descent.trial, *jax.value_and_grad(lambda x: 1 + x[0] ** 4)(descent.trial))
+        return thorough().step(descent, job, point, progress_at(0.0), task, 0.0, 0.0)
+
+    descent, known = step(solver.begin(x, task))
+    while not descent.settled:
+        descent, known = step(descent)
+    assert known == stopped
+    # Only one that beats its bar is worth full precision.
+    assert (abs(descent.x[0]) < 1e-2) == (bar > 1)
 
 
 MOVES = list(FOR_STREAMS)[:3]  # Those that can learn without the landings.

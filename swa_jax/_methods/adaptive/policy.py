@@ -18,7 +18,7 @@ from swa_jax._methods.moves.move import POLISH, START, Situation
 from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
-from swa_jax._methods.moves.walk import PATIENCE, Walk
+from swa_jax._methods.moves.walk import Walk
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import NEVER, Progress
 from swa_jax._methods.protocol import Task
@@ -31,7 +31,9 @@ PROBE = list(FOR_ADAPTIVE).index(Probe)
 FINE = 1e-2  # A minimum for the table is followed to this share of the spacing of its values.
 HASTY = 0.25  # A probe is given up as soon as it promises less than this share of its gap.
 AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
-MOST_WALKING = 32.0  # The factor on the walks' weight in a long stall: about 3/4 of all.
+# The walks' weight is multiplied by the descents in vain over STALL, up to a factor that gives
+# them about 3/4 of all. At a slower pace, a large cluster spends its budget in the wrong funnel.
+STALL, MOST_WALKING = 12, 32.0
 INSET = 0.05  # Of the box. A wall cuts ripples short, and such minima would mislead the first bowl.
 
 
@@ -61,7 +63,7 @@ class Thorough(Policy):
         Only starts confirm a minimum, so a run that waits for that bets on them.
         """
         assert progress.confirmations is not None
-        stall = self.summary.failures.astype(progress.target.dtype) / PATIENCE
+        stall = self.summary.failures.astype(progress.target.dtype) / STALL
         waits = progress.confirmations.wanted < NEVER
         return FOR_ADAPTIVE | {
             Start: jnp.where(waits, FOR_STREAMS[Start], jnp.full_like(stall, FOR_ADAPTIVE[Start])),
@@ -85,21 +87,22 @@ class Thorough(Policy):
     def step(
         self,
         descent: Descent,
-        move: Array,
+        job: Job,
         point: Point,
         progress: Progress,
         task: Task,
         lowest_end: Array,
         margin: Array,
     ) -> tuple[Descent, Array]:
-        best = progress.or_worse(progress.best.merit)
+        move, best = job.move, progress.or_worse(progress.best.merit)
         goal = Probing(jnp.where(move == PROBE, best, jnp.inf))
         descent = solver.advance(descent, point, progress, task, goal)
         gap, (low, middle, high) = descent.fun - best, self.summary.quartiles
         resolution = FINE * jnp.minimum(high - middle, middle - low)
         for_table = HOPELESS * jnp.maximum(descent.fun - high, 0) + resolution
+        above = descent.fun - jnp.maximum(job.bar, best)
         enough = jnp.minimum(
-            HOPELESS * jnp.maximum(gap, 0), jnp.where(for_table > 0, for_table, jnp.inf)
+            HOPELESS * jnp.maximum(above, 0), jnp.where(for_table > 0, for_table, jnp.inf)
         )
         enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
         given_up = (move == PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
@@ -109,6 +112,9 @@ class Thorough(Policy):
             known = held.holds(descent.x, descent.fun, task.box) & progress.best.feasible
         else:  # A start goes on, since it may confirm the best minimum.
             known = self._falls_back(descent, resolution, task) & (move != START) & (move != POLISH)
+            # A bar is the value of a minimum, and another as good would be no gain either.
+            level = HOPELESS * finite_or_zero(job.bar - best)
+            known |= (above >= 0) & (above + jnp.abs(descent.gain) < level)
             given_up |= known
         descent = descents.halt(descent, known | given_up)
         return descent._replace(fun=jnp.where(given_up, jnp.inf, descent.fun)), known

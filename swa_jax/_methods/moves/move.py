@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.points import Box, Point
@@ -32,6 +33,7 @@ class Proposal(NamedTuple):
     descends: Array | bool = True  # Otherwise the landing is only evaluated.
     uniform: Array | bool = False  # It is a uniform point of the box.
     keeps: Array | bool = False  # The descent must not undo what it has done to whole variables.
+    bar: Array | float = -jnp.inf  # It succeeds if it ends below this, or below the best minimum.
 
 
 class Ends(NamedTuple):
@@ -42,7 +44,7 @@ class Ends(NamedTuple):
     fun: Array  # Infinite unless it has ended at a feasible minimum.
     ended: Array  # It has ended,
     won: Array  # at a new best minimum,
-    returned: Array  # or at one as good as the best.
+    returned: Array  # or back at the best one or at its bar.
 
 
 class Landings(NamedTuple):

@@ -82,9 +82,10 @@ class Portfolio(NamedTuple):
             dice = noise.dice(noise.fold(situation.seed, 0), luck.shape, dtype)
             luck = jnp.sqrt(jnp.sqrt(-1 / jnp.log(dice)))
         for number, each in enumerate(self.moves):
-            x, weight, *flags = each.propose(situation)
+            x, weight, *flags, bar = each.propose(situation)
             share = self.bandit.share(number, weights[type(each)] * weight)
             claim = luck[number] * share / self.bandit.costs[number]
-            proposal = Proposal(x, claim, *(jnp.broadcast_to(flag, streams) for flag in flags))
+            flags = (jnp.broadcast_to(flag, streams) for flag in flags)
+            proposal = Proposal(x, claim, *flags, bar=jnp.full(streams, bar, dtype))
             offers.append((jnp.full(streams, number, jnp.int32), proposal))
         return functools.reduce(lambda a, b: choose(b[1].weight > a[1].weight, b, a), offers)

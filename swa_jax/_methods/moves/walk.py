@@ -8,14 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.archive import ROUGHLY_SAME
 from swa_jax._methods.moves.hop import FIRST_WIDTH, adapted, hop
 from swa_jax._methods.moves.move import START, Proposal, Report, Situation
 from swa_jax._methods.moves.start import uniform_points
 from swa_jax._numerics.arrays import choose
 
 PATIENCE = 45  # Hops in vain, after which a walk begins again from a uniform point.
-SAME_VALUE = 0.02  # Of the gap to the best. Descents that cannot lead end about so precisely.
 
 
 class Walk(NamedTuple):
@@ -34,15 +32,12 @@ class Walk(NamedTuple):
     def propose(self, situation: Situation) -> Proposal:
         x = hop(self.x, self.width[:, None], situation.words, situation.box)
         anew = self.fun == jnp.inf
-        return Proposal(choose(anew, uniform_points(situation), x), uniform=anew)
+        return Proposal(choose(anew, uniform_points(situation), x), uniform=anew, bar=self.fun)
 
     def learn(self, report: Report) -> "Walk":
         ends = report.ends
-        level = jnp.abs(ends.fun - self.fun) <= SAME_VALUE * (self.fun - report.best)
-        near = report.box.separation(ends.x, self.x) < ROUGHLY_SAME
-        returned = ends.returned | (ends.ended & level & near)
         lower = (ends.ended | (ends.move == START)) & (ends.fun < self.fun)
         x, fun = choose(lower, (ends.x, ends.fun), (self.x, self.fun))
-        width = adapted(self.width, returned, ends.ended & ~lower & ~returned)
-        failures = jnp.where(lower & ~returned, 0, self.failures + ends.ended)
+        width = adapted(self.width, ends.returned, ends.ended & ~lower & ~ends.returned)
+        failures = jnp.where(lower & ~ends.returned, 0, self.failures + ends.ended)
         return Walk(x, jnp.where(failures > PATIENCE, jnp.inf, fun), width, failures)

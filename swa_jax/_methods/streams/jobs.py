@@ -99,7 +99,8 @@ def _proposed(seed: Array, task: Task, policy: Policy, search: Search, progress:
     if task.whole is not None:
         flat = jnp.all(descent.slope == 0, axis=1)
         x = rounding.rounded(proposal, situation, flat, task.within(window(task, search.reach)))
-    job = Job(move, proposal.descends, proposal.uniform, jnp.broadcast_to(search.reach, shape))  # pyright: ignore[reportArgumentType]
+    reach = jnp.broadcast_to(search.reach, shape)
+    job = Job(move, proposal.descends, proposal.uniform, reach, proposal.bar)  # pyright: ignore[reportArgumentType]
     offer = Offer(job, x, keeps & (x != situation.origin))
     return _sometimes_far(noise.fold(seed, 2), offer, situation, task.box) if task.wide else offer
 

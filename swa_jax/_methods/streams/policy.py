@@ -43,7 +43,7 @@ class Policy:
     def step(
         self,
         descent: Descent,
-        move: Array,
+        job: Job,
         point: Point,
         progress: Progress,
         task: Task,
@@ -56,7 +56,7 @@ class Policy:
         """
         descent = solver.advance(descent, point, progress, task, quick=True)
         crawls = descent.age > LONGEST[0] + LONGEST[1] * task.size
-        follows = (descent.fun >= lowest_end) & (move != POLISH)
+        follows = (descent.fun >= lowest_end) & (job.move != POLISH)
         gap = descent.fun - comparable(progress.best.merit)
         enough = finite_or_zero(jnp.where(follows, HOPELESS * gap + margin / 4, 0))
         enough = jnp.where(crawls, jnp.inf, enough + rounding(descent.fun, task.eps))

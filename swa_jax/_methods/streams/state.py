@@ -25,6 +25,7 @@ class Job(NamedTuple):
     descends: Array  # Otherwise the landing is only evaluated.
     uniform: Array  # The landing is a uniform point of the search's window.
     reach: Array  # Of the window in which it descends, (S, n).
+    bar: Array | float = -jnp.inf  # As in `Proposal`.
 
 
 class Stream(NamedTuple):
@@ -55,7 +56,8 @@ def idle(
     """Return a search with so many copies of this descent from `starts[0]`, none of them active."""
     x, never, no = starts[0], jnp.full((), jnp.inf, starts.dtype), jnp.zeros((), bool)
     reach = task.box.reach(x) if task.wide else jnp.full_like(x, jnp.inf)
-    one = Stream(descent, Job(jnp.int32(START), jnp.asarray(len(starts) == 1), no, reach), no)
+    job = Job(jnp.int32(START), jnp.asarray(len(starts) == 1), no, reach, -never)
+    one = Stream(descent, job, no)
     streams = jax.tree.map(lambda a: jax.lax.broadcast(a, (count,)), one)
     known = Portfolio.init(moves, streams.descent.x), Minima.empty(x), never, reach
     return Search(seed, streams, *known, starts, jnp.int32(1), no)

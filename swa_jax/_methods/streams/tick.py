@@ -71,7 +71,7 @@ def descend(
 
     def step(descent: Descent, job: Job, point: Point) -> tuple[Descent, Array, Array]:
         own, known = task.within(window(task, job.reach)), (search.lowest_end, margin)
-        descent, stopped = policy.step(descent, job.move, point, progress, own, *known)
+        descent, stopped = policy.step(descent, job, point, progress, own, *known)
         # An end that is the doing of a window is no minimum.
         misfits = task.wide and windows.misfits(job.reach, descent.x, task.box)
         return descent, stopped, jnp.logical_not(misfits)
