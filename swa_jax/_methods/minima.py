@@ -40,10 +40,10 @@ class Minima(NamedTuple):
         value changes nothing.
         """
         slots = jnp.arange(len(self.fun), dtype=jnp.int32)
-        apart = jnp.max(jnp.abs(self.x - x[:, None]) * box.per_width[:, None], axis=0)
+        apart = jnp.abs(self.x - x[:, None]) * box.per_width[:, None]
         # The entries move down by one, from the new one's place to its twin's or else to the end.
         reach = jnp.where(jnp.abs(self.fun - fun) < doubt, ROUGHLY_SAME, SAME_MINIMUM)
-        twin = (apart <= reach) & jnp.isfinite(self.fun)
+        twin = jnp.all(apart <= reach[None], axis=0) & jnp.isfinite(self.fun)
         changes = (self.fun >= fun) & (slots <= jnp.min(jnp.where(twin, slots, len(slots))))
         before = jnp.concatenate([jnp.full(1, -jnp.inf, fun.dtype), self.fun[:-1]])
         shifted = jnp.where(
