@@ -49,6 +49,13 @@ def own_progress(starts: Point, budget: Any, patience: Any, outer: Progress) -> 
     return progress._replace(confirmations=Confirmations.none(never, no_target))
 
 
+def joined(*parts: Mapping[str, Phase]) -> dict[str, Phase]:
+    """Return the phases of an outer search and of an inner one, whose names must all differ."""
+    phases = {name: phase for part in parts for name, phase in part.items()}
+    assert len(phases) == sum(map(len, parts)), "Two phases have the same name."
+    return phases
+
+
 def nested(
     phases: Callable[[Any], Mapping[str, Phase]], renamed: Mapping[str, str | None]
 ) -> dict[str, Phase]:

@@ -16,8 +16,12 @@ def is_whole(reach: Array) -> Array:
 
 
 def misfits(reach: Array, x: Array, box: Box) -> Array:
-    """Return whether x is near the edge of this window, or far too small for it."""
-    small = box.within(reach).width / (256 * WIDE) > jnp.maximum(jnp.abs(x), 1)  # See `Box.reach`.
+    """Return whether x is near the edge of this window, or far too small for it.
+
+    Too small is where `Box.reach` gives a narrower window however it rounds, so that a point near
+    that line does not move the window to and fro.
+    """
+    small = box.within(reach).width / (256 * WIDE) > jnp.maximum(jnp.abs(x), 1)
     return jnp.any((jnp.abs(x) > reach / 2) | small)
 
 

@@ -61,6 +61,15 @@ def until_all_rest(due: Callable[[Tree], Array], work: Callable[[Tree], Tree], s
     return jax.lax.while_loop(lambda state: in_any_run(due(state)), work, state)
 
 
+def uncounted(going: Array, count: Array) -> Array:
+    """Return a loop's condition, as one that also reads a `count` that the loop carries.
+
+    If a condition reads only one array, XLA hopes for a counter. It then copies and analyses the
+    whole body, again after many of its passes, which adds half to the time to compile a run.
+    """
+    return going & (count >= 0)
+
+
 def repeated(times: int, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Do `work` so many times, with no loop if that is once."""
     return work(state) if times == 1 else jax.lax.fori_loop(0, times, lambda _, s: work(s), state)

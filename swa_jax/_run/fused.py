@@ -20,6 +20,7 @@ from swa_jax._numerics.control import (
     in_any_run,
     repeated,
     ticks_between_checks,
+    uncounted,
     until_all_rest,
     when,
 )
@@ -68,7 +69,9 @@ def advance(
         return ~state.done & (state.num_evals - start < evals), state
 
     _, state = until_all_rest(
-        lambda loop: _uncounted(loop[0], loop[1]), one, batched_alike((~state.done, state))
+        lambda loop: uncounted(loop[0], loop[1]._progress.spent),
+        one,
+        batched_alike((~state.done, state)),
     )
     tell(state, last=True)
     return dataclasses.replace(state, _weights=weights)
@@ -160,7 +163,7 @@ class _Driver:
             fixed = _Driver(*stop_gradient((state, self.objective, self.method)), False)
             return choose(due(state), fixed.run(entry, stop_gradient(state)), state)
         loop = jax.lax.while_loop if isinstance(entry, str) else until_all_rest
-        return loop(lambda state: _uncounted(due(state), state), body, state)
+        return loop(lambda state: uncounted(due(state), state._progress.spent), body, state)
 
     def in_turn(self, loop: Loop, state: State) -> State:
         for entry in loop:
@@ -250,15 +253,6 @@ def _compacted(half: _Half, method: Method, task: Task, state: State, *answers: 
     """It does not depend on the objective, so under `jit` it is traced once for each shape."""
     course = Course(method, task, len(state._starts.x))
     return kernels.compact(functools.partial(half.function, course, half.name))(state, *answers)
-
-
-def _uncounted(going: Array, state: State) -> Array:
-    """Return the same flag, but as one that reads two arrays of the state.
-
-    If a loop's condition reads only one, XLA hopes for a counter. It then copies and analyses the
-    whole body, again after many of its passes, which adds half to the time to compile a run.
-    """
-    return going & (state._progress.spent >= 0)
 
 
 def _named(phases: list[str], function: Callable[..., Any]) -> Callable[..., Any]:

@@ -79,7 +79,7 @@ def _rejoined(task: Task, search: Search, progress: Progress) -> Search:
     # The first bowl is fitted to the minima of starts alone: one far deeper would bend it. So the
     # best point is offered again in each round, if a descent has ended there.
     best = progress.best
-    ended = best.feasible & (core.lowest_end <= best.merit + 4 * rounding(best.merit, task.eps))
+    ended = best.feasible & (core.lowest_end <= _about(best, task))
     x, fun = choose(ran, (end.x, end.fun), (best.x, jnp.where(ended, best.value, jnp.inf)))
     fun = jnp.where(search.round.surveying, jnp.inf, fun)
     search = with_table(search, core.minima.inserted(x, fun, window(task, core.reach)))
@@ -104,7 +104,7 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     descent, merit = core.streams.descent, comparable(best.merit)
     under_way = core.streams.active & ~descent.settled & (descent.age > 0)
     values = jnp.where(under_way, descent.fun, jnp.inf)
-    about_best, has_slope = merit + 4 * rounding(merit, task.eps), ~jnp.isnan(best.grad).all()
+    about_best, has_slope = _about(best, task), ~jnp.isnan(best.grad).all()
     resumes = leads & has_slope & (values.min() <= about_best) & under_way.any()
     # A best point that no descent holds or has ended at is a sample, or the first start.
     polishes = leads & ~resumes & jnp.where(has_slope, core.lowest_end > about_best, ~again)
@@ -133,3 +133,9 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     waiting &= runs & (jnp.arange(LEADER, dtype=jnp.int32) > source)
     solo = solo._replace(source=jnp.where(runs, source, NOBODY))
     return search._replace(core=core, waiting=waiting, solo=solo)
+
+
+def _about(best: Point, task: Task) -> Array:
+    """Return the highest merit that equals the best point's but for rounding."""
+    merit = comparable(best.merit)
+    return merit + 4 * rounding(merit, task.eps)

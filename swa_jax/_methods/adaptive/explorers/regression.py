@@ -85,7 +85,7 @@ class Regression(Explorer):
     def _age(self, task: Task) -> Array:
         """Return the global samples as a share of those that usually tell what they can."""
         skew = self.metric is not None and self.metric.changes > 0
-        each = BLURRED if task.kinds.total else jnp.where(skew, BLURRED, USUAL)
+        each = jnp.where(skew | (task.kinds.total > 0), BLURRED, USUAL)
         return self.total / (each * (min(task.size, 1_000) + 5))
 
     def planned(self, context: Context, samples: Array) -> "Regression":

@@ -16,7 +16,7 @@ from swa_jax._methods.fronts import rows as settling
 from swa_jax._methods.fronts.jobs import FILL, Survey, Work
 from swa_jax._methods.fronts.rows import Polish, Rows
 from swa_jax._methods.fronts.tchebycheff import best_for_each
-from swa_jax._methods.nesting import Inner, nested
+from swa_jax._methods.nesting import Inner, joined, nested
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import (
@@ -114,15 +114,17 @@ class Rounds(NamedTuple):
         onward = {"plan": self._anchoring, "queue fill": filling, "queue ends": None}
         given = self.task, self.lanes, self._last_rows, self.task.spread, _survey, "review fill"
         polish = Polish(*given).phases(stage=1)
-        phases = {
+        queues = {
             "queue fill": Phase(self.queue_fill, {"work": None}, stage=1),
             "queue ends": polish.pop("queue ends"),
-            # Where a round of an anchor's search ends, this one takes stock.
-            **nested(self._of_anchor, {"plan": "review anchor", DONE: None}),
+        }
+        # Where a round of an anchor's search ends, this one takes stock.
+        anchor = nested(self._of_anchor, {"plan": "review anchor", DONE: None})
+        reviews = {
             "review anchor": Phase(self.review_anchor, onward, stage=1),
             "review fill": Phase(self.review_fill, onward, stage=1),
-            **polish,
         }
+        phases = joined(queues, anchor, reviews, polish)
         return Schedule(phases, onward)
 
     def _of_anchor(self, search: Search | None) -> dict[str, Phase]:

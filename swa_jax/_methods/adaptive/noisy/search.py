@@ -28,7 +28,7 @@ from swa_jax._methods.adaptive.noisy.epochs import (
 from swa_jax._methods.adaptive.noisy.evolution import Evolution
 from swa_jax._methods.adaptive.noisy.refinement import Refinement
 from swa_jax._methods.models import cma
-from swa_jax._methods.nesting import Inner, nested, own_progress
+from swa_jax._methods.nesting import Inner, joined, nested, own_progress
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.progress import NEVER, Progress, part
 from swa_jax._methods.protocol import DONE, Batch, Phase, Schedule, Task
@@ -115,11 +115,11 @@ class Rounds(NamedTuple):
             "comparison": Phase(self.tell_comparison, onward, self.ask_comparison, 3 * COMPARED),
             "measure": Phase(self.report, {DONE: over, "epoch": None}, self.measure, MEASURED),
         }
-        phases = dict(  # Unlike a union, this refuses two phases of one name.
-            epoch=Phase(self.begin_epoch, {"plan": None}, stage=1),
-            **nested(lambda _: single.Rounds(*self).phases(), {DONE: "searched"}),
-            **{name: each._replace(stage=1, shares=single.SAMPLES) for name, each in own.items()},
-            searched=Phase(lambda *both: both, evolution, stage=1),
+        phases = joined(
+            {"epoch": Phase(self.begin_epoch, {"plan": None}, stage=1)},
+            nested(lambda _: single.Rounds(*self).phases(), {DONE: "searched"}),
+            {name: each._replace(stage=1, shares=single.SAMPLES) for name, each in own.items()},
+            {"searched": Phase(lambda *both: both, evolution, stage=1)},
         )
         return Schedule(phases, {"epoch": None})
 
