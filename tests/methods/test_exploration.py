@@ -9,7 +9,7 @@ from scipy import stats
 from swa_jax._methods.adaptive.explorers.explorer import Context
 from swa_jax._methods.adaptive.explorers.regression import Regression
 from swa_jax._methods.adaptive.fronts import blending, spread
-from swa_jax._methods.adaptive.policy import Thorough
+from swa_jax._methods.adaptive.policy import STALL, Thorough
 from swa_jax._methods.adaptive.summary import Summary
 from swa_jax._methods.bandit import RECENT, WIN, Bandit, fading
 from swa_jax._methods.confirmations import Confirmations
@@ -204,9 +204,8 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     assert learn(walk, report(number, -3.0, 9.0)).x == -3
 
 
-def thorough(failures=0):
-    summary = Summary.none(float)._replace(failures=jnp.int32(failures))
-    return Thorough(Minima.empty(jnp.zeros(1)), summary, jnp.asarray(False))
+def thorough():
+    return Thorough(Minima.empty(jnp.zeros(1)), Summary.none(float), jnp.asarray(False))
 
 
 def progress_at(fun, confirmations=NEVER):
@@ -223,15 +222,15 @@ def test_adaptive_starves_no_move_and_turns_to_walks_in_a_stall_and_to_starts_to
     given = situation(4_000, 1)
     moves = Portfolio.init(FOR_ADAPTIVE, given.origin)
 
-    def shares(policy, progress):
-        chosen = jax.jit(lambda: moves.propose(given, policy.weights(progress)))()[0]
+    def shares(progress):
+        chosen = jax.jit(lambda: moves.propose(given, thorough().weights(progress)))()[0]
         counts = np.bincount(chosen, minlength=len(FOR_ADAPTIVE))
         return dict(zip(FOR_ADAPTIVE, counts / len(chosen), strict=True))
 
-    usual = shares(thorough(), progress_at(0.0))
+    usual = shares(progress_at(0.0))
     assert min(usual.values()) > 0 and max(usual[Walk], usual[Start]) < 0.1
-    assert shares(thorough(failures=100), progress_at(0.0))[Walk] > 0.9
-    assert shares(thorough(), progress_at(0.0, confirmations=3))[Start] > 0.5
+    assert shares(progress_at(0.0).charge(10 * STALL))[Walk] > 0.9
+    assert shares(progress_at(0.0, confirmations=3))[Start] > 0.5
 
 
 @pytest.mark.parametrize(("bar", "stopped"), [(1.0, True), (1.5, False), (-np.inf, False)])

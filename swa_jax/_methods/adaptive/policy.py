@@ -31,9 +31,9 @@ PROBE = list(FOR_ADAPTIVE).index(Probe)
 FINE = 1e-2  # A minimum for the table is followed to this share of the spacing of its values.
 HASTY = 0.25  # A probe is given up as soon as it promises less than this share of its gap.
 AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
-# The walks' weight is multiplied by the descents in vain over STALL, up to a factor that gives
-# them about 3/4 of all. At a slower pace, a large cluster spends its budget in the wrong funnel.
-STALL, MOST_WALKING = 12, 32.0
+# The walks' weight is multiplied by the points since the last gain over STALL, up to a factor that
+# gives them about 3/4 of all. A large cluster needs that pace, and a quicker one starves probes.
+STALL, MOST_WALKING = 1_500, 32
 INSET = 0.05  # Of the box. A wall cuts ripples short, and such minima would mislead the first bowl.
 
 
@@ -63,7 +63,8 @@ class Thorough(Policy):
         Only starts confirm a minimum, so a run that waits for that bets on them.
         """
         assert progress.confirmations is not None
-        stall = self.summary.failures.astype(progress.target.dtype) / STALL
+        in_vain = (progress.num_evals - progress.patience.since) // progress.price
+        stall = in_vain.astype(progress.target.dtype) / STALL
         waits = progress.confirmations.wanted < NEVER
         return FOR_ADAPTIVE | {
             Start: jnp.where(waits, FOR_STREAMS[Start], jnp.full_like(stall, FOR_ADAPTIVE[Start])),
