@@ -14,8 +14,8 @@ from swa_jax._numerics.control import when
 from swa_jax._numerics.factors import cholesky, eigen
 
 # The mean square of the correlations must be this many times what chance gives, and this much more.
-# Less is not worth the samples that a change discards.
-CHANCE, LEAST = 1.5, 1.5e-3
+# Less is not worth the samples that a change discards, and more misses a stretch in many variables.
+CHANCE, LEAST = 1.5, 5e-4
 WIDTH = 0.5  # A variable's spread, as a share of that in the plain metric. Walls cut wider samples.
 DEAR = 2**17  # A product of more multiplications is worth a branch that skips the identity.
 

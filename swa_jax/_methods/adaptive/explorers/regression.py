@@ -27,7 +27,7 @@ USUAL, BLURRED = 6.0, 60.0
 # The global samples close in on their bowl, but stay wide, so as to see more than the ripples.
 NARROWING, LEAST_REACH = 0.85, 0.4
 # A change of metric needs this many samples per variable, and each further one so many times more.
-EVIDENCE, CAUTION = 3.0, 1.3
+EVIDENCE, CAUTION = 2.5, 1.3
 
 LOCAL = 5.0  # The weight of local samples just after a bowl has won. It fades as a win does.
 # They reach between so many times as far as the last descent from a bowl went: a few ripples.
