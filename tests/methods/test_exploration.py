@@ -186,7 +186,7 @@ def report(move, x, fun, won=False):
     """Return that of one stream, whose descent from this move has ended at x."""
     flags = jnp.array([[True], [won], [False]])
     ends = Ends(jnp.int32([move]), jnp.array([[x]]), jnp.array([fun]), *flags)
-    return Report(box(1), jnp.zeros(()), ends)
+    return Report(box(1), ends)
 
 
 def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():

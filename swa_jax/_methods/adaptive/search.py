@@ -127,7 +127,7 @@ class Rounds(NamedTuple):
     def record(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
         """Learn from the last ticks. Their cost is charged to the jobs of the last one."""
         core, ends, box = search.core, search.ends, self._box(search)
-        (descent, job, active), report = core.streams, Report(box, progress.best.merit, ends)
+        (descent, job, active), report = core.streams, Report(box, ends)
         core = core._replace(moves=core.moves.learn(report, job.move, TICKS * active))
         no = jnp.zeros_like(active)
         search = search._replace(

@@ -60,7 +60,6 @@ class Report(NamedTuple):
     """What the streams have shown."""
 
     box: Box
-    best: Array  # The merit of the best point.
     ends: Ends
     landings: Landings | None = None  # `Adaptive` has none, since it learns after several ticks.
 

@@ -38,7 +38,7 @@ class Regression(NamedTuple):
         return Proposal(x, weight, descends, uniform=~descends)
 
     def learn(self, report: Report) -> "Regression":
-        box, _, ends, landings = report
+        box, ends, landings = report
         assert landings is not None
         points = landings.points
         samples = box.to_unit(points.x) - 0.5, points.fun, box.slope(points.grad), landings.uniform

@@ -38,7 +38,7 @@ def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple
 
     landed = active & (before.age == 0)
     landings = Landings(job.move, points, landed & job.uniform, landed & job.descends)
-    moves = search.moves.learn(Report(box, progress.best.merit, ends, landings), job.move, active)
+    moves = search.moves.learn(Report(box, ends, landings), job.move, active)
     # A descent that was given up where it landed has seen flat ground, and no minimum.
     fun = jnp.where(ends.won | (search.streams.descent.age > 1), ends.fun, jnp.inf)
     # A tick seldom has more than one end, so only the lowest goes into the table.
