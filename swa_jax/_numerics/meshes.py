@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from swa_jax._checks import is_traced
 
@@ -23,22 +24,33 @@ def under_shard_map(function: F) -> F:
         mesh = jax.sharding.get_abstract_mesh()
         if not (mesh.manual_axes and _varying(jax.lax.axis_index(mesh.manual_axes[0]))):
             return function(*args, **options)
-        # No public switch serves: newer versions of JAX refuse a second map over the same axes.
-        try:
-            from jax._src.config import _check_vma
-        except ImportError:
-            raise TypeError(
-                f"With JAX {jax.__version__}, a run cannot be traced under jax.shard_map while "
-                "that checks which values vary. Pass check_vma=False to shard_map."
-            ) from None
 
-        with _check_vma(False):
+        def evaluate() -> tuple[Any, Any, Any]:
             closed, shapes = jax.make_jaxpr(lambda: function(*args, **options), return_shape=True)()
-            leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)  # pyright: ignore[reportAttributeAccessIssue]
+            return closed, shapes, jax.core.eval_jaxpr(closed.jaxpr, closed.consts)  # pyright: ignore[reportAttributeAccessIssue]
+
+        closed, shapes, leaves = _unchecked(evaluate, mesh)
         axes = tuple(a for a in mesh.manual_axes if any(a in _varying(c) for c in closed.consts))
         return jax.tree.unflatten(jax.tree.structure(shapes), _vary(axes, leaves))
 
     return cast(F, wrapped)
+
+
+def _unchecked(work: Callable[[], Any], mesh: Any) -> Any:
+    """Return `work()`, done as under `check_vma=False`.
+
+    Only `shard_map` has that option, and JAX refuses a second map over the same axes. So an empty
+    map over a spare axis sets it, and from within that the work goes to the caller's trace.
+    """
+    results, spare = [], jax.sharding.AbstractMesh((mesh.size,), ("swa_jax",))
+
+    def body() -> None:
+        with jax.sharding.use_abstract_mesh(mesh), core.set_current_trace(trace):
+            results.append(work())
+
+    with core.take_current_trace() as trace, jax.sharding.use_abstract_mesh(spare):
+        jax.make_jaxpr(jax.shard_map(body, in_specs=(), out_specs=None, check_vma=False))()
+    return results[0]
 
 
 def with_whole_batch(function: Callable[..., Any], *args: Any) -> Any:
