@@ -453,9 +453,6 @@ def deceptive(x: np.ndarray) -> float:
     """Each variable rises toward both walls, and has a narrow peak between them."""
     tops = 0.3, 0.6, 0.8
     knots = [[0, 0.8 * a, a, (1 + 4 * a) / 5, 1] for a in tops]
-    return (
-        -(
-            np.mean([np.interp(*each, [0.8, 0, 1, 0, 0.8]) for each in zip(x, knots, strict=True)])
-            ** 2
-        )
+    return -(
+        np.mean([np.interp(*each, [0.8, 0, 1, 0, 0.8]) for each in zip(x, knots, strict=True)]) ** 2
     )

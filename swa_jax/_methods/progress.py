@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.collection import Collection
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import choose, comparable, rounding, rows, take_row
@@ -48,7 +47,7 @@ class Progress(NamedTuple):
     patience: Patience
     trail: Trail | None
     tolerance: Any = None  # With constraints, the most that any may be violated.
-    collection: Collection | None = None  # If the user wants all the best minima.
+    wanted_minima: Array | None = None  # Their values in order, if the user wants several.
     error: Array | None = None  # With noise, the standard error of the best value.
     confirmations: Confirmations | None = None  # If the search counts them.
     tolerances: Any = None  # That of each constraint. They only grow; see `constraints.widened`.
@@ -75,7 +74,8 @@ class Progress(NamedTuple):
     @property
     def all_on_target(self) -> Array:
         """Whether each minimum that is wanted is on target."""
-        return self.on_target & (self.collection is None or self.collection.bar <= self.target)
+        wanted = self.wanted_minima
+        return self.on_target & (wanted is None or wanted[-1] <= self.target)
 
     @property
     def reached(self) -> Array:
@@ -88,9 +88,9 @@ class Progress(NamedTuple):
 
     def or_worse(self, fun: Array) -> Array:
         """Return what a minimum must beat to be of use, if it is otherwise `fun`."""
-        if self.collection is None:
+        if self.wanted_minima is None:
             return fun
-        return jnp.where(self.best.feasible, jnp.maximum(fun, self.collection.bar), fun)
+        return jnp.where(self.best.feasible, jnp.maximum(fun, self.wanted_minima[-1]), fun)
 
     @property
     def stalled(self) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import collection, constraints
+from swa_jax._methods import constraints
 from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Linear, Point
@@ -113,7 +113,7 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     progress = unspent(starts, *limits, history=options.history)
     progress = progress._replace(tolerance=options.tolerance, tolerances=tolerances)
     if options.minima is not None:
-        progress = progress._replace(collection=collection.empty(options.minima, n, dtype))
+        progress = progress._replace(wanted_minima=jnp.full(options.minima, jnp.inf, dtype))
     if task.noisy:
         progress = progress._replace(error=jnp.full((), jnp.inf, dtype))
     if options.confirmations is not None:

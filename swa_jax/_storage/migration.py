@@ -20,6 +20,7 @@ from swa_jax._methods.points import Point
 from swa_jax._methods.progress import NEVER, Patience, Progress, Trail
 from swa_jax._methods.protocol import Findings
 from swa_jax._numerics import modes, noise
+from swa_jax._numerics.arrays import rows
 from swa_jax._problem.host import Asked
 from swa_jax._run.state import State
 from swa_jax._storage import portable
@@ -48,6 +49,10 @@ def state(fields: dict[str, Any], static: tuple[Any, ...], version: int) -> Stat
 
 def _part(old: dict[str, Any], starts: Any, record: Any, findings: Findings) -> dict[str, Any]:
     progress: Any = portable.PROGRESS.stored(record)
+    if (wanted := getattr(record, "collection", None)) is not None:  # That was a table of its own.
+        order = jnp.argsort(wanted.fun)
+        findings = Findings(minima=rows(_minima(wanted), order))
+        progress["wanted_minima"] = wanted.fun[order]
     if findings.minima is not None:  # Such a search now counts its confirmations.
         progress["confirmations"] = portable.CONFIRMATIONS.stored(
             Confirmations.none(jnp.int32(NEVER), record.target)
@@ -102,8 +107,8 @@ def _of_format_1(old: dict[str, Any]) -> dict[str, Any]:
     return _part(old, starts, progress, findings) | rest
 
 
-def _front(kept: Kept, rows: Any, units: Array) -> Findings:
-    return Findings(archive=kept, rows=Rows(*rows), scale=front.scale(kept, units))
+def _front(kept: Kept, answer: Any, units: Array) -> Findings:
+    return Findings(archive=kept, rows=Rows(*answer), scale=front.scale(kept, units))
 
 
 def _progress(old: Any) -> Progress:

@@ -20,7 +20,6 @@ from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.archive import Kept
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
-from swa_jax._methods.collection import Collection
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.constraints import Kinds, Limits
 from swa_jax._methods.fronts.rows import Rows
@@ -74,13 +73,12 @@ CONFIRMATIONS = _Record(Confirmations, "wanted count=total fun lowest_start")
 PROGRESS = _Record(
     Progress,
     "num_evals max_evals points=spent price points_to_target=searched target tolerance tolerances "
-    "best fun_error=error patience confirmations history=trail wanted_minima=collection",
+    "best fun_error=error patience confirmations history=trail wanted_minima",
     {
         "best": POINT,
         "patience": _Record(Patience, "evals since x fun deadline"),
         "confirmations": CONFIRMATIONS,
         "history": _Record(Trail, "num_evals fun"),
-        "wanted_minima": _Record(Collection, "x fun room finds tie"),
     },
 )
 _KEPT = _Record(Kept, "x fun valid violation")

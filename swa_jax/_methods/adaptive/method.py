@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
-from swa_jax._methods import collection
+from swa_jax._methods.adaptive import collecting, state
 from swa_jax._methods.adaptive import search as single
-from swa_jax._methods.adaptive import state
 from swa_jax._methods.adaptive.fronts import search as several
 from swa_jax._methods.adaptive.noisy import search as noisy
 from swa_jax._methods.archive import SIZE
@@ -81,7 +80,7 @@ class Adaptive(Method):
         if task.noisy:
             return noisy.start(seed, task, starts, progress, self._lanes)
         if task.weights is None:
-            return state.start(seed, task, starts, self._lanes)
+            return state.start(seed, task, starts, self._lanes, progress.wanted_minima)
         return several.start(seed, task, starts, progress, self._lanes)
 
     def schedule(self, task: Task, value: Any = None) -> Schedule:
@@ -92,15 +91,15 @@ class Adaptive(Method):
     def finish(self, search: Any, task: Task, progress: Progress, done: Array) -> Found:
         if task.weights is not None:
             return several.finish(search, task, progress, done)
-        if (held := progress.collection) is not None:
-            kept = collection.with_best(held, progress.best.x, progress.best.value, task.box)
+        if progress.wanted_minima is not None:
+            kept = collecting.archive(search.core.minima, progress, task)
             return Found.with_archive(task, progress, kept)
         if task.noisy:  # No other point has an honest value.
             table, box = Minima.empty(progress.best.x), task.box
         else:
             table, box = search.core.minima, window(task, search.core.reach)
         table = table.led_by(progress.best.x, comparable(progress.best.value), box)
-        return Found.with_archive(task, progress, table.archive(SIZE))
+        return Found.with_archive(task, progress, table.first(SIZE).archive())
 
     def findings(self, search: Any) -> Findings:
         if isinstance(search, noisy.Search):

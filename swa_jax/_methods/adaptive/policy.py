@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import collection
+from swa_jax._methods.adaptive import collecting
 from swa_jax._methods.adaptive.summary import Summary
 from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM
 from swa_jax._methods.local import descent as descents
@@ -76,9 +76,10 @@ class Thorough(Policy):
     ) -> tuple[Portfolio, Situation]:
         box, origin = situation.box, situation.origin
         inset = jnp.where(self.surveying, INSET * box.width, 0)
-        if (held := progress.collection) is not None:
+        if progress.wanted_minima is not None:
+            held = self.minima.first(len(progress.wanted_minima))
             dice = noise.dice(noise.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
-            origin = choose(jnp.isfinite(held.fun[0]), collection.pick(held, dice), origin)
+            origin = choose(jnp.isfinite(held.fun[0]), collecting.pick(held, dice), origin)
         situation = situation._replace(box=Box(box.lower + inset, box.upper - inset), origin=origin)
         return moves.only_starts(self.surveying), situation
 
@@ -109,8 +110,9 @@ class Thorough(Policy):
         given_up = (move == PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
         descent = solver.settle(descent, progress, task, enough)
 
-        if (held := progress.collection) is not None:
-            known = held.holds(descent.x, descent.fun, task.box) & progress.best.feasible
+        if progress.wanted_minima is not None:
+            held = self.minima.first(len(progress.wanted_minima))
+            known = collecting.holds(held, descent.x, descent.fun, task.box)
         else:  # A start goes on, since it may confirm the best minimum.
             known = self._falls_back(descent, resolution, task) & (move != START) & (move != POLISH)
             # A bar is the value of a minimum, and another as good would be no gain either.

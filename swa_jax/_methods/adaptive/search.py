@@ -119,7 +119,6 @@ class Rounds(NamedTuple):
         """Only keep what has ended, since each sum over the streams costs a tick some kernels."""
         core, progress = tick.entered(search.core, progress, points)
         core, progress, ends = tick.descend(self.task, search.policy, core, progress, points)
-        ends, progress = collecting.collect(ends, progress, self.task)
         newer = ends.ended & (~search.ends.ended | (ends.fun < search.ends.fun))
         ends = choose(newer, ends, search.ends)
         return search._replace(core=core, ends=ends, ticks=search.ticks + 1), progress
@@ -127,6 +126,10 @@ class Rounds(NamedTuple):
     def record(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
         """Learn from the last ticks. Their cost is charged to the jobs of the last one."""
         core, ends, box = search.core, search.ends, self._box(search)
+        if progress.wanted_minima is None:
+            table = core.minima.with_all(ends.x, ends.fun, box)
+        else:
+            table, ends, progress = collecting.collect(core.minima, ends, progress, self.task)
         (descent, job, active), report = core.streams, Report(box, ends)
         core = core._replace(moves=core.moves.learn(report, job.move, TICKS * active))
         no = jnp.zeros_like(active)
@@ -136,8 +139,7 @@ class Rounds(NamedTuple):
             ticks=0 * search.ticks,
             summary=search.summary.with_streams(descent, ends, ends.move != PROBE),
         )
-        search = with_table(search, core.minima.with_all(ends.x, ends.fun, box))
-        return self._turn_taken("streams", search, progress), progress
+        return self._turn_taken("streams", with_table(search, table), progress), progress
 
     def is_due(self, explorer: str, review: Review, search: Search, progress: Progress) -> Array:
         context = search.context(self.task, progress, 0)

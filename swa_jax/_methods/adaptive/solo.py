@@ -41,7 +41,6 @@ def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple
     points = choose(solo.known, rows(progress.best, None), points)
     alone = core._replace(streams=solo.stream)
     alone, progress, ends = tick.descend(task, search.policy, alone, progress, points)
-    ends, progress = collecting.collect(ends, progress, task)
     core = tick.with_window(task, alone._replace(streams=core.streams), progress)
     stream = alone.streams
     if task.wide:  # It has led the best point out of its window, and would crawl along the edge.
@@ -54,8 +53,8 @@ def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple
 
 def relay(task: Task, search: Search, progress: Progress) -> tuple[Search, Progress]:
     """End the solo descent that has run, if any, and begin the next."""
-    search = _rejoined(task, _reported(task, search, progress), progress)
-    return _launched(task, search, progress), progress
+    search, progress = _recorded(task, _reported(task, search, progress), progress)
+    return _launched(task, _rejoined(search), progress), progress
 
 
 def _reported(task: Task, search: Search, progress: Progress) -> Search:
@@ -72,18 +71,29 @@ def _reported(task: Task, search: Search, progress: Progress) -> Search:
     return search._replace(explorers=explorers, round=now)
 
 
-def _rejoined(task: Task, search: Search, progress: Progress) -> Search:
-    """Put the stream back in its lane, and its minimum in the table."""
-    core, solo, ran = search.core, search.solo, search.solo.source != NOBODY
-    (stream, end), lanes = rows((solo.stream, solo.ends), 0), (core.streams, search.ends)
+def _recorded(task: Task, search: Search, progress: Progress) -> tuple[Search, Progress]:
+    """Put the minimum of a solo descent in the table."""
+    core, solo, best = search.core, search.solo, progress.best
+    ends = solo.ends._replace(fun=jnp.where(solo.source != NOBODY, solo.ends.fun, jnp.inf))
+    if progress.wanted_minima is not None:
+        table, ends, progress = collecting.collect(core.minima, ends, progress, task)
+        return with_table(search._replace(solo=solo._replace(ends=ends)), table), progress
     # The first bowl is fitted to the minima of starts alone: one far deeper would bend it. So the
     # best point is offered again in each round, if a descent has ended there.
-    best = progress.best
     ended = best.feasible & (core.lowest_end <= _about(best, task))
-    x, fun = choose(ran, (end.x, end.fun), (best.x, jnp.where(ended, best.value, jnp.inf)))
+    again = best.x, jnp.where(ended, best.value, jnp.inf)
+    x, fun = choose(solo.source != NOBODY, (ends.x[0], ends.fun[0]), again)
     fun = jnp.where(search.round.surveying, jnp.inf, fun)
-    search = with_table(search, core.minima.inserted(x, fun, window(task, core.reach)))
-    row = choose(ran, (stream, end._replace(fun=jnp.inf + fun)), take_row(lanes, solo.lane))
+    return with_table(search, core.minima.inserted(x, fun, window(task, core.reach))), progress
+
+
+def _rejoined(search: Search) -> Search:
+    """Put the stream back in its lane."""
+    core, solo, ran = search.core, search.solo, search.solo.source != NOBODY
+    (stream, end), lanes = rows((solo.stream, solo.ends), 0), (core.streams, search.ends)
+    row = choose(
+        ran, (stream, end._replace(fun=jnp.full_like(end.fun, jnp.inf))), take_row(lanes, solo.lane)
+    )
     streams, ends = put_row(lanes, solo.lane, row)
     if (curvature := streams.descent.curvature) is not None:
         # All streams begin with the scales of the axes that the opening descent has learned.

@@ -85,12 +85,18 @@ class Search(NamedTuple):
         return Context(task, progress.best, spent, now.number, noise.fold(now.seed, salt), *known)
 
 
-def start(seed: Array, task: Task, starts: Point, lanes: int) -> Search:
-    """Return a search whose best start is about to lead. The next best will each get a stream."""
+def start(
+    seed: Array, task: Task, starts: Point, lanes: int, wanted: Array | None = None
+) -> Search:
+    """Return a search whose best start is about to lead. The next best will each get a stream.
+
+    `wanted` has an entry for each minimum that the user wants, if there are several.
+    """
     x = starts.x[jnp.argsort(ranked(starts))[:lanes]] if len(starts.x) > 1 else starts.x
     (n,), dtype, descent = x[0].shape, x.dtype, solver.begin(x[0], task)
     core = ticking.idle(noise.fold(seed, 0), task, x, descent, lanes, FOR_ADAPTIVE)
-    table = Minima.empty(x[0], max(funnel.minima_needed(n), archive.SIZE))
+    size = max(funnel.minima_needed(n), archive.SIZE)
+    table = Minima.empty(x[0], *((size,) if wanted is None else (max(size, len(wanted)), 2)))
     core = core._replace(minima=table, taken=jnp.int32(len(x) + 1))
 
     zero, no, streams = jnp.zeros((), jnp.int32), jnp.zeros((), bool), core.streams

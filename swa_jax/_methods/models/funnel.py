@@ -60,6 +60,7 @@ def bottom(
     The kinds of bowl take turns. Each is fitted to every warp of the values by least squares,
     and the warp that best predicts a minimum left out of the fit is used.
     """
+    table = table.first(minima_needed(len(table.x)))
     x, filled = table.x.T, table.filled
     n, dtype = x.shape[1], x.dtype
     counts = jnp.asarray(term_counts(n))
