@@ -22,10 +22,11 @@ from suites import Case
 
 import swa_jax as swa
 from swa_jax._methods import bandit
-from swa_jax._methods.adaptive.explorers import early_hop, evolution, regression
+from swa_jax._methods.adaptive import planning, policy
+from swa_jax._methods.adaptive.explorers import evolution, regression
 from swa_jax._methods.local import bisection, curvature, descent
 from swa_jax._methods.models import funnel, metric
-from swa_jax._methods.moves import hop, portfolio, probe, redraw, walk
+from swa_jax._methods.moves import hop, portfolio, probe, walk
 from swa_jax._run import code
 
 # A key is a constant of a module, or a move that stands for its weight.
@@ -36,8 +37,8 @@ ABLATIONS = {
     "CMA-ES": {(evolution, "WEIGHT"): 0},
     "metric": {(metric, "LEAST"): np.inf},
     "fit of the minima": {(funnel, "WORST_FIT"): 0},
-    "early hops": {(early_hop, "LAST_ROUND"): 0},
-    "redraws": {redraw.Redraw: 0},
+    "serial rounds": {(planning, "MANY"): 1e-9, (planning, "IN_VAIN"): 1e-9},
+    "starts first": {(policy, "EARLY"): 1e-3},
     "hops": {hop.Hop: 0},
     "probes": {probe.Probe: 0},
     "walks": {walk.Walk: 0},

@@ -64,6 +64,19 @@ def peaks(x: Any) -> Any:
     return jnp.mean((curve(x) - curve(jnp.array([1, 0.6, 1.7, 1.2, 0.2, 0.37, 0.6, 0.85]))) ** 2)
 
 
+def tones(x: Any) -> Any:
+    def curve(x: Any) -> Any:
+        height, pitch = x.reshape(2, -1, 1)
+        return jnp.sum(height * jnp.sin(pitch * jnp.linspace(0, 1, 60)), 0)
+
+    return jnp.mean((curve(x) - curve(jnp.array([1, 0.6, 1.7, 1.2, 6, 13, 19, 27]))) ** 2)
+
+
+def roots(x: Any) -> Any:
+    t, truth = jnp.linspace(-1, 1, 20)[:, None], jnp.array([-0.9, -0.4, 0.1, 0.5, 0.8])
+    return 100 * jnp.sum((jnp.prod(t - x, axis=1) - jnp.prod(t - truth, axis=1)) ** 2)
+
+
 COMPETITION = [
     Niches("F4 Himmelblau", himmelblau, [-6] * 2, [6] * 2, -200, 4, 0.01, 12_500),
     Niches("F5 camel", camel, [-1.9, -1.1], [1.9, 1.1], -1.031628453, 2, 0.5, 12_500),
@@ -76,6 +89,8 @@ COMPETITION = [
 OTHERS = [
     Niches("Turned double wells, n = 7", turned_wells, [-3] * 7, [4] * 7, 0, 128, 0.5, 30_000),
     Niches("4 peaks in any order", peaks, [0] * 8, [3] * 4 + [1] * 4, 0, 24, 0.1, 20_000),
+    Niches("4 tones in any order", tones, [0] * 8, [3] * 4 + [32] * 4, 0, 24, 0.3, 20_000),
+    Niches("5 roots in any order", roots, [-1.2] * 5, [1.4] * 5, 0, 120, 0.1, 15_000),
 ]
 
 

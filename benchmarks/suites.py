@@ -80,12 +80,15 @@ def _lennard_jones(x: Array) -> Array:
     return 2 * jnp.sum(sixth**2 - sixth)
 
 
-def cluster(atoms: int) -> Case:
-    energy, half, budget = {
+def cluster(atoms: int, half: float | None = None, budget: int | None = None) -> Case:
+    """Each size has a usual box and budget."""
+    energy, *usual = {
         13: (-44.326801, 1.5, 10_000),
+        19: (-72.659782, 2.0, 3_000),
         26: (-108.315616, 2.0, 100_000),
         38: (-173.928427, 2.2, 600_000),
     }[atoms]
+    half, budget = half or usual[0], budget or usual[1]
     problem = swa.Problem(_lennard_jones, -half, half, shape=(atoms, 3))
     return Case(f"Lennard-Jones, {atoms} atoms", lambda seed: problem, energy + 1e-4, budget)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Box, Point
-from swa_jax._numerics.arrays import choose, comparable, rounding, rows, take_row
+from swa_jax._numerics.arrays import choose, comparable, peak, rounding, rows, take_row
 
 NEVER = 2**31 - 1  # Evaluations are counted in int32.
 # Slots are spaced geometrically up to the budget: 3% apart for a million evaluations.
@@ -123,10 +123,11 @@ class Progress(NamedTuple):
         if new.constraints is not None:
             return self._enter_judged(new)
         best = choose(comparable(new.fun) < comparable(self.best.fun), new, self.best)
-        # A tie goes to the later point, which a descent has made more stationary. The same
-        # point again may bring the gradient that it lacked.
+        # A tie goes to the later point, which a descent has made more stationary, unless it is
+        # clearly steeper. The same point again may bring the gradient that it lacked.
         same, sloped = jnp.all(new.x == best.x, axis=-1), jnp.any(~jnp.isnan(new.grad), axis=-1)
         tied = ((new.fun == best.fun) | (same & ~jnp.isnan(new.fun))) & sloped
+        tied &= ~(peak(new.grad) > 2 * peak(best.grad))
         return self._replace(best=choose(tied, new._replace(fun=best.fun), best))
 
     def _enter_judged(self, new: Point) -> "Progress":

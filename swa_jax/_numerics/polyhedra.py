@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import contract, divide, put_row, take_row
+from swa_jax._numerics.arrays import choose, contract, divide, put_row, take_row
+from swa_jax._numerics.factors import cholesky, solve_lower
 
 ROUNDINGS = 16  # A violation or an angle of fewer than these is taken for none.
+LEAST_ANGLE = 0.2  # As a power of the precision. The normal equations then keep half of the digits.
 PIVOTS_PER_SLOT = 6  # Two are usual. Only rounding can make the method cycle.
 
 
@@ -57,6 +59,50 @@ def unbound(y: Array, count: int) -> Foot:
     slots = min(count, len(y))
     basis, zeros = jnp.zeros((slots, len(y)), y.dtype), jnp.zeros(slots, y.dtype)
     return Foot(y, basis, basis, zeros, zeros, jnp.full(slots, -1, jnp.int32), zeros)
+
+
+def guessed(polyhedron: Polyhedron, foot: Foot, sides: Array, first: int) -> Foot:
+    """Return a foot on as many as it can of the rows that are likely to hold the nearest point.
+
+    `foot` is unbound, and `sides` is 1 or -1 for the upper or lower bound of a likely row. Those
+    that would pull, or that nearly depend on the row `first` and on earlier ones, are left out.
+    That takes a few factorisations, where `nearest` would take a pivot for each row.
+    """
+    rows, lower, upper, _ = polyhedron
+    slots, eps = len(foot.sources), jnp.finfo(rows.dtype).eps
+    others = jnp.nonzero(sides.at[first].set(0), size=slots - 1, fill_value=-1)[0]
+    sources = jnp.append(first, others).astype(jnp.int32)
+    side = sides.at[first].set(1)[sources]
+    factors = side * divide(1, jnp.sqrt(jnp.sum(rows[sources] ** 2, axis=1)))
+    normals = factors[:, None] * rows[sources]
+    levels = factors * jnp.where(side > 0, upper[sources], lower[sources])
+    gram, excess = (
+        contract("si,ti->st", normals, normals),
+        contract("si,i->s", normals, foot.y) - levels,
+    )
+
+    def solve(factor: Array, b: Array) -> Array:
+        return solve_lower(factor, solve_lower(factor, b), transposed=True)
+
+    def prune(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        held, identity = loop[0], jnp.eye(slots, dtype=rows.dtype)
+        factor = cholesky(
+            jnp.where(held[:, None] & held[None], gram, identity) + slots * eps * identity
+        )
+        independent = jnp.diag(factor) > eps**LEAST_ANGLE
+        pushes = solve(factor, jnp.where(held, excess, 0)[:, None])[:, 0] >= 0
+        kept = held & jnp.where(independent.all(), pushes, independent)
+        return kept, factor, jnp.any(kept != held)
+
+    start = (sources >= 0) & (factors != 0) & jnp.isfinite(excess), gram, jnp.ones((), bool)
+    held, factor, _ = jax.lax.while_loop(lambda loop: loop[2], prune, start)
+    normals, levels, factors = choose(held, (normals, levels, factors), (0, 0, 0))
+    y, forces, duals = foot.y, foot.forces, solve(factor, normals)
+    for _ in range(2):
+        move = contract("si,s->i", duals, contract("si,i->s", normals, y) - levels)
+        y, forces = y - move, forces + contract("si,i->s", duals, move)
+    forces, sources = jnp.maximum(forces, 0), jnp.where(held, sources, -1)
+    return Foot(y, normals, duals, levels, forces, sources, factors)
 
 
 def nearest(polyhedron: Polyhedron, foot: Foot, first: int | None = None) -> Foot:

@@ -13,6 +13,7 @@ from swa_jax._problem.objective import Objective
 # The most that a step may be, as a share of a distance over which a function may vary.
 NEAR = 1e-2
 ON_BOUND = 1e-4  # Of the usual step. On a bound there is no such distance to go by.
+ROUNDINGS = 8  # Of x, in the shortest step. The objective's own rounding of x then matters little.
 # A difference should clear its noise by the precision to these powers. An objective's slope
 # vanishes at a minimum, so little can be asked of it. A covariance needs a Jacobian's digits.
 OBJECTIVE, CONSTRAINT, RESIDUALS = -1 / 8, -1 / 4, -2 / 5
@@ -55,14 +56,23 @@ class Differences(NamedTuple):
         signature, eps, width = objective.signature, self.eps(rounding), _widths(x, objective)
         # These slopes do not vanish at a minimum, so their steps need not shrink there.
         least = 1 if signature.residuals else NEAR if signature.kinds.total else 0
-        usual = np.maximum(eps**0.5 * scales(x, objective), 64 * rounding * np.abs(x))
+        usual = eps**0.5 * scales(x, objective)
         step = _shortened(usual, x, np.atleast_2d(best), objective, eps, least)
-        # A floor that is not known yet is infinite.
-        most = np.where(np.isinf(self.floor), usual, np.maximum(usual, eps**0.5 * width))
-        step = np.maximum(step, np.minimum(self.floor, most))
-        # A step must change x, and with a logarithm also its exponential.
+        return np.maximum(step, self._shortest(x, usual, eps**0.5 * width, objective, rounding))
+
+    def _shortest(
+        self,
+        x: np.ndarray,
+        usual: np.ndarray,
+        most: np.ndarray,
+        objective: Objective,
+        rounding: float,
+    ) -> np.ndarray:
+        """Return the least step that clears the noise of the values, and that of x itself."""
+        # With a logarithm, a step must also change its exponential.
         size = np.abs(x) if objective.logs is None else np.maximum(np.abs(x), objective.logs.mask)
-        return np.maximum(step, np.maximum(2 * rounding * size, np.finfo(x.dtype).tiny))
+        measured = np.where(np.isinf(self.floor), usual, np.minimum(self.floor, most))
+        return np.maximum(measured, ROUNDINGS * rounding * size + np.finfo(x.dtype).tiny)
 
     def probes(self, x: np.ndarray, best: Any, objective: Objective, rounding: float) -> np.ndarray:
         """Return where to move each variable: forward, or backward where the box has more room."""

@@ -1,5 +1,7 @@
 """One objective."""
 
+from unittest.mock import Mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,7 +85,7 @@ def test_a_bisection_that_keeps_gaining_still_ends():
     now = bisection.resumed(now, point, box)._replace(age=jnp.int32(bisection.LONGEST - 1))
     for fun, ends in (-1.0, False), (-2.0, True):
         point = point._replace(fun=jnp.asarray(fun))
-        now = bisection.tell(now, point, point, box)
+        now = bisection.tell(now, point, Mock(best=point, price=1), box)
         assert (now.idle == bisection.PATIENCE) == ends
     assert now.wasted == bisection.LONGEST
 

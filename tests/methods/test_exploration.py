@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -6,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from swa_jax._methods import nesting
+from swa_jax._methods.adaptive.explorers.coordinates import Coordinates
 from swa_jax._methods.adaptive.explorers.explorer import Context
 from swa_jax._methods.adaptive.explorers.regression import Regression
 from swa_jax._methods.adaptive.fronts import blending, spread
@@ -24,7 +27,7 @@ from swa_jax._methods.moves.redraw import Redraw
 from swa_jax._methods.moves.start import Start, uniform_points
 from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
-from swa_jax._methods.progress import NEVER, unspent
+from swa_jax._methods.progress import NEVER, best_of, unspent
 from swa_jax._methods.protocol import Task
 from swa_jax._methods.streams.state import Job
 from swa_jax._numerics import noise
@@ -105,7 +108,7 @@ def samples_of(fun, n):
 def after_review(review, taken):
     """Return the explorer that has taken these samples, after one of its reviews."""
     task, best = Task(box(len(taken.centre)), None, 1e-16), Point(taken.centre, 0.0, taken.centre)
-    context = Context(task, best, *[None] * 6)
+    context = Context(task, best, *[None] * 8)
     return review(Regression.init(taken.centre).replace(current=taken), context)[0]
 
 
@@ -204,8 +207,15 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     assert learn(walk, report(number, -3.0, 9.0)).x == -3
 
 
-def thorough():
-    return Thorough(Minima.empty(jnp.zeros(1)), Summary.none(float), jnp.asarray(False))
+def thorough(descents=1_000):
+    """Return the policy after so many descents of 20 points, with minima that lie 0.1 apart."""
+    summary = Summary.none(float)._replace(
+        descents=jnp.int32(descents),
+        effort=20.0 * jnp.asarray(descents, float),
+        quartiles=jnp.array([1.0, 1.1, 1.2]),
+    )
+    table = Minima.empty(jnp.zeros(1)).inserted(jnp.full(1, 4.0), jnp.zeros(()), box(1))
+    return Thorough(table, summary, jnp.asarray(False), jnp.asarray(False))
 
 
 def progress_at(fun, confirmations=NEVER):
@@ -231,6 +241,22 @@ def test_adaptive_starves_no_move_and_turns_to_walks_in_a_stall_and_to_starts_to
     assert min(usual.values()) > 0 and max(usual[Walk], usual[Start]) < 0.1
     assert shares(progress_at(0.0).charge(10 * STALL))[Walk] > 0.9
     assert shares(progress_at(0.0, confirmations=3))[Start] > 0.5
+
+
+@pytest.mark.parametrize(("n", "first"), [(4, Start), (60, Hop)])
+def test_adaptive_begins_with_restarts_in_few_variables_and_with_hops_in_many(n, first):
+    progress = progress_at(0.0)
+    progress = progress._replace(best=progress.best._replace(x=jnp.zeros(n)))
+    weights = thorough(descents=5).weights(progress)
+    assert weights[first] > 0.85 * sum(weights.values()) and min(weights.values()) > 0
+
+
+def test_a_serial_round_begins_one_descent_and_none_beside_another():
+    policy = dataclasses.replace(thorough(), serial=jnp.asarray(True))
+    free, none = jnp.array([False, True, True]), jnp.zeros(3, bool)
+    assert policy.admitted(free, none).tolist() == [False, True, False]
+    assert not policy.admitted(free, ~free).any()
+    np.testing.assert_array_equal(thorough().admitted(free, ~free), free)
 
 
 @pytest.mark.parametrize(("bar", "stopped"), [(1.0, True), (1.5, False), (-np.inf, False)])
@@ -281,6 +307,39 @@ def test_the_bandit_pays_each_arm_for_its_weight_and_its_recent_wins():
     paid = bandit.paid(jnp.array([WIN, 2 * WIN, 0]), jnp.asarray(100.0))
     np.testing.assert_allclose(paid.costs, [-25, -75, 0])
     assert fading(4_000, 5_000) == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_search_along_the_axes_finds_the_tip_of_fine_ripples_by_values_alone():
+    task, centre = Task(box(3), None, 2e-16, wide=False), jnp.array([0.3, 0.7, 0.45])
+
+    def value(x):
+        z = x - centre
+        return jnp.sum(jnp.abs(z) * (1.2 + jnp.sin(300 * z)))
+
+    def batch(seed, number, loop):
+        explorer, best = loop
+        context = Context(task, best, *[None] * 4, noise.fold(seed, number), *[None] * 3)
+        explorer = explorer.planned(context, Coordinates.size)
+        x = explorer.propose(context, Coordinates.size)
+        points = Point(x, jax.vmap(value)(x), jnp.full_like(x, jnp.nan))
+        best = best_of(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, points))
+        return explorer.learn(context._replace(best=best), points), best
+
+    x = jnp.full(3, 0.9)
+    first = Coordinates.init(x), Point(x, value(x), jnp.full(3, jnp.nan))
+
+    def reached(run):
+        return jax.lax.fori_loop(0, 60, functools.partial(batch, noise.fold(SEED, run)), first)[
+            1
+        ].fun
+
+    assert np.median(jax.jit(jax.vmap(reached))(jnp.arange(15))) < 1e-6
+
+
+def test_nested_phases_must_have_names_of_their_own():
+    assert nesting.joined({"a": 1}, {"b": 2}) == {"a": 1, "b": 2}
+    with pytest.raises(AssertionError, match="same name"):
+        nesting.joined({"a": 1}, {"a": 2})
 
 
 def line(t):

@@ -31,3 +31,31 @@ def test_the_foot_meets_the_optimality_conditions(seed):
     assert np.all(
         np.where(multipliers < 0, *gaps)[multipliers != 0] <= 1e-9 * sizes[multipliers != 0]
     )
+
+
+@jax.jit
+def from_guess(polyhedron, y, sides):
+    foot = polyhedra.guessed(polyhedron, polyhedra.unbound(y, len(sides)), sides, 0)
+    return foot, polyhedra.nearest(polyhedron, foot)
+
+
+@given(st.integers(0, 10**6))
+def test_any_guess_leads_to_the_same_point_and_the_right_one_needs_no_pivot(seed):
+    rng = np.random.default_rng(seed)
+    rows, y = rng.normal(size=(12, 6)), 9 * rng.normal(size=6)
+    rows = np.vstack([rows, rows[:4], rows[:4] + rows[4:8], np.zeros(6)])
+    below, above = rng.uniform(size=(2, 21))
+    polyhedron = polyhedra.Polyhedron(rows, -below, above, np.full(21, 1e-13))
+    cold = nearest(polyhedron, polyhedra.unbound(jnp.asarray(y), 21))
+    multipliers = np.asarray(cold.multipliers(21))
+
+    wild = from_guess(polyhedron, y, rng.integers(-1, 2, 21).astype(float))[1]
+    np.testing.assert_allclose(wild.y, cold.y, atol=1e-9)
+    np.testing.assert_allclose(wild.multipliers(21), multipliers, atol=1e-6)
+
+    # The first row of a guess is always held at its upper bound.
+    order, sign = np.argsort(-np.abs(multipliers)), np.where(multipliers < 0, -1, 1)
+    lower, upper = np.sort([sign * polyhedron.lower, sign * polyhedron.upper], axis=0)[:, order]
+    turned = polyhedra.Polyhedron((sign[:, None] * rows)[order], lower, upper, polyhedron.slack)
+    guess = from_guess(turned, y, np.sign(np.abs(multipliers[order])))[0]
+    np.testing.assert_allclose(guess.y, cold.y, atol=1e-9)

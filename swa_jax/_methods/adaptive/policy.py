@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive import collecting
-from swa_jax._methods.adaptive.summary import Summary
+from swa_jax._methods.adaptive.summary import PROBE, Summary
 from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.move import POLISH, START, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
 from swa_jax._methods.moves.walk import Walk
@@ -27,10 +27,14 @@ from swa_jax._methods.streams.state import Job
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rounding
 
-PROBE = list(FOR_ADAPTIVE).index(Probe)
 FINE = 1e-2  # A minimum for the table is followed to this share of the spacing of its values.
 HASTY = 0.25  # A probe is given up as soon as it promises less than this share of its gap.
 AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
+# At first a start has this many times its later weight, so that it gets nine jobs in ten. Beyond
+# about so many variables, uniform points cover too little of the box, and hops get those jobs.
+RESTARTS, FEW = 25.0, 12.0
+# That lasts for so many descents per variable. Probes and walks pay only in a longer search.
+EARLY = 2.5
 # The walks' weight is multiplied by the points since the last gain over STALL, up to a factor that
 # gives them about 3/4 of all. A large cluster needs that pace, and a quicker one starves probes.
 STALL, MOST_WALKING = 1_500, 32
@@ -56,19 +60,29 @@ class Thorough(Policy):
     summary: Summary
     # The first bowl needs minima that differ in every variable, so until then all jobs are starts.
     surveying: Array
+    serial: Array  # A descent begins only if no other is under way.
+
+    def admitted(self, takes: Array, goes_on: Array) -> Array:
+        return takes & (~self.serial | (~goes_on.any() & (jnp.cumsum(takes) == 1)))
 
     def weights(self, progress: Progress) -> Mapping[Any, Any]:
-        """Walks gain weight as the best minimum resists, since its funnel may be the wrong one.
+        """Begin with the simplest method that suits the size: restarts, or basin hopping.
 
-        Only starts confirm a minimum, so a run that waits for that bets on them.
+        Walks gain weight as the best minimum resists, since its funnel may be the wrong one. A run
+        that waits for confirmations, or that wants several minima, keeps its bet on starts.
         """
         assert progress.confirmations is not None
+        n, summary = len(progress.best.x), self.summary
         in_vain = (progress.num_evals - progress.patience.since) // progress.price
-        stall = in_vain.astype(progress.target.dtype) / STALL
-        waits = progress.confirmations.wanted < NEVER
+        stall = in_vain.astype(summary.effort.dtype) / STALL
+        # Where descents are short the variables hardly interact, however many they are.
+        early = 1 / (1 + (summary.descents / (EARLY * jnp.minimum(summary.length, n + 8))) ** 4)
+        starts, late = RESTARTS * early / (1 + (n / FEW) ** 4), 1 - early
+        keeps_on = (progress.confirmations.wanted < NEVER) | (progress.wanted_minima is not None)
         return FOR_ADAPTIVE | {
-            Start: jnp.where(waits, FOR_STREAMS[Start], jnp.full_like(stall, FOR_ADAPTIVE[Start])),
-            Walk: FOR_ADAPTIVE[Walk] * jnp.clip(stall, 1, MOST_WALKING),
+            Start: FOR_ADAPTIVE[Start] * jnp.where(keeps_on, RESTARTS, late + starts),
+            Probe: FOR_ADAPTIVE[Probe] * late,
+            Walk: FOR_ADAPTIVE[Walk] * late * jnp.clip(stall, 1, MOST_WALKING),
         }
 
     def prepared(
@@ -81,10 +95,13 @@ class Thorough(Policy):
             dice = noise.dice(noise.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
             origin = choose(jnp.isfinite(held.fun[0]), collecting.pick(held, dice), origin)
         situation = situation._replace(box=Box(box.lower + inset, box.upper - inset), origin=origin)
+        # Each move is judged as if it had had this job, or all would be tried at once.
+        moves = moves._replace(bandit=moves.bandit.learn(0, self.summary.length))
         return moves.only_starts(self.surveying), situation
 
     def restart(self, descent: Descent, now: Array, x: Array, job: Job, task: Task) -> Descent:
-        return descents.land(descent, now, x, nearby=(job.move > START) & ~job.uniform)
+        radius = jnp.where(job.uniform, solver.FIRST_RADIUS, descents.FIRST_RADIUS).astype(x.dtype)
+        return descents.land(descent, now, x, (job.move > START) & ~job.uniform, radius)
 
     def step(
         self,
@@ -106,26 +123,24 @@ class Thorough(Policy):
         enough = jnp.minimum(
             HOPELESS * jnp.maximum(above, 0), jnp.where(for_table > 0, for_table, jnp.inf)
         )
-        enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
         given_up = (move == PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
-        descent = solver.settle(descent, progress, task, enough)
-
         if progress.wanted_minima is not None:
             held = self.minima.first(len(progress.wanted_minima))
             known = collecting.holds(held, descent.x, descent.fun, task.box)
-        else:  # A start goes on, since it may confirm the best minimum.
-            known = self._falls_back(descent, resolution, task) & (move != START) & (move != POLISH)
-            # A bar is the value of a minimum, and another as good would be no gain either.
-            level = HOPELESS * finite_or_zero(job.bar - best)
-            known |= (above >= 0) & (above + jnp.abs(descent.gain) < level)
+        else:  # A start goes on until it is near enough to confirm the best minimum.
+            enough += jnp.where((descent.fun >= lowest_end) & (move != POLISH), margin / 4, 0)
+            known = self._falls_back(descent, job.bar, resolution, task)
+            known &= (move != START) & (move != POLISH)
             given_up |= known
-        descent = descents.halt(descent, known | given_up)
+        enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
+        descent = descents.halt(solver.settle(descent, progress, task, enough), known | given_up)
         return descent._replace(fun=jnp.where(given_up, jnp.inf, descent.fun)), known
 
-    def _falls_back(self, descent: Descent, resolution: Array, task: Task) -> Array:
-        """Return whether a descent is on its way to the best minimum of the table."""
-        apart = task.box.separation(descent.x, self.minima.x[:, 0])
-        above = descent.fun - self.minima.fun[0]
+    def _falls_back(self, descent: Descent, bar: Any, resolution: Array, task: Task) -> Array:
+        """Return whether a descent is on its way back to the best minimum, or to its own bar."""
+        apart, best = task.box.separation(descent.x, self.minima.x[:, 0]), self.minima.fun[0]
+        above = descent.fun - jnp.maximum(bar, best)
         # In a continuum of minima, as a molecule has, only the value shows that it is the same.
-        level = (above + jnp.abs(descent.gain) < resolution) & (apart < ROUGHLY_SAME)
+        level = above + jnp.abs(descent.gain) < resolution
+        level &= (bar > best) | (apart < ROUGHLY_SAME)
         return (above >= 0) & ((apart < SAME_MINIMUM) | level)

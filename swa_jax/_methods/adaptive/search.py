@@ -15,7 +15,6 @@ from swa_jax._methods.adaptive import collecting, planning, solo
 from swa_jax._methods.adaptive.explorers import EXPLORERS
 from swa_jax._methods.adaptive.explorers.explorer import Context, Review
 from swa_jax._methods.adaptive.planning import TICKS
-from swa_jax._methods.adaptive.policy import PROBE
 from swa_jax._methods.adaptive.state import ARMS, NOBODY, Search, with_table
 from swa_jax._methods.local import bisection as bisections
 from swa_jax._methods.moves.move import Report
@@ -46,6 +45,9 @@ class Rounds(NamedTuple):
         }
         # After the plan, these come in their order, each for as long as it is due.
         dues: dict[str, Condition] = {name: bind(_has_turns, name) for name in ARMS}
+        dues["streams"] = lambda s, p: _has_turns("streams", s, p) & ~s.round.serial
+        dues["record"] = lambda s, p: _has_turns("streams", s, p)  # A serial turn has no ticks.
+        dues["next job"] = lambda s, p: s.round.serial & ~p.reached
         dues |= {name: bind(self.is_due, *each) for name, each in reviews.items()}
 
         def onward(name: str, itself: bool = True) -> dict[str, Any]:
@@ -62,6 +64,7 @@ class Rounds(NamedTuple):
         streams = Phase(self.tell_streams, ticks, self.ask_streams, self.lanes, repeats=TICKS)
         phases["streams"] = streams._replace(stage=1, shares=TICK, loop=TICK)
         phases["record"] = Phase(self.record, onward("streams"), stage=1, loop=TICK)
+        phases["next job"] = Phase(self.assign, onward("next job", itself=False), stage=1)
         for name, (explorer, review) in reviews.items():
             apply = bind(self.review, explorer, review)
             phases[name] = Phase(apply, onward(name, itself=False), stage=review.stage)
@@ -108,10 +111,13 @@ class Rounds(NamedTuple):
 
     def ask_streams(self, search: Search, progress: Progress) -> tuple[Search, Batch]:
         """Give out jobs just before the tick, since solo descents may have freed a lane."""
-        core, batch = tick.ask(
-            jobs.assign(self.task, search.policy, search.core, progress), progress
-        )
-        return search._replace(core=core), batch
+        search, progress = self.assign(search, progress)
+        return search, tick.ask(search.core, progress)[1]
+
+    def assign(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
+        """Give out jobs. That of a serial round then runs as a solo descent."""
+        core = jobs.assign(self.task, search.policy, search.core, progress)
+        return search._replace(core=core), progress
 
     def tell_streams(
         self, search: Search, progress: Progress, points: Point
@@ -130,14 +136,14 @@ class Rounds(NamedTuple):
             table = core.minima.with_all(ends.x, ends.fun, box)
         else:
             table, ends, progress = collecting.collect(core.minima, ends, progress, self.task)
-        (descent, job, active), report = core.streams, Report(box, ends)
-        core = core._replace(moves=core.moves.learn(report, job.move, TICKS * active))
+        (_, job, active), report = core.streams, Report(box, ends)
+        core = core._replace(moves=core.moves.learn(report, job.move, search.ticks * active))
         no = jnp.zeros_like(active)
         search = search._replace(
             core=tick.with_window(self.task, core, progress),
             ends=ends._replace(fun=jnp.full_like(ends.fun, jnp.inf), ended=no, won=no, returned=no),
             ticks=0 * search.ticks,
-            summary=search.summary.with_streams(descent, ends, ends.move != PROBE),
+            summary=search.summary.with_streams(core.streams, ends, search.ticks),
         )
         return self._turn_taken("streams", with_table(search, table), progress), progress
 
@@ -166,7 +172,7 @@ class Rounds(NamedTuple):
         self, search: Search, progress: Progress, points: Point
     ) -> tuple[Search, Progress]:
         progress = progress.enter(points)
-        now = bisections.tell(search.bisection, rows(points, 0), progress.best, self._box(search))
+        now = bisections.tell(search.bisection, rows(points, 0), progress, self._box(search))
         return search._replace(bisection=now), progress
 
     def _bisection_due(self, search: Search, progress: Progress) -> Array:

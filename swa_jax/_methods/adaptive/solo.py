@@ -1,7 +1,8 @@
 """Descents that run one evaluation at a time, because the whole search waits for their outcome.
 
 A round ends with one from each landing that an explorer proposes, and then with the leader's, which
-runs to full precision. Each takes a stream out of its lane, and puts it back afterwards.
+runs to full precision. In a serial round, the streams' job follows. Each takes a stream out of its
+lane, and puts it back afterwards.
 """
 
 import jax
@@ -12,6 +13,7 @@ from swa_jax._methods import windows
 from swa_jax._methods.adaptive import collecting
 from swa_jax._methods.adaptive.explorers import EXPLORERS
 from swa_jax._methods.adaptive.state import LEADER, NOBODY, Search, Solo, with_table
+from swa_jax._methods.adaptive.summary import PROBE
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local import solver
 from swa_jax._methods.moves.move import EXPLORED, POLISH, START
@@ -71,6 +73,12 @@ def _reported(task: Task, search: Search, progress: Progress) -> Search:
     return search._replace(explorers=explorers, round=now)
 
 
+def _is_streams(search: Search) -> Array:
+    """Return whether the solo descent stands for the streams' turn, in a serial round."""
+    solo = search.solo
+    return search.round.serial & (solo.source == LEADER) & (solo.stream.job.move[0] >= START)
+
+
 def _recorded(task: Task, search: Search, progress: Progress) -> tuple[Search, Progress]:
     """Put the minimum of a solo descent in the table."""
     core, solo, best = search.core, search.solo, progress.best
@@ -83,25 +91,30 @@ def _recorded(task: Task, search: Search, progress: Progress) -> tuple[Search, P
     ended = best.feasible & (core.lowest_end <= _about(best, task))
     again = best.x, jnp.where(ended, best.value, jnp.inf)
     x, fun = choose(solo.source != NOBODY, (ends.x[0], ends.fun[0]), again)
-    fun = jnp.where(search.round.surveying, jnp.inf, fun)
+    fun = jnp.where(search.round.surveying & ~_is_streams(search), jnp.inf, fun)
     return with_table(search, core.minima.inserted(x, fun, window(task, core.reach))), progress
 
 
 def _rejoined(search: Search) -> Search:
-    """Put the stream back in its lane."""
+    """Put the stream back in its lane, where the moves will hear of its end."""
     core, solo, ran = search.core, search.solo, search.solo.source != NOBODY
     (stream, end), lanes = rows((solo.stream, solo.ends), 0), (core.streams, search.ends)
-    row = choose(
-        ran, (stream, end._replace(fun=jnp.full_like(end.fun, jnp.inf))), take_row(lanes, solo.lane)
+    old, own = take_row(lanes, solo.lane), _is_streams(search)
+    # The opening descent has had nothing to beat.
+    end = end._replace(
+        fun=jnp.where(own, end.fun, jnp.inf), won=end.won & (search.round.number > 1)
     )
-    streams, ends = put_row(lanes, solo.lane, row)
+    streams, ends = put_row(lanes, solo.lane, choose(ran, (stream, end), old))
+    points, move = jnp.where(own, stream.descent.age - old[0].descent.age, 0), stream.job.move
+    summary = search.summary._replace(effort=search.summary.effort + points * (move != PROBE))
+    core = core._replace(moves=core.moves.charged(move[None], points[None]))
     if (curvature := streams.descent.curvature) is not None:
         # All streams begin with the scales of the axes that the opening descent has learned.
         learned = jax.tree.map(along, stream.descent.curvature.axes, curvature.axes)
         axes = choose(ran & (search.round.number == 1), learned, curvature.axes)
         descent = streams.descent._replace(curvature=curvature._replace(axes=axes))
         streams = streams._replace(descent=descent)
-    return search._replace(core=search.core._replace(streams=streams), ends=ends)
+    return search._replace(core=core._replace(streams=streams), ends=ends, summary=summary)
 
 
 def _launched(task: Task, search: Search, progress: Progress) -> Search:
@@ -119,11 +132,17 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     # A best point that no descent holds or has ended at is a sample, or the first start.
     polishes = leads & ~resumes & jnp.where(has_slope, core.lowest_end > about_best, ~again)
     lands = ~leads | polishes
+    # In a serial round, the streams' other descents follow the leader's.
+    unfinished = core.streams.active & ~descent.settled
+    follows = ~lands & ~resumes & now.serial & unfinished.any()
 
     # A landing takes the lane that has the least to lose.
     is_leader = jnp.arange(len(values)) == jnp.argmin(values)
-    stake = jnp.where(under_way, jnp.where(is_leader, 2**30, descent.age), 0)
-    lane = jnp.where(resumes, jnp.argmin(values), jnp.argmin(stake)).astype(jnp.int32)
+    stake = jnp.where(
+        unfinished, jnp.where(is_leader & under_way, 2**30, descent.age + now.serial), 0
+    )
+    lane = jnp.where(follows, jnp.argmax(unfinished), jnp.argmin(stake))
+    lane = jnp.where(resumes, jnp.argmin(values), lane).astype(jnp.int32)
     x = jnp.where(leads, best.x, take_row(search.landings, source))
     move = jnp.where(leads, jnp.where(opening & ~again, START, POLISH), EXPLORED).astype(jnp.int32)
     old, yes = take_row(core.streams, lane), jnp.ones((), bool)
@@ -135,7 +154,7 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     most = jnp.where(leads, jnp.where(now.last, progress.remaining, most), EXPLORING)
     limit = jnp.where(again, last.limit, progress.spent + jnp.minimum(most, progress.remaining))
     solo = Solo(rows(stream, None), last.ends, lane, source, limit, polishes & has_slope)
-    runs = (lands | resumes) & going(search._replace(solo=solo), progress)
+    runs = (lands | resumes | follows) & going(search._replace(solo=solo), progress)
     # So no point is polished twice, even if its polish fails.
     core = core._replace(
         lowest_end=jnp.where(polishes & runs, jnp.minimum(merit, core.lowest_end), core.lowest_end)

@@ -38,10 +38,12 @@ class Round(NamedTuple):
     seed: Array
     reach: Array  # Of the window in which the explorers work.
     began: Array  # The points that had been spent, as a float.
+    ends_at: Array  # The evaluations at which its turns end.
     turns: Array  # The batches that each arm has left.
     won: Array  # The arms that have improved the best point,
     best: Array  # and its merit at the last check.
     surveying: Array  # The table has too few minima for a bowl.
+    serial: Array  # The streams begin one descent at a time, and it then runs alone.
     last: Array
 
     def gained(self, progress: Progress, eps: float) -> Array:
@@ -75,14 +77,23 @@ class Search(NamedTuple):
 
     @property
     def policy(self) -> Thorough:
-        return Thorough(self.core.minima, self.summary, self.round.surveying)
+        return Thorough(self.core.minima, self.summary, self.round.surveying, self.round.serial)
 
     def context(self, task: Task, progress: Progress, salt: Array | int) -> Context:
         """Return what an explorer may go by. Each `salt` gives another seed."""
         now, metric = self.round, self.explorers["regression"].metric
         task, spent = task.within(window(task, now.reach)), progress.spent.astype(now.began.dtype)
         known = self.core.minima, self.summary, metric
-        return Context(task, progress.best, spent, now.number, noise.fold(now.seed, salt), *known)
+        return Context(
+            task,
+            progress.best,
+            spent,
+            progress.num_evals.astype(spent.dtype),
+            progress.price,
+            now.number,
+            noise.fold(now.seed, salt),
+            *known,
+        )
 
 
 def start(
@@ -102,7 +113,19 @@ def start(
     zero, no, streams = jnp.zeros((), jnp.int32), jnp.zeros((), bool), core.streams
     ends = Ends(streams.job.move, streams.descent.x, streams.descent.fun, *[streams.active] * 3)
     turns, nothing = jnp.zeros(len(ARMS), jnp.int32), jnp.zeros((), dtype)
-    now = Round(zero, noise.fold(seed, 1), core.reach, nothing, turns, turns > 0, nothing, no, no)
+    now = Round(
+        zero,
+        noise.fold(seed, 1),
+        core.reach,
+        nothing,
+        zero,
+        turns,
+        turns > 0,
+        nothing,
+        no,
+        no,
+        no,
+    )
     return Search(
         core,
         ends,

@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.minima import Minima
-from swa_jax._methods.moves.move import START, Ends
+from swa_jax._methods.moves.move import Ends
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE
+from swa_jax._methods.moves.probe import Probe
+from swa_jax._methods.streams.state import Stream
 from swa_jax._numerics.arrays import count
 
+PROBE = list(FOR_ADAPTIVE).index(Probe)
 MEMORY = 0.92  # Of the flatness, for each update: about fifty ticks.
 
 
@@ -19,22 +22,39 @@ class Summary(NamedTuple):
     changed: Array  # The table has changed in this round.
     flatness: Array  # The recent share of evaluations that were landings with no slope.
     failures: Array  # Descents since the best minimum last improved.
-    starts: Array  # All the descents from starts that have ended.
+    descents: Array  # All that have ended,
+    effort: Array  # and the points that they have taken, as a float.
 
     @staticmethod
     def none(dtype: Any) -> "Summary":
         zero, never = jnp.zeros((), jnp.int32), jnp.full(3, jnp.inf, dtype)
-        return Summary(zero, never, jnp.zeros((), bool), jnp.zeros((), dtype), zero, zero)
+        nothing = jnp.zeros((), dtype)
+        return Summary(zero, never, jnp.zeros((), bool), nothing, zero, zero + 1, nothing)
+
+    @property
+    def length(self) -> Array:
+        """The points that a descent usually takes."""
+        return self.effort / self.descents
+
+    def at_round(self, number: Array, spent: Array) -> "Summary":
+        """Return it as a round begins. Half of the opening descent went to its last digits."""
+        effort = jnp.where(number == 2, spent / 2, self.effort)
+        return self._replace(changed=jnp.zeros((), bool), effort=effort)
 
     def with_table(self, old: Minima, new: Minima) -> "Summary":
         filled, changed = new.filled, self.changed | jnp.any(new.fun != old.fun)
         quartiles = new.fun[jnp.maximum(filled - 1, 0) * jnp.arange(1, 4) // 4]
         return self._replace(filled=filled, quartiles=quartiles, changed=changed)
 
-    def with_streams(self, descent: Descent, ends: Ends, counted: Array) -> "Summary":
-        """Return it after these descents and ends. Only the `counted` ends can be failures."""
-        flat = jnp.mean((descent.age == 1) & (descent.gain == 0), dtype=self.flatness.dtype)
-        failures = jnp.where(ends.won.any(), 0, self.failures + count(ends.ended & counted))
-        flatness = flat + MEMORY * (self.flatness - flat)
-        starts = self.starts + count(ends.ended & (ends.move == START))
-        return self._replace(flatness=flatness, failures=failures, starts=starts)
+    def with_streams(self, streams: Stream, ends: Ends, ticks: Array) -> "Summary":
+        """Return it after so many ticks. Probes are too short to count as descents."""
+        descent, job, active = streams
+        flat = count(active & (descent.age == 1) & (descent.gain == 0)).astype(self.effort.dtype)
+        flat /= jnp.maximum(count(active), 1)
+        ended = count(ends.ended & (ends.move != PROBE))
+        return self._replace(
+            flatness=flat + MEMORY * (self.flatness - flat),
+            failures=jnp.where(ends.won.any(), 0, self.failures + ended),
+            descents=self.descents + ended,
+            effort=self.effort + ticks * count(active & (job.move != PROBE)),
+        )

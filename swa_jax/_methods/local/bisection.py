@@ -15,7 +15,7 @@ from swa_jax._numerics.arrays import choose, comparable, rounding
 
 FIRST_STEP = 1e-2  # Of the box.
 RUN = 3  # After so many steps one way, the minimum has moved, and the step grows again.
-PATIENCE = 90  # Ticks without a new best point, which may have most of its digits already.
+PATIENCE = 90  # Evaluations without a new best point, which may have most of its digits already.
 LONGEST = 200  # Ticks. By then every digit is bisected, so it must be crawling along a valley.
 STEEP = 1e-4  # At a smooth minimum, slopes are far below this share of the usual ones.
 SHARE = 8  # It waits until the run has spent this many times as much as it has wasted.
@@ -25,7 +25,7 @@ class Bisection(NamedTuple):
     x: Array
     step: Array  # Per width, with the sign of the last move.
     run: Array  # Moves in a row in that direction.
-    idle: Array  # Ticks since the last gain.
+    idle: Array  # Evaluations since the last gain.
     age: Array
     wasted: Array  # All the ticks that gained nothing, or that crawled.
     fun: Array  # The best value at the last tick.
@@ -58,13 +58,14 @@ def resumed(old: Bisection, best: Point, box: Box) -> Bisection:
     return choose(old.idle < PATIENCE, old, _moved(new, best.grad, box))
 
 
-def tell(old: Bisection, point: Point, best: Point, box: Box) -> Bisection:
+def tell(old: Bisection, point: Point, progress: Progress, box: Box) -> Bisection:
     """Take a point that has been entered in the run's progress."""
+    best = progress.best
     gained = comparable(best.fun) < old.fun
     new = _moved(old, point.grad, box)
     crawls = old.age >= LONGEST
     stuck = jnp.all(new.x == old.x) | ~jnp.isfinite(point.fun) | crawls
-    idle = jnp.where(stuck, PATIENCE, jnp.where(gained, 0, old.idle + 1))
+    idle = jnp.where(stuck, PATIENCE, jnp.where(gained, 0, old.idle + progress.price))
     wasted = old.wasted + ~gained + crawls * old.age
     return new._replace(idle=idle, age=old.age + 1, wasted=wasted, fun=comparable(best.fun))
 

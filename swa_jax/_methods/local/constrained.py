@@ -20,7 +20,7 @@ from swa_jax._methods.local.descent import FIRST_RADIUS, Descent, Goal, Tried
 from swa_jax._methods.local.leaps import Leaps
 from swa_jax._methods.local.minimax import Minimax, is_instructive
 from swa_jax._methods.local.penalty import Penalty
-from swa_jax._methods.local.subproblem import Model, Step
+from swa_jax._methods.local.subproblem import Active, Model, Step
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import choose, contract, divide, finite_or_zero, length, peak
@@ -149,8 +149,15 @@ class Constrained(Goal):
     def trusts(self, descent: Descent) -> Array:
         return super().trusts(descent) & (self.m == 1 and self.task.whole is None)
 
+    def first_steps(self, descent: Descent) -> tuple[Array | float, float]:
+        """The constraints bend and cut a step, so the slopes say little of its length."""
+        return descents.STIFF, jnp.inf
+
     def teaches(self, descent: Descent, stride: Stride) -> Array:
         return is_instructive(descent, stride)
+
+    def damps(self) -> bool:
+        return True
 
     def is_sharp(self) -> bool:
         return self.task.whole is not None
@@ -181,7 +188,10 @@ class Constrained(Goal):
             lower=jnp.maximum(model.lower, -reach), upper=jnp.minimum(model.upper, reach)
         )
         pull = choose(landing, model.slopes.sum(0), self.lagrangian_slope(descent, descent.slope))
-        step: Step = one_at_a_time(subproblem.solve, near, curvature, pull, lattice)
+        last = (
+            jnp.where(landing, 0, each) for each in (notes.shares, notes.multipliers, notes.holding)
+        )
+        step: Step = one_at_a_time(subproblem.solve, near, curvature, pull, lattice, Active(*last))
         broken, d = ~jnp.isfinite(step.d).all(), finite_or_zero(step.d)
         trial, shortened = self._trial(descent.x, d, radius, model, box)
 

@@ -30,7 +30,7 @@ SOFTEST = 1e5  # For an axis whose slope never changes.
 AXES_MEMORY = 0.95  # Per pair: about one descent.
 # The factors by which an update of rank one may change H. Beyond them it rests on rounding.
 SHARPEST = 1e-6, 1e3
-# Without axes, a pair that shows less than this share of the expected curvature teaches nothing,
+# Without damping, a pair that shows less than this share of the expected curvature teaches nothing,
 # and the next step is longer by this factor.
 CONVEX, WIDENING = 0.3, 1.5
 
@@ -155,6 +155,20 @@ class Axes(NamedTuple):
         ratio = divide(self.moves, jnp.maximum(stiff * self.turns, self.moves / SOFTEST))
         return jnp.where((stiff > 0) & (ratio > 1), ratio, 1)
 
+    def learn(self, now: Array, secant: Secant, turn: Array) -> "Axes":
+        """If `now`, take note of a pair whose largest change of slope is `turn`."""
+        if self.moves is None:
+            return self
+        (s, y, sy), weight = secant, jnp.where(now, divide(1, turn), 0)
+        fade = jnp.where(now, AXES_MEMORY, 1)
+        moves, turns = (
+            fade * self.moves + weight * jnp.abs(s),
+            fade * self.turns + weight * jnp.abs(y),
+        )
+        softness = Axes(self.scale, moves, turns).softness
+        scale = finite_or_zero(weight * sy / jnp.sum(y * (weight * y) * softness))
+        return Axes(jnp.where(scale > 0, scale, self.scale), moves, turns)
+
 
 class Curvature(NamedTuple):
     memory: Dense | Ring
@@ -184,51 +198,36 @@ class Curvature(NamedTuple):
         return self._replace(axes=self.axes._replace(scale=jnp.where(now, 0, self.axes.scale)))
 
     def learn(
-        self, now: Array, stride: Stride, shortened: Array, sharp: bool = False
+        self, now: Array, stride: Stride, shortened: Array, damps: bool, sharp: bool = False
     ) -> "Curvature":
         """If `now`, make H y = s, for a step that was `shortened` to this share of -H g.
 
-        Where the function is flat or concave along s, H grows along s alone, by a limited factor.
-        A `sharp` update is of rank one where that is safe, and never rescales H.
+        Where the function is flat or concave along s, H grows: along s alone if it `damps` or is a
+        ring, and else in all directions. A `sharp` update is of rank one where that is safe, and
+        never rescales H.
         """
-        s, y = stride.step, stride.change
-        bend, sy = -shortened * stride.before, stride.after - stride.before
+        secant = Secant(stride.step, stride.change, stride.after - stride.before)
+        bend = -shortened * stride.before  # What H has expected for s . y.
         now &= bend > 0
+        axes = self.axes.learn(now & (secant.sy >= DAMPING * bend), secant, stride.turn)
+        if isinstance(self.memory, Dense) and not damps:
+            # A descent from a random point is mostly on such ground at first. Damped pairs would
+            # stretch H along its first steps, and it would overshoot the bottom again and again.
+            convex = now & (secant.sy > CONVEX * bend)
+            matrix = self.memory.learn(convex, secant, self.pairs, convex).matrix
+            factor = jnp.where(now & ~convex, WIDENING * shortened, 1)
+            return Curvature(Dense(factor * matrix), axes, self.pairs + convex)
+
+        (s, y, sy), expected = secant, -shortened * stride.old
         convex = now & (sy >= DAMPING * bend)
-        if self.axes.moves is None:
-            return self._learn_or_widen(now, Secant(s, y, sy), bend, shortened)
         mix = jnp.where(convex, 1, divide((1 - DAMPING) * bend, bend - sy))
-        weight = jnp.where(convex, divide(1, stride.turn), 0)
-        sy = jnp.where(convex, sy, DAMPING * bend)
-        damped = jnp.where((s == 0) & (y == 0), 0, mix * y - (1 - mix) * shortened * stride.old)
-        rescale = jnp.zeros((), bool) if sharp else convex
-        memory = self.memory.learn(now, Secant(s, damped, sy), self.pairs, rescale)
+        y = jnp.where((s == 0) & (y == 0), 0, mix * y + (1 - mix) * expected)
+        damped = Secant(s, y, jnp.where(convex, sy, DAMPING * bend))
+        memory = self.memory.learn(now, damped, self.pairs, convex & (not sharp))
         if sharp and isinstance(self.memory, Dense):
-            exact = Secant(s, y, stride.after - stride.before)
-            other, safe = self.memory.sharpened(exact, -shortened * stride.old)
+            other, safe = self.memory.sharpened(secant, expected)
             memory = choose(now & safe, other, memory)
-
-        scale, moves, turns = self.axes
-        fade = jnp.where(convex, AXES_MEMORY, 1)
-        axes = Axes(scale, fade * moves + weight * jnp.abs(s), fade * turns + weight * jnp.abs(y))
-        learned = finite_or_zero(weight * sy / jnp.sum(y * (weight * y) * axes.softness))
-        return Curvature(
-            memory, axes._replace(scale=jnp.where(learned > 0, learned, scale)), self.pairs + now
-        )
-
-    def _learn_or_widen(
-        self, now: Array, secant: Secant, bend: Array, shortened: Array
-    ) -> "Curvature":
-        """Where the function is flat or concave along s, let H grow in all directions alike.
-
-        A descent from a random point is mostly on such ground at first. Damped pairs would stretch
-        H along its first steps, and it would then overshoot the bottom again and again.
-        """
-        assert isinstance(self.memory, Dense)
-        convex = now & (secant.sy > CONVEX * bend)
-        matrix = self.memory.learn(convex, secant, self.pairs, convex).matrix
-        factor = jnp.where(now & ~convex, WIDENING * shortened, 1)
-        return Curvature(Dense(factor * matrix), self.axes, self.pairs + convex)
+        return Curvature(memory, axes, self.pairs + now)
 
 
 def unknown(n: int, dtype: Any, dense: bool = False) -> Curvature:

@@ -26,9 +26,11 @@ WALL = 30.0
 # After a landing the inherited curvature is trusted for this many steps, or until one fails.
 # The first steps cross hilltops, and what they would teach is wrong for the bottom.
 TRUSTED_STEPS = 3
-# Curvature that allows a landing no longer step than this was learned on a cliff, as of an
-# exponential. If it were kept, no later descent would get anywhere.
-STIFF = 1e-6
+# It is dropped if its first step would be below this share of the box, since it was then learned on
+# a cliff, as of an exponential. Far from the last minimum it may be that of a narrow well, and the
+# limit is the second number over n^2: with few variables, it costs little to learn again.
+STIFF, FAR_STIFF = 1e-6, 0.03
+LOOSE = 300.0  # A first step of so many boxes begins on a wall, as of colliding atoms.
 SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
 
 
@@ -99,8 +101,16 @@ class Goal:
         """Return whether a descent that lands has curvature to trust."""
         return descent.curvature.axes.scale > 0
 
+    def first_steps(self, descent: Descent) -> tuple[Array | float, float]:
+        """Return the range in which a trusted first step must lie, or the curvature is dropped."""
+        return jnp.where(descent.gain < 0, FAR_STIFF / len(descent.x) ** 2, STIFF), LOOSE
+
     def teaches(self, descent: Descent, stride: Stride) -> Array | bool:
         return True
+
+    def damps(self) -> bool:
+        """Return whether H needs Powell's damping, as a Lagrangian's does."""
+        return False
 
     def is_sharp(self) -> bool:
         """Return whether H must be right in every direction, and not just along the way down."""
@@ -123,7 +133,7 @@ class Goal:
         curvature = descent.curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / peak(downhill))
         direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))
         # While H is diagonal, one soft variable need not hold back the others.
-        diagonal = tried.accepted & (curvature.pairs == 0) & (curvature.axes.moves is not None)
+        diagonal = tried.accepted & (curvature.pairs == 0) & (not curvature.is_dense)
         direction = jnp.where(diagonal, jnp.clip(direction, -radius, radius), direction)
         trial, shortened, moves = stride_out(descent, direction, box, eps)
         gain = jnp.where(moves, shortened * jnp.sum(downhill * direction), 0)
@@ -174,8 +184,13 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
 
     tried = Tried(accepted, step, fun, descent.radius)
     steepest = peak(slope.ravel())
-    stiff = landing & trusting & (steepest > 0) & (descent.curvature.axes.scale * steepest < STIFF)
-    curvature = descent.curvature.learn(learn, stride, descent.shortened, goal.is_sharp())
+    first_step = descent.curvature.axes.scale * steepest
+    shortest, longest = goal.first_steps(descent)
+    misleads = (
+        landing & trusting & (steepest > 0) & ((first_step < shortest) | (first_step > longest))
+    )
+    rule = goal.damps(), goal.is_sharp()
+    curvature = descent.curvature.learn(learn, stride, descent.shortened, *rule)
     x, fun, slope = choose(accepted, (point.x, fun, slope), descent[:3])
     descent = descent._replace(
         x=x,
@@ -183,8 +198,8 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
         slope=slope,
         radius=jnp.where(landing, descent.radius, radius),
         age=descent.age + 1,
-        trusting=trusting & ~stiff,
-        curvature=curvature.void(stiff),
+        trusting=trusting & ~misleads,
+        curvature=curvature.void(misleads),
     )
     return goal.aim(descent, tried, box, eps)
 

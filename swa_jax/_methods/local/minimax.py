@@ -62,6 +62,9 @@ class Minimax(Goal):
     def trusts(self, descent: Descent) -> Array:
         return jnp.zeros((), bool)
 
+    def damps(self) -> bool:
+        return True
+
     def teaches(self, descent: Descent, stride: Stride) -> Array:
         return is_instructive(descent, stride)
 

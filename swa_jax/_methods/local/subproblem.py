@@ -23,6 +23,7 @@ from swa_jax._numerics.polyhedra import Foot, Polyhedron
 PASSES = 12  # Guesses at the variables that a bound holds.
 RELEASING_PASSES = 5  # After these a held variable stays held, so that the guesses cannot cycle.
 ROWS_PER_VARIABLE, ROW_PASSES = 3, 40  # Of very many rows a pass takes these, and adds any missed.
+FEW_PIVOTS = 12  # With fewer variables, a guess at the active rows costs more than it saves.
 MAX_DENSE = 200  # Variables. An exact step costs their cube.
 # The largest term is a variable, which needs a little curvature. Its only effect is to make H up
 # to 1 / 3^2 smaller for this step.
@@ -61,15 +62,29 @@ class Step(NamedTuple):
     hope: Array  # What a step would gain if no variable had to be whole.
 
 
+class Active(NamedTuple):
+    """The multipliers of an earlier step, as in `Step`. Most that held then will hold again."""
+
+    shares: Array
+    multipliers: Array
+    holding: Array
+
+
 def is_dense(n: int, count: int) -> bool:
     """Return whether to keep the whole of H. Then bounds are rows too, and the step is exact."""
     return n <= max(MAX_DENSE, 3 * count)
 
 
-def solve(model: Model, curvature: Curvature, pull: Array, lattice: Lattice | None) -> Step:
+def solve(
+    model: Model,
+    curvature: Curvature,
+    pull: Array,
+    lattice: Lattice | None,
+    last: Active | None = None,
+) -> Step:
     """Return the step that minimises the model. `pull` guesses the Lagrangian's slope."""
     if isinstance(curvature.memory, Dense):
-        return _exactly(model, cholesky(curvature.memory.matrix), lattice)
+        return _exactly(model, cholesky(curvature.memory.matrix), lattice, last)
     step = _with_held_variables(model, curvature, pull)
     if lattice is None:
         return step
@@ -77,7 +92,7 @@ def solve(model: Model, curvature: Curvature, pull: Array, lattice: Lattice | No
     return _with_held_variables(model._replace(lower=lower, upper=upper), curvature, pull)
 
 
-def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
+def _exactly(model: Model, factor: Array, lattice: Lattice | None, last: Active | None) -> Step:
     """Solve it with d = factor @ y. The bounds are the first rows of the polyhedron."""
     (count, n), step = model.rows.shape, _no_step(model)
     slopes, most = contract("in,nj->ij", model.slopes, factor), ROWS_PER_VARIABLE * n + 16
@@ -110,7 +125,14 @@ def _exactly(model: Model, factor: Array, lattice: Lattice | None) -> Step:
 
     chosen = _worst(model.values, most) if count > 3 * most else slice(None)
     polyhedron, foot = posed(chosen)
-    foot = polyhedra.nearest(polyhedron, foot, n + len(model.values[chosen]))
+    elastic = n + len(model.values[chosen])
+    if last is None or lattice is not None or n < FEW_PIVOTS:
+        foot = polyhedra.nearest(polyhedron, foot, elastic)
+    else:
+        terms = [last.shares] * (len(model.terms) > 1)
+        sides = jnp.concatenate([last.holding, last.multipliers[chosen], 0 * step.d[:1], *terms])
+        foot = polyhedra.guessed(polyhedron, foot, jnp.sign(sides), elastic)
+        foot = polyhedra.nearest(polyhedron, foot)
     if not isinstance(chosen, slice):
         first = jnp.int32(0), chosen, foot, model.excess(move(foot))
         _, chosen, foot, _ = jax.lax.while_loop(missed, again, first)

@@ -12,8 +12,8 @@ from swa_jax._numerics.arrays import count
 
 FIRST_WIDTH, WIDTHS = 0.1, (1e-4, 0.5)  # As shares of the box.
 # A hop that falls back widens the next, and one that ends higher narrows it. These factors balance
-# when about half fall back.
-WIDER, NARROWER = 1.2, 0.85
+# when about one in three falls back.
+WIDER, NARROWER = 1.2, 0.91
 
 
 class Hop(NamedTuple):

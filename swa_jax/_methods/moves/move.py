@@ -33,7 +33,8 @@ class Proposal(NamedTuple):
     descends: Array | bool = True  # Otherwise the landing is only evaluated.
     uniform: Array | bool = False  # It is a uniform point of the box.
     keeps: Array | bool = False  # The descent must not undo what it has done to whole variables.
-    bar: Array | float = -jnp.inf  # It succeeds if it ends below this, or below the best minimum.
+    # `Adaptive` follows the descent while it may end below this, or below the best minimum.
+    bar: Array | float = -jnp.inf
 
 
 class Ends(NamedTuple):

@@ -22,11 +22,11 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
 
 # Each move's claim to evaluations before it has won anything, in `Streams` and in `Adaptive`.
-# A short run cannot wait to learn, so it bets on starts. A long one has made many by the time that
-# other moves begin, and needs minima near the best for its bowl. A weight of 0 leaves a move out.
+# A short run cannot wait to learn, so it bets on starts. These are the weights of a long one after
+# its first descents; see its policy. A weight of 0 leaves a move out.
 MOVES: dict[Any, tuple[float, float]] = {
     Start: (6.0, 1.3),
-    Redraw: (1.0, 1.0),
+    Redraw: (1.0, 0.0),
     Hop: (0.5, 4.0),
     Regression: (30.0, 0.0),  # `Adaptive` has an explorer in its place.
     Probe: (0.0, 4.0),  # Ten cost as much as one other descent, so most jobs are probes.
@@ -57,14 +57,17 @@ class Portfolio(NamedTuple):
 
     def learn(self, report: Report, move: Array, spent: Array) -> "Portfolio":
         """Tell each move of its own streams, which have `spent` evaluations on this `move`."""
-
-        def totals(move: Array, amounts: Array) -> Array:
-            made = move[:, None] == jnp.arange(len(self.moves), dtype=move.dtype)[None]
-            return jnp.where(made, amounts[:, None], 0).sum(axis=0, dtype=self.bandit.costs.dtype)
-
         moves = tuple(each.learn(report.of(number)) for number, each in enumerate(self.moves))
-        wins = totals(report.ends.move, report.ends.won)
-        return Portfolio(moves, self.bandit.learn(wins, totals(move, spent)))
+        wins = self._totals(report.ends.move, report.ends.won)
+        return Portfolio(moves, self.bandit.learn(wins, 0)).charged(move, spent)
+
+    def charged(self, move: Array, spent: Array) -> "Portfolio":
+        """Return it after each stream has `spent` evaluations on this `move`."""
+        return self._replace(bandit=self.bandit.learn(0, self._totals(move, spent)))
+
+    def _totals(self, move: Array, amounts: Array) -> Array:
+        made = move[:, None] == jnp.arange(len(self.moves), dtype=move.dtype)[None]
+        return jnp.where(made, amounts[:, None], 0).sum(axis=0, dtype=self.bandit.costs.dtype)
 
     def only_starts(self, now: Array) -> "Portfolio":
         """Return one that, if `now`, proposes nothing but starts."""

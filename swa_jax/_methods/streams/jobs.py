@@ -50,6 +50,7 @@ def assign(task: Task, policy: Policy, search: Search, progress: Progress) -> Se
     goes_on = leads | (under_way & ~progress.reached & ~(closing & unpolished))
     first_free = ~goes_on & (_places(~goes_on) == 0)
     takes = ~closing & jnp.where(search.alone, first_free & ~goes_on.any(), ~goes_on)
+    takes = policy.admitted(takes, goes_on)
 
     seed, stack = noise.fold(search.seed, 1), len(search.starts)
     offer = _proposed(seed, task, policy, search, progress)

@@ -30,6 +30,10 @@ class Policy:
         """Return the weight of each kind of move."""
         return FOR_STREAMS
 
+    def admitted(self, takes: Array, goes_on: Array) -> Array:
+        """Return which of the streams that would take a job may do so, beside those that go on."""
+        return takes
+
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress
     ) -> tuple[Portfolio, Situation]:

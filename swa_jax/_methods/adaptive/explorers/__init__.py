@@ -1,6 +1,6 @@
 """What `Adaptive` runs beside the streams, each in its own file. `EXPLORERS` lists them."""
 
-from swa_jax._methods.adaptive.explorers.early_hop import EarlyHop
+from swa_jax._methods.adaptive.explorers.coordinates import Coordinates
 from swa_jax._methods.adaptive.explorers.evolution import Evolution
 from swa_jax._methods.adaptive.explorers.explorer import Explorer
 from swa_jax._methods.adaptive.explorers.funnel import Funnel
@@ -9,6 +9,6 @@ from swa_jax._methods.adaptive.explorers.regression import Regression
 EXPLORERS: dict[str, type[Explorer]] = {
     "regression": Regression,
     "evolution": Evolution,
+    "coordinates": Coordinates,
     "funnel": Funnel,
-    "early hop": EarlyHop,
 }

@@ -35,7 +35,7 @@ class Evolution(Explorer):
     def weight(self, context: Context) -> Array:
         # It learns more slowly at large n, which matters only if there is a slope to use instead.
         n, flatness = context.task.size, context.summary.flatness
-        weight = min(1, 12 / n) / (1 + LATE * n / context.spent) + flatness
+        weight = min(1, 12 / n) / (1 + (LATE * n / context.evals) ** 2) + flatness
         return WEIGHT * weight * (1 + FLAT * flatness + RIVAL * self.rivalry)
 
     def planned(self, context: Context, samples: Array) -> "Evolution":

@@ -25,7 +25,9 @@ class Context(NamedTuple):
 
     task: Task  # Its box is the window in which this round searches.
     best: Point
-    spent: Array  # Points, as a float.
+    spent: Array  # Points, as a float,
+    evals: Array  # and evaluations.
+    price: Array  # The evaluations that a gradient takes.
     round: Array  # The first has only the opening descent.
     seed: Array  # It is the same for `propose` and `learn` of one batch.
     minima: Minima
