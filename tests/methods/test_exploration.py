@@ -25,6 +25,7 @@ from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, HEAD_STA
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.redraw import Redraw
 from swa_jax._methods.moves.start import Start, uniform_points
+from swa_jax._methods.moves.swap import Swap
 from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.progress import NEVER, best_of, unspent
@@ -207,6 +208,14 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     assert learn(walk, report(number, -3.0, 9.0)).x == -3
 
 
+def test_a_swap_exchanges_two_variables_and_any_two_are_as_likely():
+    given = situation(3_000, 6)
+    x = Swap().propose(given._replace(origin=jnp.tile(jnp.arange(1, 7) / 8, (3_000, 1)))).x
+    np.testing.assert_allclose(np.sort(x), np.tile(np.arange(1, 7) / 8, (3_000, 1)))
+    pairs, counts = np.unique(x != np.arange(1, 7)[None] / 8, axis=0, return_counts=True)
+    assert len(pairs) == 15 and (pairs.sum(axis=1) == 2).all() and counts.min() > 150
+
+
 def thorough(descents=1_000):
     """Return the policy after so many descents of 20 points, with minima that lie 0.1 apart."""
     summary = Summary.none(float)._replace(
@@ -248,7 +257,7 @@ def test_adaptive_begins_with_restarts_in_few_variables_and_with_hops_in_many(n,
     progress = progress_at(0.0)
     progress = progress._replace(best=progress.best._replace(x=jnp.zeros(n)))
     weights = thorough(descents=5).weights(progress)
-    assert weights[first] > 0.85 * sum(weights.values()) and min(weights.values()) > 0
+    assert weights[first] > 0.85 * sum(map(weights.get, FOR_ADAPTIVE)) and min(weights.values()) > 0
 
 
 def test_a_serial_round_begins_one_descent_and_none_beside_another():

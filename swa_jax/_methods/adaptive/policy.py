@@ -15,7 +15,7 @@ from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.move import POLISH, START, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_SEVERAL, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
 from swa_jax._methods.moves.walk import Walk
@@ -33,7 +33,8 @@ AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this
 # At first a start has this many times its later weight, so that it gets nine jobs in ten. Beyond
 # about so many variables, uniform points cover too little of the box, and hops get those jobs.
 RESTARTS, FEW = 25.0, 12.0
-# That lasts for so many descents per variable. Probes and walks pay only in a longer search.
+KEEPING_ON = 5.0  # So many times it is added for good, if only starts can show what is wanted.
+# The first bet lasts so many descents per variable. Probes and walks pay only in a longer search.
 EARLY = 2.5
 # The walks' weight is multiplied by the points since the last gain over STALL, up to a factor that
 # gives them about 3/4 of all. A large cluster needs that pace, and a quicker one starves probes.
@@ -79,11 +80,15 @@ class Thorough(Policy):
         early = 1 / (1 + (summary.descents / (EARLY * jnp.minimum(summary.length, n + 8))) ** 4)
         starts, late = RESTARTS * early / (1 + (n / FEW) ** 4), 1 - early
         keeps_on = (progress.confirmations.wanted < NEVER) | (progress.wanted_minima is not None)
-        return FOR_ADAPTIVE | {
-            Start: FOR_ADAPTIVE[Start] * jnp.where(keeps_on, RESTARTS, late + starts),
-            Probe: FOR_ADAPTIVE[Probe] * late,
-            Walk: FOR_ADAPTIVE[Walk] * late * jnp.clip(stall, 1, MOST_WALKING),
-        }
+        return (
+            FOR_ADAPTIVE
+            | FOR_SEVERAL
+            | {
+                Start: FOR_ADAPTIVE[Start] * (late + starts + keeps_on * KEEPING_ON),
+                Probe: FOR_ADAPTIVE[Probe] * late,
+                Walk: FOR_ADAPTIVE[Walk] * late * jnp.clip(stall, 1, MOST_WALKING),
+            }
+        )
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress

@@ -17,6 +17,7 @@ from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.redraw import Redraw
 from swa_jax._methods.moves.regression import Regression
 from swa_jax._methods.moves.start import Start
+from swa_jax._methods.moves.swap import Swap
 from swa_jax._methods.moves.walk import Walk
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
@@ -36,6 +37,8 @@ FOR_STREAMS, FOR_ADAPTIVE = (
     {kind: weights[method] for kind, weights in MOVES.items() if weights[method]}
     for method in range(2)
 )
+# `Adaptive` adds these for a user who wants several minima. They lead from one to its equals.
+FOR_SEVERAL: dict[Any, float] = {Redraw: 2.0, Swap: 2.0}
 HEAD_START = 8.0  # Evaluations that each move counts as having had, about those of one descent.
 
 
