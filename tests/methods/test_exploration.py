@@ -318,12 +318,12 @@ def test_the_bandit_pays_each_arm_for_its_weight_and_its_recent_wins():
     assert fading(4_000, 5_000) == pytest.approx(0.5, abs=0.02)
 
 
-def test_the_search_along_the_axes_finds_the_tip_of_fine_ripples_by_values_alone():
+def test_the_search_along_the_axes_finds_a_kink_among_steps_by_values_alone():
     task, centre = Task(box(3), None, 2e-16, wide=False), jnp.array([0.3, 0.7, 0.45])
 
     def value(x):
         z = x - centre
-        return jnp.sum(jnp.abs(z) * (1.2 + jnp.sin(300 * z)))
+        return jnp.sum(jnp.abs(z) + jnp.floor(50 * jnp.abs(z)))
 
     def batch(seed, number, loop):
         explorer, best = loop

@@ -71,6 +71,7 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     }
 
     surveying = (summary.filled < funnel.first_fit(task.size)) & progress.best.feasible
+    surveying &= task.whole is None  # Rounded minima show no better bowl than the descent's model.
     now = search.round._replace(
         began=context.spent,
         ends_at=progress.num_evals + planned,

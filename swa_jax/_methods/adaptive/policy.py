@@ -15,7 +15,7 @@ from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.move import POLISH, START, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_SEVERAL, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, OPTIONAL, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
 from swa_jax._methods.moves.walk import Walk
@@ -82,7 +82,7 @@ class Thorough(Policy):
         keeps_on = (progress.confirmations.wanted < NEVER) | (progress.wanted_minima is not None)
         return (
             FOR_ADAPTIVE
-            | FOR_SEVERAL
+            | OPTIONAL
             | {
                 Start: FOR_ADAPTIVE[Start] * (late + starts + keeps_on * KEEPING_ON),
                 Probe: FOR_ADAPTIVE[Probe] * late,

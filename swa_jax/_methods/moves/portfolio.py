@@ -37,8 +37,8 @@ FOR_STREAMS, FOR_ADAPTIVE = (
     {kind: weights[method] for kind, weights in MOVES.items() if weights[method]}
     for method in range(2)
 )
-# `Adaptive` adds these for a user who wants several minima. They lead from one to its equals.
-FOR_SEVERAL: dict[Any, float] = {Redraw: 2.0, Swap: 2.0}
+# `Adaptive` adds both for a user who wants several minima, and the first for whole variables.
+OPTIONAL: dict[Any, float] = {Redraw: 2.0, Swap: 2.0}
 HEAD_START = 8.0  # Evaluations that each move counts as having had, about those of one descent.
 
 
