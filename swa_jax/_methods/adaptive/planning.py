@@ -125,7 +125,8 @@ def _paid(
     shares, price = arms.share(slice(None), weights), progress.price.astype(weights.dtype)
     in_proportion = (alone + TICKS * price) * shares.sum() / shares[-1]
     arms = arms.paid(weights, jnp.where(serial, jnp.minimum(evals, in_proportion), evals))
-    costs = arms.costs - jnp.where(_by_values(), MATCH * weights * alone * (1 - 1 / price), 0)
+    unpaid = alone * jnp.where(serial, jnp.maximum(1 - evals / in_proportion, 0), 1)
+    costs = arms.costs - jnp.where(_by_values(), MATCH * weights * unpaid * (1 - 1 / price), 0)
     return arms._replace(costs=costs.at[-1].set(jnp.where(serial, 0, costs[-1])))
 
 

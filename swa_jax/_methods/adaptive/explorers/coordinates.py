@@ -14,7 +14,9 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import along, choose, comparable, count
 
 WEIGHT = 1.5  # A descent's step takes n + 1 calls, so this gets more of them than the streams do.
-LATE = 50.0  # Evaluations per variable before it has half of its weight: a few descents come first.
+# Evaluations per variable before it has half of its weight, since a few descents come first. So
+# many of its own in vain halve it again, as in a valley that is not along an axis.
+LATE = 50.0
 LONGEST = 0.3  # Of the box. A length that has shrunk to nothing begins again from here.
 SPREAD = 5.0  # A step is up to this many times longer or shorter than its variable's length.
 SHRINK = 0.93  # For each step in vain. Any faster, and fine ripples trap it.
@@ -27,6 +29,7 @@ class Coordinates(Explorer):
     merit: Array  # That of the best point when the origin was chosen.
     lengths: Array  # As shares of the box.
     following: Array  # The variable that the next batch changes first.
+    in_vain: Array  # Samples since the last that improved the best point.
 
     size = 16
     gradients = False
@@ -34,11 +37,12 @@ class Coordinates(Explorer):
     @classmethod
     def init(cls, centre: Array) -> "Coordinates":
         never, zero = jnp.full((), jnp.inf, centre.dtype), jnp.zeros((), jnp.int32)
-        return cls(centre, never, jnp.full_like(centre, LONGEST), zero)
+        return cls(centre, never, jnp.full_like(centre, LONGEST), zero, zero)
 
     def weight(self, context: Context) -> Array:
-        weight = jnp.where(context.price > 1, WEIGHT, 0)
-        return (weight / (1 + LATE * context.task.size / context.evals)).astype(self.merit.dtype)
+        usual, in_vain = LATE * context.task.size, self.in_vain.astype(self.merit.dtype)
+        weight = WEIGHT / (1 + usual / context.evals) / (1 + (in_vain / usual) ** 2)
+        return jnp.where(context.price > 1, weight, 0)
 
     def planned(self, context: Context, samples: Array) -> "Coordinates":
         """Go to the best point, unless that is still the one that the origin was made from."""
@@ -71,4 +75,6 @@ class Coordinates(Explorer):
         lengths = jnp.where(paid, jnp.abs(merged - x[0]) * task.box.per_width, shrunk)
         holds_best = jnp.all(x == along(best.x, x), axis=1).any()
         following = (self.following + len(x) - 1) % len(merged)
-        return Coordinates(choose(holds_best, merged, best.x), best.merit, lengths, following)
+        in_vain = jnp.where(best.merit < self.merit, 0, self.in_vain + len(x))
+        origin = choose(holds_best, merged, best.x)
+        return Coordinates(origin, best.merit, lengths, following, in_vain)
