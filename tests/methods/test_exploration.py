@@ -21,7 +21,7 @@ from swa_jax._methods.minima import Minima
 from swa_jax._methods.models import cma, funnel, metric, samples
 from swa_jax._methods.moves.hop import Hop
 from swa_jax._methods.moves.move import START, Ends, Report, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, FOR_STREAMS, HEAD_START, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_STREAMS, HEAD_START, Portfolio, for_adaptive
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.redraw import Redraw
 from swa_jax._methods.moves.start import Start, uniform_points
@@ -30,10 +30,13 @@ from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.progress import NEVER, best_of, unspent
 from swa_jax._methods.protocol import Task
+from swa_jax._methods.streams import jobs
+from swa_jax._methods.streams import state as ticking
 from swa_jax._methods.streams.state import Job
 from swa_jax._numerics import noise
 
 SEED = np.uint32([7, 11])
+USUAL = for_adaptive(whole=False, several=False)
 # One compilation is much quicker than one for each operation.
 bottom_of, recorded = jax.jit(funnel.bottom), jax.jit(Minima.with_all)
 
@@ -194,7 +197,7 @@ def report(move, x, fun, won=False):
 
 
 def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
-    number = list(FOR_ADAPTIVE).index(Walk)
+    number = USUAL.index(Walk)
     learn = jax.jit(lambda walk, report: walk.learn(report.of(number)))
     walk = Walk.init(jnp.zeros((1, 1)))
     assert walk.propose(situation(1, 1)).x == uniform_points(situation(1, 1))
@@ -239,12 +242,12 @@ def progress_at(fun, confirmations=NEVER):
 
 def test_adaptive_starves_no_move_and_turns_to_walks_in_a_stall_and_to_starts_to_confirm():
     given = situation(4_000, 1)
-    moves = Portfolio.init(FOR_ADAPTIVE, given.origin)
+    moves = Portfolio.init(USUAL, given.origin)
 
     def shares(progress):
         chosen = jax.jit(lambda: moves.propose(given, thorough().weights(progress)))()[0]
-        counts = np.bincount(chosen, minlength=len(FOR_ADAPTIVE))
-        return dict(zip(FOR_ADAPTIVE, counts / len(chosen), strict=True))
+        counts = np.bincount(chosen, minlength=len(USUAL))
+        return dict(zip(USUAL, counts / len(chosen), strict=True))
 
     usual = shares(progress_at(0.0))
     assert min(usual.values()) > 0 and max(usual[Walk], usual[Start]) < 0.1
@@ -257,21 +260,50 @@ def test_adaptive_begins_with_restarts_in_few_variables_and_with_hops_in_many(n,
     progress = progress_at(0.0)
     progress = progress._replace(best=progress.best._replace(x=jnp.zeros(n)))
     weights = thorough(descents=5).weights(progress)
-    assert weights[first] > 0.85 * sum(map(weights.get, FOR_ADAPTIVE)) and min(weights.values()) > 0
+    assert weights[first] > 0.85 * sum(map(weights.get, USUAL)) and min(weights.values()) > 0
+
+
+def test_redraws_and_swaps_join_only_where_they_are_needed():
+    assert set(for_adaptive(whole=True, several=False)) - set(USUAL) == {Redraw}
+    assert set(for_adaptive(whole=False, several=True)) - set(USUAL) == {Redraw, Swap}
 
 
 def test_a_serial_round_begins_one_descent_and_none_beside_another():
-    policy = dataclasses.replace(thorough(), serial=jnp.asarray(True))
-    free, none = jnp.array([False, True, True]), jnp.zeros(3, bool)
-    assert policy.admitted(free, none).tolist() == [False, True, False]
-    assert not policy.admitted(free, ~free).any()
-    np.testing.assert_array_equal(thorough().admitted(free, ~free), free)
+    task, x = Task(box(1), None, 2e-16, wide=False), jnp.full((1, 1), 4.0)
+    idle = ticking.idle(SEED, task, x, solver.begin(x[0], task), 3, USUAL)
+
+    @jax.jit
+    def assigned(search, serial):
+        policy = dataclasses.replace(thorough(), serial=serial)
+        return jobs.assign(task, policy, search, progress_at(0.0))
+
+    one = assigned(idle, True)
+    assert one.streams.active.tolist() == [True, False, False]
+    assert assigned(one, True).streams.active.tolist() == [True, False, False]
+    assert assigned(one, False).streams.active.all()
+
+
+@pytest.mark.parametrize(("slope", "kept"), [(0.5, 3.0), (3.0, 4.0), (np.nan, 4.0)])
+def test_a_tie_goes_to_the_later_point_unless_that_is_steeper(slope, kept):
+    def point(x, slope):
+        return Point(jnp.full((1, 1), x), jnp.zeros(1), jnp.full((1, 1), slope))
+
+    progress = progress_at(1.0).enter(point(4.0, 1.0))
+    assert progress.enter(point(3.0, slope)).best.x == kept
+
+
+def test_the_search_along_the_axes_is_for_runs_without_gradients_and_fades_in_vain():
+    def weight(price, in_vain):
+        context = Context(Task(box(2), None, 2e-16), None, None, 1e3, price, *[None] * 5)
+        return Coordinates.init(jnp.zeros(2)).replace(in_vain=jnp.int32(in_vain)).weight(context)
+
+    assert weight(1, 0) == 0 and 0 < 50 * weight(3, 1_000) < weight(3, 0)
 
 
 @pytest.mark.parametrize(("bar", "stopped"), [(1.0, True), (1.5, False), (-np.inf, False)])
 def test_a_descent_is_stopped_as_it_falls_back_to_its_bar_and_else_reaches_the_bottom(bar, stopped):
     task, x = Task(box(1), None, 2e-16, wide=False), jnp.full(1, 0.7)
-    job = Job(jnp.int32(list(FOR_ADAPTIVE).index(Walk)), True, False, None, bar)
+    job = Job(jnp.int32(USUAL.index(Walk)), True, False, None, bar)
 
     @jax.jit
     def step(descent):
@@ -286,11 +318,11 @@ def test_a_descent_is_stopped_as_it_falls_back_to_its_bar_and_else_reaches_the_b
     assert (abs(descent.x[0]) < 1e-2) == (bar > 1)
 
 
-MOVES = list(FOR_STREAMS)[:3]  # Those that can learn without the landings.
+MOVES = [Start, Redraw, Hop]  # Those that can learn without the landings.
 
 
 def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
-    hop, given = list(FOR_STREAMS).index(Hop), situation(4_000, 1)
+    hop, given = MOVES.index(Hop), situation(4_000, 1)
     fresh = now = Portfolio.init(MOVES, given.origin[:1])
     for _ in range(2):
         now = now.learn(report(hop, 1.0, 0.0, won=True), jnp.int32([hop]), jnp.ones(1))

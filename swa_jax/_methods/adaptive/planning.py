@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.adaptive.explorers import EXPLORERS
+from swa_jax._methods.adaptive.solo import OPENING
 from swa_jax._methods.adaptive.state import ARMS, Search, new_explorers
 from swa_jax._methods.bandit import Bandit, fading
 from swa_jax._methods.models import funnel
@@ -47,7 +48,8 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     progress, last = progress.reviewed(gained, reserve), search.round
     search = _following(task, search, progress)
     number, context = search.round.number, search.context(task, progress, 0)
-    summary = search.summary.at_round(number, context.spent)
+    # A search that was rebuilt has spent more by its second round than its opening descent took.
+    summary = search.summary.at_round(number, jnp.minimum(context.spent, OPENING))
     lanes = len(search.ends.fun)
     serial = (number > 1) & (lanes > 1) & _is_serial(summary.length, progress)
 

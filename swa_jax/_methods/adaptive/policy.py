@@ -15,7 +15,7 @@ from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.move import POLISH, START, Situation
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, OPTIONAL, Portfolio
+from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
 from swa_jax._methods.moves.walk import Walk
@@ -23,7 +23,7 @@ from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import NEVER, Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._methods.streams.policy import HOPELESS, Policy
-from swa_jax._methods.streams.state import Job
+from swa_jax._methods.streams.state import Job, Search
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rounding
 
@@ -61,10 +61,10 @@ class Thorough(Policy):
     summary: Summary
     # The first bowl needs minima that differ in every variable, so until then all jobs are starts.
     surveying: Array
-    serial: Array  # A descent begins only if no other is under way.
+    serial: Array
 
-    def admitted(self, takes: Array, goes_on: Array) -> Array:
-        return takes & (~self.serial | (~goes_on.any() & (jnp.cumsum(takes) == 1)))
+    def one_at_a_time(self, search: Search) -> Array:
+        return self.serial
 
     def weights(self, progress: Progress) -> Mapping[Any, Any]:
         """Begin with the simplest method that suits the size: restarts, or basin hopping.
@@ -80,15 +80,11 @@ class Thorough(Policy):
         early = 1 / (1 + (summary.descents / (EARLY * jnp.minimum(summary.length, n + 8))) ** 4)
         starts, late = RESTARTS * early / (1 + (n / FEW) ** 4), 1 - early
         keeps_on = (progress.confirmations.wanted < NEVER) | (progress.wanted_minima is not None)
-        return (
-            FOR_ADAPTIVE
-            | OPTIONAL
-            | {
-                Start: FOR_ADAPTIVE[Start] * (late + starts + keeps_on * KEEPING_ON),
-                Probe: FOR_ADAPTIVE[Probe] * late,
-                Walk: FOR_ADAPTIVE[Walk] * late * jnp.clip(stall, 1, MOST_WALKING),
-            }
-        )
+        return FOR_ADAPTIVE | {
+            Start: FOR_ADAPTIVE[Start] * (late + starts + keeps_on * KEEPING_ON),
+            Probe: FOR_ADAPTIVE[Probe] * late,
+            Walk: FOR_ADAPTIVE[Walk] * late * jnp.clip(stall, 1, MOST_WALKING),
+        }
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress

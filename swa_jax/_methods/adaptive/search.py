@@ -132,10 +132,13 @@ class Rounds(NamedTuple):
     def record(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
         """Learn from the last ticks. Their cost is charged to the jobs of the last one."""
         core, ends, box = search.core, search.ends, self._box(search)
+        # With no ticks they are those of solo descents, which are in the table already.
+        new = ends._replace(fun=jnp.where(search.ticks > 0, ends.fun, jnp.inf))
         if progress.wanted_minima is None:
-            table = core.minima.with_all(ends.x, ends.fun, box)
+            table = core.minima.with_all(new.x, new.fun, box)
         else:
-            table, ends, progress = collecting.collect(core.minima, ends, progress, self.task)
+            table, new, progress = collecting.collect(core.minima, new, progress, self.task)
+        ends = new._replace(fun=ends.fun)
         (_, job, active), report = core.streams, Report(box, ends)
         core = core._replace(moves=core.moves.learn(report, job.move, search.ticks * active))
         no = jnp.zeros_like(active)

@@ -18,9 +18,7 @@ from swa_jax._methods.local.bisection import Bisection
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.models import funnel
 from swa_jax._methods.moves.move import Ends
-from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE
-from swa_jax._methods.moves.redraw import Redraw
-from swa_jax._methods.moves.swap import Swap
+from swa_jax._methods.moves.portfolio import for_adaptive
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
@@ -107,8 +105,7 @@ def start(
     """
     x = starts.x[jnp.argsort(ranked(starts))[:lanes]] if len(starts.x) > 1 else starts.x
     (n,), dtype, descent = x[0].shape, x.dtype, solver.begin(x[0], task)
-    moves = [*FOR_ADAPTIVE, *[Redraw] * (task.whole is not None or wanted is not None)]
-    moves += [Swap] * (wanted is not None)
+    moves = for_adaptive(task.whole is not None, wanted is not None)
     core = ticking.idle(noise.fold(seed, 0), task, x, descent, lanes, moves)
     size = max(funnel.minima_needed(n), archive.SIZE)
     table = Minima.empty(x[0], *((size,) if wanted is None else (max(size, len(wanted)), 2)))

@@ -13,7 +13,6 @@ from swa_jax._methods.streams.state import Stream
 from swa_jax._numerics.arrays import count
 
 PROBE = list(FOR_ADAPTIVE).index(Probe)
-LONGEST = 1_000  # Points of the opening descent. A search that was rebuilt has spent more by then.
 MEMORY = 0.92  # Of the flatness, for each update: about fifty ticks.
 
 
@@ -37,9 +36,9 @@ class Summary(NamedTuple):
         """The points that a descent usually takes."""
         return self.effort / self.descents
 
-    def at_round(self, number: Array, spent: Array) -> "Summary":
-        """Return it as a round begins. Half of the opening descent went to its last digits."""
-        effort = jnp.where(number == 2, jnp.minimum(spent, LONGEST) / 2, self.effort)
+    def at_round(self, number: Array, opening: Array) -> "Summary":
+        """Return it as a round begins. Half of the `opening` descent went to its last digits."""
+        effort = jnp.where(number == 2, opening / 2, self.effort)
         return self._replace(changed=jnp.zeros((), bool), effort=effort)
 
     def with_table(self, old: Minima, new: Minima) -> "Summary":

@@ -23,7 +23,7 @@ from swa_jax._numerics.polyhedra import Foot, Polyhedron
 PASSES = 12  # Guesses at the variables that a bound holds.
 RELEASING_PASSES = 5  # After these a held variable stays held, so that the guesses cannot cycle.
 ROWS_PER_VARIABLE, ROW_PASSES = 3, 40  # Of very many rows a pass takes these, and adds any missed.
-FEW_PIVOTS = 12  # With fewer variables, a guess at the active rows costs more than it saves.
+FEW_PIVOTS = 12  # Fewer variables need so few pivots that no guess at the active rows is compiled.
 MAX_DENSE = 200  # Variables. An exact step costs their cube.
 # The largest term is a variable, which needs a little curvature. Its only effect is to make H up
 # to 1 / 3^2 smaller for this step.

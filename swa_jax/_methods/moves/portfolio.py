@@ -27,19 +27,27 @@ from swa_jax._numerics.arrays import choose
 # its first descents; see its policy. A weight of 0 leaves a move out.
 MOVES: dict[Any, tuple[float, float]] = {
     Start: (6.0, 1.3),
-    Redraw: (1.0, 0.0),
     Hop: (0.5, 4.0),
     Regression: (30.0, 0.0),  # `Adaptive` has an explorer in its place.
     Probe: (0.0, 4.0),  # Ten cost as much as one other descent, so most jobs are probes.
     Walk: (0.0, 2.0),  # It seldom wins before it nears its bottom, so it cannot wait for wins.
+    Redraw: (1.0, 2.0),
+    Swap: (0.0, 2.0),
 }
 FOR_STREAMS, FOR_ADAPTIVE = (
     {kind: weights[method] for kind, weights in MOVES.items() if weights[method]}
     for method in range(2)
 )
-# `Adaptive` adds both for a user who wants several minima, and the first for whole variables.
-OPTIONAL: dict[Any, float] = {Redraw: 2.0, Swap: 2.0}
 HEAD_START = 8.0  # Evaluations that each move counts as having had, about those of one descent.
+
+
+def for_adaptive(whole: bool, several: bool) -> list[Any]:
+    """Return its moves for a problem. One with a method `is_needed` may serve only some."""
+    return [
+        kind
+        for kind in FOR_ADAPTIVE
+        if not hasattr(kind, "is_needed") or kind.is_needed(whole, several)
+    ]
 
 
 class Portfolio(NamedTuple):

@@ -14,6 +14,11 @@ class Redraw(NamedTuple):
     def init(x: Array) -> "Redraw":
         return Redraw()
 
+    @staticmethod
+    def is_needed(whole: bool, several: bool) -> bool:
+        """Probes do as well in `Adaptive`, but for whole variables and for several minima."""
+        return whole or several
+
     def propose(self, situation: Situation) -> Proposal:
         """Draw one variable for certain, and each other one with a chance of 1 / n."""
         words, n = situation.words, situation.origin.shape[1]

@@ -17,6 +17,10 @@ class Swap(NamedTuple):
     def init(x: Array) -> "Swap":
         return Swap()
 
+    @staticmethod
+    def is_needed(whole: bool, several: bool) -> bool:
+        return several
+
     def propose(self, situation: Situation) -> Proposal:
         (box, origin, *_), (which, further) = situation, situation.dice(2)
         n, u = origin.shape[1], box.to_unit(origin)

@@ -49,8 +49,8 @@ def assign(task: Task, policy: Policy, search: Search, progress: Progress) -> Se
     unpolished = (best < search.lowest_end - margin) & ~leads.any()
     goes_on = leads | (under_way & ~progress.reached & ~(closing & unpolished))
     first_free = ~goes_on & (_places(~goes_on) == 0)
-    takes = ~closing & jnp.where(search.alone, first_free & ~goes_on.any(), ~goes_on)
-    takes = policy.admitted(takes, goes_on)
+    takes = jnp.where(policy.one_at_a_time(search), first_free & ~goes_on.any(), ~goes_on)
+    takes &= ~closing
 
     seed, stack = noise.fold(search.seed, 1), len(search.starts)
     offer = _proposed(seed, task, policy, search, progress)

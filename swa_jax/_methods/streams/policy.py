@@ -13,7 +13,7 @@ from swa_jax._methods.moves.portfolio import FOR_STREAMS, Portfolio
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
-from swa_jax._methods.streams.state import Job
+from swa_jax._methods.streams.state import Job, Search
 from swa_jax._numerics.arrays import comparable, finite_or_zero, rounding
 
 HOPELESS = 5e-3  # A descent ends once a step promises less than this share of its gap to the best.
@@ -30,9 +30,9 @@ class Policy:
         """Return the weight of each kind of move."""
         return FOR_STREAMS
 
-    def admitted(self, takes: Array, goes_on: Array) -> Array:
-        """Return which of the streams that would take a job may do so, beside those that go on."""
-        return takes
+    def one_at_a_time(self, search: Search) -> Array:
+        """Return whether a descent may begin only if no other is under way."""
+        return search.alone
 
     def prepared(
         self, moves: Portfolio, situation: Situation, progress: Progress
