@@ -29,6 +29,8 @@ from swa_jax._numerics.factors import cholesky, solve_lower
 MAX_FULL = 256
 OUTLIER = 3.0  # For the metric, no gradient counts as more than this many times the usual one.
 
+EVEN = 0.9  # Ripples keep this share of their squared gradients under that limit, and atoms little.
+
 
 class Samples(NamedTuple):
     centre: Array  # In the unit box.
@@ -130,6 +132,12 @@ def explained(samples: Samples) -> Array:
     """Return the share of the gradients' variance for which a round bowl accounts."""
     z, g, zz, zg, gg = samples.sums / jnp.maximum(samples.total, 1)
     return divide(jnp.sum(zg - z * g) ** 2, jnp.sum(zz - z * z) * jnp.sum(gg - g * g))
+
+
+def shows_ripples(samples: Samples) -> Array:
+    """Return whether the gradients are all of a size, so that hardly any is an outlier."""
+    assert samples.steepness is not None
+    return jnp.trace(samples.steepness[1:, 1:]) > EVEN * samples.sums[4].sum()
 
 
 def covariances(samples: Samples) -> tuple[Array, Array]:

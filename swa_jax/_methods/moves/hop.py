@@ -11,8 +11,8 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import count
 
 FIRST_WIDTH, WIDTHS = 0.1, (1e-4, 0.5)  # As shares of the box.
-# A hop that falls back widens the next, and one that ends higher narrows it. These factors balance
-# when about one in three falls back.
+# A hop that falls back or wins widens the next, and one that ends higher narrows it. These factors
+# balance when about two in three end higher.
 WIDER, NARROWER = 1.2, 0.91
 
 
@@ -28,8 +28,8 @@ class Hop(NamedTuple):
 
     def learn(self, report: Report) -> "Hop":
         ends = report.ends
-        lost = ends.ended & ~ends.won & ~ends.returned
-        return Hop(adapted(self.width, count(ends.returned), count(lost)))
+        bolder = ends.won | ends.returned
+        return Hop(adapted(self.width, count(bolder), count(ends.ended & ~bolder)))
 
 
 def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:
@@ -37,8 +37,8 @@ def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:
     return box.from_unit(reflect(box.to_unit(x) + width * noise.bell(words, x.dtype)))
 
 
-def adapted(width: Array, returned: Array, lost: Array) -> Array:
-    """Return the width after so many hops have fallen back, and so many have ended higher."""
-    returned, lost = returned.astype(width.dtype), lost.astype(width.dtype)
-    factor = (WIDER * returned + NARROWER * lost) / (returned + lost)
-    return jnp.clip(width * jnp.where(returned + lost > 0, factor, 1), *WIDTHS)
+def adapted(width: Array, wider: Array, narrower: Array) -> Array:
+    """Return the width after so many hops have called for a wider one, and for a narrower one."""
+    wider, narrower = wider.astype(width.dtype), narrower.astype(width.dtype)
+    factor = (WIDER * wider + NARROWER * narrower) / (wider + narrower)
+    return jnp.clip(width * jnp.where(wider + narrower > 0, factor, 1), *WIDTHS)

@@ -20,7 +20,7 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
 
-WITH_BOWL, WITHOUT = 3.5, 0.1  # The weight of global samples while they show a bowl, and while not.
+WITH_BOWL, WITHOUT = 3.5, 0.1  # The weight of global samples while they tell something, and if not.
 # That weight has halved after so many samples per variable, which have usually told what they can.
 # It takes more with a metric or constraints, since those blur the bowl that the minima show.
 USUAL, BLURRED = 6.0, 60.0
@@ -46,7 +46,7 @@ class Regression(Explorer):
     metric: Metric | None
     total: Array  # All the global samples that it has had.
     unfitted: Array  # It has had samples since the last fit.
-    skew: Array  # The last fit has shown that the metric misleads.
+    skew: Array  # The last fit of global samples has shown that the metric misleads.
     won_at: Array  # The points that had been spent when a bowl last won, or 0.
     ripple: Array  # How far a variable moved in that descent, or 0 if that is out of date.
 
@@ -63,9 +63,7 @@ class Regression(Explorer):
     def reviews(task: Task) -> dict[str, Review]:
         reviews = {"fit samples": Review(lambda self, _: self.unfitted, Regression.fit)}
         if sampling.learns_metric(task.size):
-            reviews["fit metric"] = Review(
-                lambda self, _: self.skew, Regression.fit_metric, stage=2
-            )
+            reviews["fit metric"] = Review(Regression.knows_metric, Regression.fit_metric, stage=2)
         return reviews
 
     @property
@@ -77,7 +75,8 @@ class Regression(Explorer):
         return self._global_weight(context.task) + self._local_weight(context)
 
     def _global_weight(self, task: Task) -> Array:
-        return jnp.where(self.overall.shows_bowl, WITH_BOWL, WITHOUT) / (1 + self._age(task) ** 2)
+        telling = self.overall.shows_bowl | self.skew
+        return jnp.where(telling, WITH_BOWL, WITHOUT) / (1 + self._age(task) ** 2)
 
     def _local_weight(self, context: Context) -> Array:
         return LOCAL * fading(self.won_at, context.spent)
@@ -132,16 +131,23 @@ class Regression(Explorer):
         return new, Landing(x, shows_bowl)
 
     def _is_skew(self) -> Array:
-        """Return whether the global samples show a funnel that is far from round in the metric.
+        """Return whether the global samples show a bowl or ripples that the metric distorts.
 
         Correlated gradients alone are not enough: those of colliding atoms tell of no minimum.
         """
         if self.metric is None:
             return self.skew
-        samples, changes = self.current, self.metric.changes.astype(self.total.dtype)
-        enough = samples.total > EVIDENCE * (len(samples.centre) + 7) * CAUTION**changes
+        samples = self.current
         misleads = metrics.misleads(*sampling.covariances(samples), samples.total)
-        return ~self.local & samples.shows_bowl & enough & misleads
+        misleads &= samples.shows_bowl | sampling.shows_ripples(samples)
+        return jnp.where(self.local, self.skew, misleads)
+
+    def knows_metric(self, context: Context) -> Array:
+        """Return whether the samples are enough for a new one."""
+        assert self.metric is not None
+        changes = self.metric.changes.astype(self.total.dtype)
+        enough = self.current.total > EVIDENCE * (context.task.size + 7) * CAUTION**changes
+        return self.skew & ~self.local & enough
 
     def fit_metric(self, context: Context) -> tuple["Regression", None]:
         """Begin both kinds of samples anew, in the metric that the global ones have shown."""
