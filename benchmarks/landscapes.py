@@ -17,7 +17,7 @@ from suites import Case
 
 import swa_jax as swa
 
-PROBLEMS, BUDGET = 400, 400
+PROBLEMS, BUDGET = 200, 400
 
 
 def share_solved(family: Family) -> float:

@@ -113,3 +113,11 @@ def test_memory_is_linear_at_large_n(key):
         return sum(leaf.size for leaf in jax.tree.leaves(state))
 
     assert numbers(100_000) < 10 * numbers(10_000) < 300 * 100_000
+
+
+def test_a_short_run_fits_a_bowl_to_the_minima_of_its_serial_rounds():
+    def solved(seed):
+        problem = swa.problems.get("SF2", 3, shift=True, seed=seed)
+        return swa.run(jax.random.key(seed), problem, swa.Adaptive(), max_evals=400, target=1e-3)
+
+    assert sum(solved(seed).success for seed in range(10)) >= 8

@@ -49,7 +49,7 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     search = _following(task, search, progress)
     number, context = search.round.number, search.context(task, progress, 0)
     # A search that was rebuilt has spent more by its second round than its opening descent took.
-    summary = search.summary.at_round(number, jnp.minimum(context.spent, OPENING))
+    summary = search.summary.at_round(number, jnp.minimum(context.spent, OPENING), last.serial)
     lanes = len(search.ends.fun)
     serial = (number > 1) & (lanes > 1) & _is_serial(summary.length, progress)
 

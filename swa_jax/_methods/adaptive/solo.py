@@ -55,6 +55,9 @@ def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple
 
 def relay(task: Task, search: Search, progress: Progress) -> tuple[Search, Progress]:
     """End the solo descent that has run, if any, and begin the next."""
+    # The first relay of a round follows the reviews, which have seen the table.
+    changed = search.summary.changed & (search.solo.source != NOBODY)
+    search = search._replace(summary=search.summary._replace(changed=changed))
     search, progress = _recorded(task, _reported(task, search, progress), progress)
     return _launched(task, _rejoined(search), progress), progress
 

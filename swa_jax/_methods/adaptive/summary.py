@@ -19,7 +19,7 @@ MEMORY = 0.92  # Of the flatness, for each update: about fifty ticks.
 class Summary(NamedTuple):
     filled: Array  # The minima in the table,
     quartiles: Array  # and three of their values.
-    changed: Array  # The table has changed in this round.
+    changed: Array  # The streams have changed the table since the last reviews.
     flatness: Array  # The recent share of evaluations that were landings with no slope.
     failures: Array  # Descents since the best minimum last improved.
     descents: Array  # All that have ended,
@@ -36,10 +36,13 @@ class Summary(NamedTuple):
         """The points that a descent usually takes."""
         return self.effort / self.descents
 
-    def at_round(self, number: Array, opening: Array) -> "Summary":
-        """Return it as a round begins. Half of the `opening` descent went to its last digits."""
+    def at_round(self, number: Array, opening: Array, after_serial: Array) -> "Summary":
+        """Return it as a round begins. Half of the `opening` descent went to its last digits.
+
+        In a serial round the streams' descent follows the reviews, so its minimum is still news.
+        """
         effort = jnp.where(number == 2, opening / 2, self.effort)
-        return self._replace(changed=jnp.zeros((), bool), effort=effort)
+        return self._replace(changed=self.changed & after_serial, effort=effort)
 
     def with_table(self, old: Minima, new: Minima) -> "Summary":
         filled, changed = new.filled, self.changed | jnp.any(new.fun != old.fun)
