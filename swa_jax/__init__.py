@@ -8,6 +8,7 @@ from swa_jax._methods.streams.method import Streams
 from swa_jax._problem.external import External
 from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
+from swa_jax._profile import Profile, profile
 from swa_jax._run.api import finish, init, run, step
 from swa_jax._run.asking import ask, tell
 from swa_jax._run.result import Archive, History, Result, Status
@@ -25,6 +26,7 @@ __all__ = [
     "History",
     "Outcome",
     "Problem",
+    "Profile",
     "Result",
     "State",
     "Status",
@@ -38,6 +40,7 @@ __all__ = [
     "minimize",
     "plot",
     "problems",
+    "profile",
     "run",
     "save",
     "scipy_method",

@@ -202,6 +202,7 @@ _FIELDS = (
     "num_evals",
     "fun",
     "x",
+    "x_error",
     "covariance",
     "fun_error",
     "confirmations",

@@ -12,9 +12,11 @@ from swa_jax._checks import whole_number
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import flatten
 from swa_jax._problem.problem import Problem
+from swa_jax._profile import Profile
+from swa_jax._run import printing
 from swa_jax._run.result import Result
 
-__all__ = ["convergence", "front", "landscape"]
+__all__ = ["convergence", "front", "landscape", "profile"]
 
 _GREY = "0.65"
 
@@ -134,7 +136,11 @@ def landscape(
             f"A landscape needs 2 variables and 1 objective, not {objective.size} and "
             f"{objective.num_objectives}. Plot a Problem that fixes the others inside its fun."
         )
-    x, y = np.meshgrid(*np.linspace(*objective.box, side).T)
+    if objective.infinite is not None:
+        raise ValueError(
+            "A landscape needs finite bounds. Plot a Problem with the box to be shown."
+        )
+    x, y = np.meshgrid(*np.linspace(objective.box.lower, objective.box.upper, side).T)
     grid = np.stack([x, y], axis=-1).astype(objective.signature.dtype)
     whole = grid if objective.whole is None else np.where(objective.whole, grid.round(), grid)
     with own_modes():
@@ -178,6 +184,43 @@ def landscape(
     return _with_legend(ax)
 
 
+def profile(profile: Profile, *, ax: Any = None) -> Any:
+    """The curve of each variable, with the threshold and the interval. It returns a row of axes.
+
+    Args:
+        profile: What `swa_jax.profile` has returned.
+        ax: Axes for each variable, to draw on.
+    """
+    if not isinstance(profile, Profile) or np.ndim(profile.fun):
+        raise TypeError(f"Expected one result of swa_jax.profile, not a {type(profile).__name__}.")
+    names, threshold = printing.names(profile.x), float(profile.threshold)
+    if ax is None:
+        across = min(len(names), 4)
+        down = -(-len(names) // across)
+        figure = _pyplot().figure(layout="constrained", figsize=(3 * across, 2.6 * down))
+        ax = [figure.add_subplot(down, across, i + 1) for i in range(len(names))]
+    if len(axes := np.ravel(np.asarray(ax, object))) < len(names):
+        raise ValueError(f"ax holds {len(axes)} axes. Give one for each of {len(names)} variables.")
+
+    def flat(tree: Any, *last: int) -> np.ndarray:
+        return np.concatenate([np.reshape(a, (-1, *last)) for a in jax.tree.leaves(tree)])
+
+    length, least = jax.tree.leaves(profile.curve_x)[0].shape[-1], float(profile.best_fun)
+    curves = flat(profile.curve_x, length), flat(profile.curve_fun, length)
+    points = map(flat, (profile.x, profile.lower, profile.upper))
+    for own, name, places, values, x, *ends in zip(axes, names, *curves, *points, strict=False):
+        known = np.isfinite(values)
+        own.plot(places[known], values[known], ".-")
+        own.plot(x, profile.fun, "ko")
+        own.axvspan(*np.clip(ends, np.nanmin(places), np.nanmax(places)), color="C0", alpha=0.12)
+        own.set_xlabel(name)
+        if least < threshold < np.inf:
+            own.axhline(threshold, color=_GREY, ls="--")
+            own.set_ylim(least - (threshold - least) / 10, threshold + (threshold - least) / 2)
+    axes[0].set_ylabel("Least value")
+    return axes
+
+
 def _check(result: Any, single: bool = False) -> Result:
     if not isinstance(result, Result):
         raise TypeError(f"Expected the result of run or sweep, not a {type(result).__name__}.")
@@ -189,13 +232,17 @@ def _check(result: Any, single: bool = False) -> Result:
 def _axes(ax: Any, options: dict[str, Any] | None = None) -> Any:
     if ax is not None:
         return ax
+    return _pyplot().figure(layout="constrained").add_subplot(**options or {})
+
+
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib. Install it, or install swa-jax with its plot extra."
         ) from error
-    return plt.figure(layout="constrained").add_subplot(**options or {})
+    return plt
 
 
 def _with_legend(ax: Any) -> Any:

@@ -248,8 +248,6 @@ def test_scipys_callbacks_and_options_keep_their_meaning():
     assert seen[-1].shape == (3,)
     with pytest.warns(optimize.OptimizeWarning, match="ignores tol.*patience"):
         through_scipy(tol=1e-3)
-    with pytest.raises(ValueError, match="needs a box"):
-        through_scipy(bounds=None)
 
 
 @pytest.mark.parametrize(
@@ -257,7 +255,7 @@ def test_scipys_callbacks_and_options_keep_their_meaning():
     [
         ({"bounds": [1.0, 2.0, 3.0]}, r"The order is minimize\(fun, bounds, x0\)"),
         ({"bounds": None}, "pair for each variable"),
-        ({"bounds": [(0, None)] * 3}, r"upper\[0\] = inf is not finite"),
+        ({"bounds": [(0, -np.inf)] * 3}, r"upper\[0\] = -inf is not finite"),
         ({"bounds": [(1, 0)] * 3}, "swapped"),
         ({"x0": [0, 0, 9]}, "outside its bounds"),
         ({"x0": [0, 0]}, "x0 has shape"),

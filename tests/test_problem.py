@@ -41,7 +41,7 @@ def test_a_scalar_bound_covers_a_whole_pytree():
     [
         ([0, 2], [1, 1], r"lower\[1\] = 2 is above upper\[1\] = 1. Were the bounds swapped"),
         ({"a": [0, 2]}, {"a": 1}, r"lower\['a'\]\[1\] = 2 is above"),
-        ([0, -np.inf], 1, r"lower\[1\] = -inf is not finite"),
+        ([0, np.inf], np.inf, r"lower\[1\] = inf is not finite"),
         (0, [1, np.nan], r"upper\[1\] = nan is not finite"),
         (np.float32(0), 1e39, "not finite in float32"),
         (np.float32(-3e38), 3e38, "upper - lower is not finite"),
@@ -49,7 +49,7 @@ def test_a_scalar_bound_covers_a_whole_pytree():
         ({"a": 0}, {"b": 1}, "differ in structure"),
         ([[0, 0], [0]], 1, "not a rectangular array"),
         ([], [], "empty"),
-        (None, 1, "must hold finite real numbers"),
+        (None, 1, "must hold real numbers"),
     ],
 )
 def test_bad_bounds_are_named(lower, upper, message):

@@ -47,7 +47,7 @@ def survey(
     objective, active, m = problem.objective, problem.weights > 0, len(problem.weights)
     kinds, near = objective.signature.kinds, linearised.nearness(objective.eps)
     real = jnp.ones(len(x), bool) if objective.whole is None else jnp.asarray(~objective.whole)
-    box = Box(*choose(real, objective.box.around(x), Box(x, x)))
+    box = Box(*choose(real, objective.box.around(x).centred(x), Box(x, x)))
     x = linearised.onto_bounds(x, box, objective.eps) if kinds.total else x
     bounds = (x <= box.lower) & real, (x >= box.upper) & real
     none, binds = jnp.zeros(0, x.dtype), jnp.zeros(0, bool)

@@ -1,28 +1,31 @@
-"""The uncertainty of a fit: s^2 (J'J)^-1, with infinities where that would mislead."""
+"""The uncertainty of a fit: s^2 (J'J)^-1, with infinities where that would mislead.
+
+With a robust loss it is the sandwich estimate, which assumes no distribution of the residuals.
+"""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.points import Point
+from swa_jax._methods.points import Linear, Point
 from swa_jax._methods.protocol import Task
-from swa_jax._numerics import factors
-from swa_jax._numerics.arrays import contract, count, finite_or_zero, length, peak
+from swa_jax._numerics import factors, gram_schmidt
+from swa_jax._numerics.arrays import choose, contract, count, finite_or_zero, length, peak
 from swa_jax._numerics.elimination import echelon
 
 # The error of central differences in float64. Larger errors fail the check of a second step size.
 DIFFERENCED = 1e-7
 
 
-def covariance(point: Point, task: Task, differenced: Array | bool = False) -> Array:
-    """Return the covariance at a point, or NaN. Its Jacobian may have been `differenced`.
+def error_bars(point: Point, task: Task, differenced: Array | bool = False) -> tuple[Array, Array]:
+    """Return the covariance and the standard errors, or NaN. The Jacobian may be `differenced`.
 
     Fixed and whole variables and the equalities count as known. Bounds and inequalities do not, so
     they never narrow the error of another variable.
     """
     assert point.linear is not None
-    (_, jacobian, residuals), x, box = point.linear, point.x, task.box
+    (_, jacobian, residuals, sandwich), x, box = point.linear, point.x, task.box.centred(point.x)
     free, blur = task.reals(x).width > 0, jnp.maximum(differenced * DIFFERENCED, task.eps**0.75)
     sizes = length(finite_or_zero(jacobian).T)
     # Each variable gets the unit in which its column has length 1.
@@ -43,14 +46,38 @@ def covariance(point: Point, task: Task, differenced: Array | bool = False) -> A
         axes, unseen = contract("kj,ij->ki", axes, basis), jnp.any((basis != 0) & unseen[None], 1)
     # Even a perfect fit is known only to the rounding of its model.
     misfit = jnp.maximum(jnp.sqrt(point.fun), _rounding(point, task.eps))
-    root = jnp.where(seen, misfit / jnp.sqrt(residuals - rank) / values, 0)[:, None] * axes
-    matrix = contract("ki,kj->ij", root * units[None], root * units[None])
-    matrix = unless_lost(matrix, root != 0)
+    scatter, too_few = misfit / jnp.sqrt(residuals - rank), residuals <= rank
+    if task.absolute_sigma and sandwich is None:
+        scatter, too_few = 1, False
+    root = jnp.where(seen, 1 / values, 0)[:, None] * axes
+    if sandwich is not None:
+        root = _robust(root, units, point.linear)
+    scaled = scatter * root * units[None]
+    matrix, errors = unless_lost(contract("ki,kj->ij", scaled, scaled), root != 0), length(scaled.T)
 
-    unknown = (unseen | ~free | (x <= box.lower) | (x >= box.upper)) & (box.width > 0)
-    matrix = jnp.where(unknown[:, None] | unknown[None] | (residuals <= rank), jnp.inf, matrix)
+    unknown = (unseen | ~free | (x <= box.lower) | (x >= box.upper)) & (box.width > 0) | too_few
+    matrix = jnp.where(unknown[:, None] | unknown[None], jnp.inf, matrix)
     known = jnp.isfinite(point.fun) & ~jnp.isnan(jacobian).all() & ~underflows(point, task.eps)
-    return jnp.where(known, matrix, jnp.nan)
+    return choose(known, (matrix, jnp.where(unknown, jnp.inf, errors)), (jnp.nan, jnp.nan))
+
+
+def _robust(root: Array, units: Array, linear: Linear) -> Array:
+    """Return a root of A^-1 B A^-1, given one of (J'J)^-1 in these units."""
+    assert linear.sandwich is not None
+    factor, n = finite_or_zero(linear.jacobian).T, len(root)
+    plain, turn = (
+        contract("ki,i,ij->kj", root, units, each)
+        for each in (factor, gram_schmidt.with_pivots(factor))
+    )
+    # The directions that the root leaves out get a curvature too, so that A can be inverted.
+    others = jnp.eye(n, dtype=root.dtype) - contract("ki,li->kl", plain, plain)
+    bread, meat = (
+        contract("ki,ij,lj->kl", turn, half, turn) + others
+        for half in (linear.sandwich[:n], linear.sandwich[n:])
+    )
+    # The singular values of the meat are its eigenvalues.
+    values, axes = factors.singular(meat)
+    return contract("k,kl,li->ki", jnp.sqrt(values), axes, factors.solve_small(bread, root))
 
 
 def unless_lost(matrix: Any, nonzero: Any) -> Any:

@@ -50,6 +50,8 @@ class Minima(NamedTuple):
         """
         slots = jnp.arange(len(self.fun), dtype=jnp.int32)
         apart = jnp.abs(self.x - x[:, None]) * box.per_width[:, None]
+        if box.periodic:
+            apart = jnp.abs(box.shortest(apart.T)).T
         # The entries move down by one, from the new one's place to its twin's or else to the end.
         reach = jnp.where(jnp.abs(self.fun - fun) < doubt, ROUGHLY_SAME, SAME_MINIMUM)
         twin = jnp.all(apart <= reach[None], axis=0) & jnp.isfinite(self.fun)

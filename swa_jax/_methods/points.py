@@ -1,8 +1,12 @@
 """Points, and the box that holds them."""
 
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from swa_jax._numerics.arrays import along, choose, divide, finite_or_zero, peak
@@ -26,6 +30,7 @@ class Linear(NamedTuple):
     residuals: Array  # (n,)
     jacobian: Array  # (n, n); NaN where it was not computed.
     total: Array  # How many there were.
+    sandwich: Array | None = None  # (2 n, n), with a robust loss. Only the covariance reads it.
 
 
 class Point(NamedTuple):
@@ -60,11 +65,23 @@ class Point(NamedTuple):
         return jnp.where(excess == 0, self.fun + limits.surcharge, excess)
 
 
-class Box(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box:
     """Points keep the user's units, in which a start or a minimum near 0 has all its digits."""
 
     lower: Array  # (n,)
     upper: Array  # (n,)
+    # A byte for each variable, if any is periodic. The two bounds of such a one are the same point.
+    periodic: bytes | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.lower, self.upper))
+
+    def with_sides(self, lower: Array, upper: Array) -> "Box":
+        return Box(lower, upper, periodic=self.periodic)
 
     @property
     def width(self) -> Array:
@@ -89,13 +106,15 @@ class Box(NamedTuple):
         xp = x.__array_namespace__()
         size = 16 ** xp.ceil(xp.log2(xp.clip(abs(x), 1, xp.finfo(x.dtype).max / WIDE)) / 4)
         wide = xp.broadcast_to(self.width, x.shape) / (16 * WIDE) > size
+        if self.periodic:
+            wide &= ~np.broadcast_to(self.mask, x.shape)
         return xp.where(wide, 16 * size, xp.inf)
 
     def within(self, reach: Any) -> "Box":
         """Return the window in which no variable is larger than this."""
         xp = reach.__array_namespace__()
         lower, upper = (xp.broadcast_to(side, reach.shape) for side in self)
-        return Box(xp.maximum(lower, -reach), xp.minimum(upper, reach))
+        return self.with_sides(xp.maximum(lower, -reach), xp.minimum(upper, reach))
 
     def around(self, x: Any) -> "Box":
         return self.within(self.reach(x))
@@ -116,7 +135,42 @@ class Box(NamedTuple):
 
     def separation(self, a: Array, b: Array) -> Array:
         """Return the largest difference in any variable, as a share of its range."""
-        return peak((a - b) * along(self.per_width, a))
+        return peak(self.shortest((a - b) * along(self.per_width, a)))
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Of the periodic variables, if there are any."""
+        return np.frombuffer(self.periodic or b"", bool)
+
+    def shortest(self, step: Array) -> Array:
+        """Return a step, in widths, that goes the shorter way round in each periodic variable."""
+        return step - self._turns(jnp.round(step)) if self.periodic else step
+
+    def nearest(self, x: Array, to: Array) -> Array:
+        """Return x, moved by whole periods to be as near as it can to another point."""
+        if not self.periodic:
+            return x
+        return x - self._turns(jnp.round((x - to) * along(self.per_width, x))) * along(
+            self.width, x
+        )
+
+    def wrapped(self, x: Array) -> Array:
+        """Return x, moved by whole periods into the box. One that is inside keeps every digit."""
+        if not self.periodic:
+            return x
+        outside = along(jnp.asarray(self.mask), x) & (self.clip(x) != x) & ~jnp.isnan(x)
+        moved = self.nearest(x, along(self.lower + self.width / 2, x))
+        return jnp.where(outside, self.clip(moved), x)
+
+    def centred(self, x: Array) -> "Box":
+        """Return an ordinary box, in which x is at the middle of each periodic variable's range."""
+        if not self.periodic:
+            return self
+        mask, half = jnp.asarray(self.mask), self.width / 2
+        return Box(jnp.where(mask, x - half, self.lower), jnp.where(mask, x + half, self.upper))
+
+    def _turns(self, counts: Array) -> Array:
+        return jnp.where(np.broadcast_to(self.mask, counts.shape), counts, 0)
 
     def slope(self, grad: Array) -> Array:
         """Return a gradient per width of the box. Components that are not finite count as 0."""

@@ -27,9 +27,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def values_shape(objectives: int, kinds: Kinds, linear: bool, n: int) -> tuple[int, ...]:
+def values_shape(
+    objectives: int, kinds: Kinds, linear: bool, n: int, robust: bool = False
+) -> tuple[int, ...]:
     """Return the shape of a point's objectives, followed by its constraints and its `Linear`."""
-    size = objectives + kinds.total + linear * (n + 1)
+    size = objectives + kinds.total + linear * (n + 1 + 2 * n * robust)
     return () if size == 1 else (size,)
 
 
@@ -50,6 +52,11 @@ class Task:
     linear: bool = static(False)  # Each point brings its condensed residuals.
     noisy: bool = static(False)  # Each value is a mean of samples.
     wide: bool = static(True)  # Some range may be so wide that the search needs windows.
+    # The search ignores these. They are for the result, and for the user's code in a method.
+    robust: bool = static(False)  # A point's `Linear` has a sandwich.
+    absolute_sigma: bool = static(False)  # The residuals have the variance 1.
+    infinite: Box | None = None  # Masks of the bounds that stand for infinity, if any may.
+    units: Any = None  # Converts a point to the user's pytree and units, and back.
 
     @property
     def size(self) -> int:
@@ -61,14 +68,16 @@ class Task:
 
     @property
     def values(self) -> tuple[int, ...]:
-        return values_shape(self.num_objectives, self.kinds, self.linear, self.size)
+        return values_shape(self.num_objectives, self.kinds, self.linear, self.size, self.robust)
 
     def within(self, box: Box) -> "Task":
         return dataclasses.replace(self, box=box)
 
     def reals(self, x: Array) -> Box:
         """Return the box with each whole variable fixed as it is in x."""
-        return self.box if self.whole is None else Box(*choose(self.whole, Box(x, x), self.box))
+        if self.whole is None:
+            return self.box
+        return choose(self.whole, self.box.with_sides(x, x), self.box)
 
     @property
     def is_plain(self) -> bool:
@@ -155,7 +164,8 @@ class Found(NamedTuple):
     @staticmethod
     def with_archive(task: Task, progress: Progress, kept: Kept) -> "Found":
         """Return the answer for one objective: the best point, stationarity and multipliers."""
-        best, box = progress.best, task.reals(progress.best.x)
+        best = progress.best
+        box = task.reals(best.x).centred(best.x)
         x, grad, limits, known = best.x, best.grad, None, True
         if (own := best.constraints) is not None:
             grads = finite_or_zero(jnp.vstack([grad, own.grad]))
@@ -193,8 +203,11 @@ class Method(abc.ABC):
 
     @property
     def has_user_code(self) -> bool:
-        """If so, its rounds stay differentiable, and its compiled code is not stored."""
+        """If so, its compiled code is not stored. Without ticks, its rounds stay differentiable."""
         return False
+
+    def check(self, task: Task) -> None:  # noqa: B027
+        """Raise an error if that code does not suit the task."""
 
     def calls_objective(self, task: Task) -> bool:
         """Return whether that code calls the objective itself, which only a fused run allows."""
@@ -208,7 +221,7 @@ class Method(abc.ABC):
     def num_starts(self, task: Task) -> int:
         """Return how many starting points `init` needs. It gets more if `x0` holds more."""
 
-    def draw_starts(self, task: Task, u: Array) -> Array:
+    def draw_starts(self, task: Task, u: Array, seed: Array) -> Array:
         """Return the starting points for these uniform points of the unit box."""
         return task.box.from_unit(u)
 

@@ -56,6 +56,29 @@ def triangle(columns: Any) -> Any:
         return functools.reduce(lambda carry, k: eliminate(k, carry), range(count - 1), carry)[1]
 
 
+def with_pivots(factor: Any) -> Any:
+    """Return a square R' in which each dependent column has a pivot too, and so can be inverted."""
+    xp, diagonal = factor.__array_namespace__(), np.eye(len(factor), dtype=bool)
+    sizes = xp.max(xp.abs(factor), axis=1, keepdims=True)
+    return xp.where(diagonal & (factor == 0), xp.where(sizes > 0, sizes, 1), factor)
+
+
+def inverse(factor: Any) -> Any:
+    """Return the inverse of a square R' `with_pivots`. NumPy stays NumPy."""
+    xp, count, factor = factor.__array_namespace__(), len(factor), with_pivots(factor)
+    index, row = np.arange(count, dtype=np.int32), take_row if xp is jnp else operator.getitem
+
+    def substitute(k: Any, rows: Any) -> Any:
+        column: Any = row(factor.T, k)
+        solved = (row(rows, k) / column[k])[None]
+        return xp.where(k == index[:, None], solved, rows - column[:, None] * solved)
+
+    identity = xp.eye(count, dtype=factor.dtype)
+    if xp is jnp:
+        return jax.lax.fori_loop(0, count, substitute, identity)
+    return functools.reduce(lambda rows, k: substitute(k, rows), range(count), identity)
+
+
 class Damped(NamedTuple):
     """The solution d of a damped problem."""
 

@@ -179,6 +179,11 @@ def _is_small(shape: tuple[int, ...]) -> bool:
     return max(shape, default=0) <= LONG and math.prod(shape) > 0
 
 
+def _is_key(value: Value) -> bool:
+    """A random key of the user's has no neutral element, so it cannot pass through a reduction."""
+    return jnp.issubdtype(value.aval.dtype, jax.dtypes.prng_key)
+
+
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
@@ -218,7 +223,7 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value]) -> list[Kern
 
 def _worth_storing(value: Value, cost: int, readers: list[str], is_result: bool) -> bool:
     shape = _squeezed(value.aval.shape)
-    if not _is_small(shape):
+    if not _is_small(shape) or _is_key(value):
         return False
     if len(shape) > 1:  # A merged kernel is not vectorised, so a matrix is left to XLA.
         return False
@@ -273,7 +278,7 @@ def _with_shared(batches: list[list[Kernel]], operations: list[Operation]) -> li
             pending.extend(new)
         for operation in own:
             (value,) = operation.outputs
-            alike = ("store", _squeezed(value.aval.shape)) == batch[0].kind
+            alike = ("store", _squeezed(value.aval.shape)) == batch[0].kind and not _is_key(value)
             shared = not readers[value] <= own.keys() and any(v.maker for v in operation.inputs)
             if alike and shared and operation not in in_memory:
                 batch.append(batch[0]._replace(operation=operation))

@@ -31,7 +31,7 @@ def as_numbers(name: str, value: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must hold finite real numbers, not {value!r}.")
+        raise TypeError(f"{name} must hold real numbers, not {value!r}.")
     return array
 
 
@@ -94,9 +94,9 @@ def _leaf_box(
             f"of shape {high.shape}{asked}. Give one bound per variable, or a scalar."
         ) from None
     memory.require_variables(math.prod(full), dtype)
-    for name, bound in (("lower", low), ("upper", high)):
+    for name, bound, end in (("lower", low, -np.inf), ("upper", high, np.inf)):
         if not is_traced(bound):
-            _check_finite(name + path, bound, dtype)
+            _check_side(name + path, bound, end, dtype)
     if not is_traced((low, high)):
         _check_order(path, dtype, *np.broadcast_arrays(low, high))
     # Known bounds stay known inside a user's jit, so x0 can be checked against them.
@@ -110,17 +110,19 @@ def _leaf_box(
     return low, high
 
 
-def _check_finite(name: str, bound: np.ndarray, dtype: Any) -> None:
-    wrong = ~(np.abs(bound.astype(float)) <= float(jnp.finfo(dtype).max))
-    if wrong.any():
+def _check_side(name: str, bound: np.ndarray, end: float, dtype: Any) -> None:
+    values = bound.astype(float)
+    if (wrong := ~(np.abs(values) <= float(jnp.finfo(dtype).max)) & (values != end)).any():
         index, at = first_index(wrong)
         raise ValueError(
-            f"{name}{at} = {bound[index]} is not finite in {np.dtype(dtype).name}. A global "
-            "search needs a finite box: give the widest range that makes sense."
+            f"{name}{at} = {bound[index]} is not finite in {np.dtype(dtype).name}. Give a number "
+            f"that is, or {end} for no bound."
         )
 
 
 def _check_order(path: str, dtype: Any, low: np.ndarray, high: np.ndarray) -> None:
+    closed = np.isfinite(low.astype(float)) & np.isfinite(high.astype(float))
+    low, high = np.where(closed, low, 0), np.where(closed, high, 0)
     half_width = high.astype(float) / 2 - low.astype(float) / 2
     moved = np.maximum(*(abs(side.astype(dtype).astype(float) - side) for side in (low, high)))
     if (low > high).any():
@@ -216,12 +218,13 @@ def check_whole(lower: Any, upper: Any, integer: Any) -> None:
             continue
         name, dtype = jax.tree_util.keystr(path), np.dtype(low.dtype)
         low, high = np.asarray(low, float), np.asarray(high, float)
-        if (wrong := mask & (np.maximum(-low, high) >= _exact_below(dtype))).any():
+        size = np.maximum(*(np.where(np.isinf(side), 0, np.abs(side)) for side in (low, high)))
+        if (wrong := mask & (size >= exact_below(dtype))).any():
             index, at = first_index(wrong)
             raise ValueError(
                 f"integer{name}{at} is set for the range [{low[index]:.0f}, {high[index]:.0f}], "
                 f"which is too large: {dtype.name} holds every whole number only below "
-                f"{_exact_below(dtype):.0f}. Narrow or shift the range"
+                f"{exact_below(dtype):.0f}. Narrow or shift the range"
                 + ("." if dtype == np.float64 else f", or give float64 bounds. {REMEDY}")
             )
         if (wrong := mask & (np.ceil(low) > np.floor(high))).any():
@@ -232,14 +235,32 @@ def check_whole(lower: Any, upper: Any, integer: Any) -> None:
             )
 
 
+def check_periods(lower: Any, upper: Any, periodic: Any, integer: Any) -> None:
+    sides = jax.tree.leaves_with_path(lower), *map(jax.tree.leaves, (upper, periodic, integer))
+    for (path, low), high, mask, whole in zip(*sides, strict=True):
+        if is_traced((low, high)):
+            continue
+        name, ends = jax.tree_util.keystr(path), np.array([low, high], float)
+        if (wrong := mask & np.isinf(ends).any(axis=0)).any():
+            raise ValueError(
+                f"periodic{name}{first_index(wrong)[1]} is set for a variable with an infinite "
+                "bound. Its bounds must span one period, such as -pi and pi."
+            )
+        if (wrong := mask & whole & (ends != np.round(ends)).any(axis=0)).any():
+            raise ValueError(
+                f"periodic{name}{first_index(wrong)[1]} is set for an integer whose bounds are not "
+                "whole. They must span one period, such as 0 and 12."
+            )
+
+
 def whole_bounds(lower: Any, upper: Any, mask: np.ndarray, layout: Layout) -> tuple[Any, Any]:
     """Flat bounds, moved in to whole numbers. NaN where a traced one is too large for its dtype."""
     xp = jnp if is_traced((lower, upper)) else np
-    limits = np.repeat([*map(_exact_below, layout.dtypes)], [*map(math.prod, layout.shapes)])
+    limits = np.repeat([*map(exact_below, layout.dtypes)], [*map(math.prod, layout.shapes)])
     exact = xp.maximum(-lower, upper) < limits.astype(lower.dtype)
     whole = xp.where(exact, xp.ceil(lower) + 0, np.nan), xp.floor(upper)
     return xp.where(mask, whole[0], lower), xp.where(mask, whole[1], upper)
 
 
-def _exact_below(dtype: Any) -> float:
+def exact_below(dtype: Any) -> float:
     return 2 / float(jnp.finfo(dtype).eps)

@@ -104,7 +104,8 @@ class Questions:
             elif grad is not None and logs is not None:
                 grad = grad * logs.stretch(self.points[:, None] if fun.ndim > 1 else self.points)
             if signature.linear:
-                fun, grad = residuals.condensed(fun, grad, n, signature.kinds.total)
+                given = n, signature.kinds.total, self._objective.loss
+                fun, grad = residuals.condensed(fun, grad, *given)
             values[self._wanted] = fun
             if grad is not None:
                 slopes[self._wanted] = grad

@@ -20,7 +20,7 @@ from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Batch, values_shape
 from swa_jax._numerics.arrays import along
 from swa_jax._numerics.modes import own_modes
-from swa_jax._problem import arguments, differentiable, precision, residuals, sampling
+from swa_jax._problem import arguments, differentiable, infinite, precision, residuals, sampling
 from swa_jax._problem.bounds import whole_bounds, widest
 from swa_jax._problem.differentiable import Function, jacobian
 from swa_jax._problem.external import External
@@ -28,6 +28,7 @@ from swa_jax._problem.fingerprint import fingerprint
 from swa_jax._problem.jaxprs import has_custom_vjp, without_constants
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.logs import Logs
+from swa_jax._problem.losses import Loss
 from swa_jax._problem.outcome import Outcome, as_constraints, as_residuals, as_values
 from swa_jax._problem.problem import ANY_SEED, Identity, Problem, check_problem
 
@@ -53,6 +54,10 @@ class Signature:
     residuals: bool = False  # `fun` gives those, and the value is the sum of their squares.
     linear: bool = False  # Each evaluation brings them, condensed.
     noisy: bool = False  # `fun` takes the data of a key, after `args`.
+    loss: str | None = (
+        None  # Its scale follows `args` among the parameters, and `fun` never sees it.
+    )
+    absolute_sigma: bool = False
 
     @staticmethod
     def of(problem: Problem, outcome: Outcome, forward: bool) -> "Signature":
@@ -61,7 +66,8 @@ class Signature:
         ineq, eq = (Layout.of(part) if jax.tree.leaves(part) else None for part in parts)
         linear = fits and residuals.guides(value.size, layout.size, forward)
         count = 1 if fits else value.size
-        return Signature(layout, count, value.dtype, ineq, eq, fits, linear, problem.noisy)
+        kind = problem.noisy, problem.loss, problem.absolute_sigma
+        return Signature(layout, count, value.dtype, ineq, eq, fits, linear, *kind)
 
     @functools.cached_property
     def kinds(self) -> Kinds:
@@ -81,7 +87,11 @@ class Signature:
 
     @property
     def values(self) -> tuple[int, ...]:
-        return values_shape(self.num_objectives, self.kinds, self.linear, self.layout.size)
+        given = self.num_objectives, self.kinds, self.linear, self.layout.size
+        return values_shape(*given, robust=bool(self.loss))
+
+    def loss_of(self, params: Any) -> Loss | None:
+        return Loss(self.loss, params[1][-1]) if self.loss else None
 
     def value(self, call: Function, params: Any, x: Array) -> Array:
         """The objectives and the constraints."""
@@ -89,18 +99,22 @@ class Signature:
         return jnp.hstack([fun, *limits]) if self.kinds.total else fun
 
     def _parts(self, call: Function, params: Any, x: Array) -> list[Array]:
-        fun, *limits = self._outputs(call, params, x)
+        fun, *limits = self.outputs(call, params, x)
+        if loss := self.loss_of(params):
+            fun = loss.of(fun).residuals
         return [jnp.sum(fun * fun) if self.residuals else fun, *limits]
 
-    def _outputs(self, call: Function, params: Any, x: Array) -> list[Array]:
+    def outputs(self, call: Function, params: Any, x: Array) -> list[Array]:
         """`call` takes what `fun` captures, the leaves of x, and the leaves of `args`."""
-        fun, *limits = call(*params[0], *jax.tree.leaves(self.layout.unravel(x)), *params[1])
+        args = params[1][:-1] if self.loss else params[1]
+        fun, *limits = call(*params[0], *jax.tree.leaves(self.layout.unravel(x)), *args)
         return [jnp.asarray(each, self.dtype) for each in (fun, *map(jnp.ravel, limits))]
 
     def with_slope(self, call: Function, params: Any, x: Array, forward: bool) -> tuple[Any, Any]:
         """The `values` and their slopes. `forward` says that `call` has that mode."""
         if self.linear:
-            return residuals.evaluated(functools.partial(self._outputs, call, params), x, forward)
+            outputs = functools.partial(self.outputs, call, params)
+            return residuals.evaluated(outputs, x, forward, self.loss_of(params))
         if self.kinds.total:
             return jacobian(functools.partial(self._parts, call, params), x, forward)
         value = functools.partial(self.value, call, params)
@@ -118,6 +132,7 @@ class Program:
         self.notes: dict[str, Any] = {}
         captured = differentiable.shapes(jaxpr.constvars)
         params = captured, differentiable.shapes(jaxpr.invars[len(signature.layout.shapes) :])
+        params[1].extend([jax.ShapeDtypeStruct((), signature.dtype)] * bool(signature.loss))
         self._inputs = params, jax.ShapeDtypeStruct((signature.layout.size,), signature.dtype)
         self.forward = not has_custom_vjp(jaxpr)
 
@@ -166,7 +181,12 @@ class Objective:
     # A `Program`, an `External`, or under `jax.disable_jit` an `Untraced`.
     program: Any = dataclasses.field(metadata={"static": True})
     integer: bytes | None = dataclasses.field(metadata={"static": True})
-    wide: bool = dataclasses.field(metadata={"static": True})  # As in `Task`.
+    wide: bool = dataclasses.field(metadata={"static": True})  # As in `Task`,
+    infinite: Box | None = None  # and so is this.
+
+    @property
+    def loss(self) -> Loss | None:
+        return self.signature.loss_of(self.params)
 
     @property
     def whole(self) -> np.ndarray | None:
@@ -194,7 +214,7 @@ class Objective:
 
     @property
     def bounds(self) -> Box:
-        """The box in the user's units."""
+        """The box in the user's units. An infinite bound has a finite stand-in."""
         return self.box if self.logs is None else self.logs.bounds
 
     def outward(self, x: Any) -> Any:
@@ -209,13 +229,19 @@ class Objective:
         """The objectives and constraints. It can be differentiated in both modes, many times."""
         if self.signature.noisy:
             return sampling.fixed_mean(lambda seed: self.keyed(seed).value(x))
-        return self.signature.value(self.program.call, self.params, self.outward(x))
+        return self.signature.value(self.program.call, self.params, self.outward(self._in_box(x)))
+
+    def _in_box(self, x: Array) -> Array:
+        """The derivative of a result may look just across a seam, which `fun` must not see."""
+        if not self.box.periodic:
+            return x
+        return stop_gradient(self.box.wrapped(x)) + (x - stop_gradient(x))
 
     def slopes(self, x: Array) -> Array:
         """Of `value`, and as differentiable."""
         if self.signature.noisy:
             return sampling.fixed_mean(lambda seed: self.keyed(seed).slopes(x))
-        return self.but(linear=False).with_slope(x, differentiable=True)[1]
+        return self.but(linear=False).with_slope(self._in_box(x), differentiable=True)[1]
 
     def but(self, **changes: bool) -> "Objective":
         """With these changes to its signature."""
@@ -290,7 +316,8 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
         dtype, counts = widest(layout.dtypes), (program.ineq, program.eq)
         ineq, eq = (Layout.of(np.zeros(count, dtype)) if count else None for count in counts)
         fits = problem.residuals
-        signature = Signature(layout, program.objectives, dtype, ineq, eq, fits, fits)
+        kind = fits, fits, False, problem.loss, problem.absolute_sigma
+        signature = Signature(layout, program.objectives, dtype, ineq, eq, *kind)
     elif untraced:
         program, output = Untraced(problem), None
         with contextlib.suppress(*_NEEDS_VALUES):
@@ -310,19 +337,29 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
         signature = Signature.of(problem, output, problem.residuals and not has_custom_vjp(jaxpr))
         program = _program(jaxpr, signature, Identity(program, problem.ineq, problem.eq))
         params = captured, jax.tree.leaves(sealed)
+    if problem.loss:
+        scale = (jnp if is_traced(problem.f_scale) else np).asarray(problem.f_scale)
+        params = params[0], [*params[1], scale.astype(signature.dtype)]
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))
     return Objective(params=params, signature=signature, program=program, **searched(problem, box))
 
 
 def searched(problem: Problem, bounds: Box) -> dict[str, Any]:
     """Return the fields of an `Objective` that follow from flat bounds, or from a stack of them."""
-    if integer := problem._integer:
-        bounds = Box(*whole_bounds(*bounds, np.frombuffer(integer, bool), Layout.of(problem.lower)))
+    layout, integer, sides = Layout.of(problem.lower), problem._integer, infinite.open_sides(bounds)
+    if sides is not None:
+        if problem._periodic:  # Such a bound stays infinite, and so is invalid.
+            ordinary = ~np.broadcast_to(np.frombuffer(problem._periodic, bool), bounds.lower.shape)
+            sides = Box(*(side & ordinary for side in sides))
+        bounds = infinite.with_stand_ins(bounds, sides, layout, integer)
+    if integer:
+        mask = np.frombuffer(integer, bool)
+        bounds = Box(*whole_bounds(bounds.lower, bounds.upper, mask, layout))
     logs = Logs.of(problem._log, bounds) if problem._log else None
-    box = bounds if logs is None else logs.box
+    box = Box(*(bounds if logs is None else logs.box), periodic=problem._periodic)
     with np.errstate(all="ignore"):
         wide = is_traced(box) or bool(np.isfinite(box.reach(box.least)).any())
-    return {"box": box, "logs": logs, "integer": integer, "wide": wide}
+    return {"box": box, "logs": logs, "integer": integer, "wide": wide, "infinite": sides}
 
 
 def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:

@@ -12,12 +12,20 @@ import numpy as np
 
 from swa_jax._checks import check_flag, names_its_options
 from swa_jax._problem import arguments
-from swa_jax._problem.bounds import check_box, check_flags, check_positive, check_whole
+from swa_jax._problem.bounds import (
+    check_box,
+    check_flags,
+    check_periods,
+    check_positive,
+    check_whole,
+)
 from swa_jax._problem.external import External
 from swa_jax._problem.layout import Layout
+from swa_jax._problem.losses import check_loss
 from swa_jax._problem.outcome import Outcome
 
 ANY_SEED = np.zeros(2, np.uint32)
+_FLAGS = "_log", "_integer", "_periodic", "residuals", "loss", "absolute_sigma", "noisy"
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -32,8 +40,8 @@ class Problem:
         fun: A pure JAX function. It returns a scalar, or shape `(m,)` for m objectives.
             It may wrap that in an `Outcome`, along with constraints. Or an `External`, if you
             evaluate the points yourself.
-        lower: Finite lower bounds: an array, a list, a scalar, or a pytree of those.
-        upper: Finite upper bounds, which broadcast against `lower`. `x` takes the shape,
+        lower: Lower bounds: an array, a list, a scalar, or a pytree of those. -inf is no bound.
+        upper: Upper bounds, which broadcast against `lower`. `x` takes the shape,
             structure and floating-point dtype of the bounds.
         args: A tuple of further arguments of `fun`, of any type. Leaves that are not numbers are
             static, and so are ints and bools if `fun` needs their values.
@@ -45,8 +53,15 @@ class Problem:
             point that is evaluated, though `x` stays floating-point.
         log: Booleans that broadcast like the bounds. These variables are searched by their
             logarithm, so their bounds must be positive. `fun` and the result see them as they are.
+        periodic: Booleans that broadcast like the bounds. For these variables, such as angles, the
+            two bounds are one point.
         residuals: Whether `fun` returns residuals, of any shape or as a pytree. The value is then
-            the sum of their squares, and the result has a `covariance`.
+            the sum of their squares, and the result has an `x_error` and a `covariance`.
+        loss: For residuals with outliers: "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's
+            `least_squares`. The value is twice its cost.
+        f_scale: The size of a residual beyond which the `loss` takes it for an outlier.
+        absolute_sigma: Whether the residuals are divided by known errors, as in `curve_fit`. If
+            not, their scatter sets the size of the error bars.
         noisy: Whether `fun(x, key, *args)` is one random sample, whose mean is to be minimised.
             The result then has a `fun_error`. `ineq` and `eq` take no key.
 
@@ -61,6 +76,9 @@ class Problem:
     lower: Any
     upper: Any
     residuals: bool
+    loss: str | None
+    f_scale: Any  # None without a loss.
+    absolute_sigma: bool
     noisy: bool
 
     def __init__(
@@ -75,7 +93,11 @@ class Problem:
         eq: Callable[..., Any] | None = None,
         integer: Any = None,
         log: Any = None,
+        periodic: Any = None,
         residuals: bool = False,
+        loss: str | None = None,
+        f_scale: Any = 1.0,
+        absolute_sigma: bool = False,
         noisy: bool = False,
     ) -> None:
         if fun is External:
@@ -89,18 +111,25 @@ class Problem:
             )
         self.fun = fun
         self.residuals, self.noisy = check_flag("residuals", residuals), check_flag("noisy", noisy)
-        _check_kind(fun, self.residuals, self.noisy)
+        self.loss, self.f_scale = check_loss(loss, f_scale, self.residuals)
+        self.absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
+        _check_kind(fun, self.residuals, self.absolute_sigma, self.noisy)
         self.ineq, self.eq = _check_constraint("ineq", ineq, fun), _check_constraint("eq", eq, fun)
         self.lower, self.upper = check_box(lower, upper, shape)
         self.args = args
         self._log = check_flags("log", log, self.lower)
         self._integer = check_flags("integer", integer, self.lower)
+        self._periodic = check_flags("periodic", periodic, self.lower)
+        for name, marks in (("integer", self._integer), ("periodic", self._periodic)):
+            if self._log and marks and any(map(min, self._log, marks)):
+                raise ValueError(f"log and {name} are both set for a variable. Choose one for it.")
         if self._log:
             check_positive(self.lower, self._masks(self._log))
         if self._integer:
             check_whole(self.lower, self.upper, self._masks(self._integer))
-        if self._log and self._integer and any(map(min, self._log, self._integer)):
-            raise ValueError("log and integer are both set for a variable. Choose one for it.")
+        if self._periodic:
+            marks = self._periodic, self._integer or bytes(len(self._periodic))
+            check_periods(self.lower, self.upper, *map(self._masks, marks))
 
     def _masks(self, marks: bytes) -> Any:
         layout = Layout.of(self.lower)
@@ -150,8 +179,9 @@ class Problem:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children = {"lower": self.lower, "upper": self.upper, "args": self._sealed_args()}
+        children |= {"f_scale": self.f_scale} if self.loss else {}
         keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
-        flags = self._log, self._integer, self.residuals, self.noisy
+        flags = (getattr(self, name) for name in _FLAGS)
         return keyed, (Identity(self.fun, self.ineq, self.eq), *flags)
 
     @classmethod
@@ -159,8 +189,9 @@ class Problem:
         # No checks: JAX rebuilds pytrees from stacked arrays and from placeholders.
         problem = object.__new__(cls)
         problem.fun, problem.ineq, problem.eq = static[0].functions
-        problem._log, problem._integer, problem.residuals, problem.noisy = static[1:]
-        problem.lower, problem.upper, problem._args, problem._sealed = *children, True
+        vars(problem).update(zip(_FLAGS, static[1:], strict=True))
+        problem.lower, problem.upper, problem._args, problem.f_scale = (*children, None)[:4]
+        problem._sealed = True
         return problem
 
     def _sealed_args(self) -> tuple[Any, ...]:
@@ -181,7 +212,12 @@ class Problem:
         jax.eval_shape(outcome, self.lower, sealed)
 
 
-def _check_kind(fun: Any, residuals: bool, noisy: bool) -> None:
+def _check_kind(fun: Any, residuals: bool, absolute_sigma: bool, noisy: bool) -> None:
+    if absolute_sigma and not residuals:
+        raise ValueError(
+            "absolute_sigma applies to residuals. Let fun return (model - data) / sigma, and set "
+            "residuals=True."
+        )
     if noisy and residuals:
         raise ValueError(
             "noisy and residuals cannot both be set. For noisy data, set only residuals. For a "

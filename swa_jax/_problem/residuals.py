@@ -2,6 +2,11 @@
 
 |r + J d|^2 - |z + R d|^2 is the same for all steps d, and R'R = J'J. So a method needs no more,
 and its code does not depend on the amount of data.
+
+With a robust loss, the covariance also needs the two matrices of the sandwich estimate: the sums of
+psi' j j' and of psi^2 j j' over the rows j of the plain Jacobian. They follow R as further rows.
+They are in the coordinates R x, in which they are well conditioned, and psi is in units of the root
+mean square of the residuals.
 """
 
 from collections.abc import Callable
@@ -14,8 +19,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._numerics import factors, gram_schmidt
-from swa_jax._numerics.arrays import divide, finite_or_zero, small_product
+from swa_jax._numerics.arrays import contract, divide, finite_or_zero, small_product
 from swa_jax._problem.differentiable import jacobian
+from swa_jax._problem.losses import Loss, Robust
 
 # Beyond this many variables, or this many residuals without forward mode, a Jacobian at each point
 # costs more time than it saves evaluations. Then only the answer gets one.
@@ -31,7 +37,7 @@ def guides(count: int, n: int, forward: bool) -> bool:
 
 
 def evaluated(
-    parts: Callable[[Array], list[Array]], x: Array, forward: bool
+    parts: Callable[[Array], list[Array]], x: Array, forward: bool, loss: Loss | None = None
 ) -> tuple[Array, Array]:
     """The sum of squares, any constraints, z, and the number of residuals; and all their slopes.
 
@@ -40,28 +46,43 @@ def evaluated(
     (count, *_), n = (each.size for each in jax.eval_shape(parts, x)), len(x)
     if max(n, count * (not forward)) * count <= MAX_JACOBIAN:
         values, slopes = jacobian(parts, x, forward)
-        return _joined(values[:count], slopes[:count], values[count:], slopes[count:])
+        return _joined(values[:count], slopes[:count], values[count:], slopes[count:], loss)
     limits, rows = jacobian(lambda x: [x[:0], *parts(x)[1:]], x, forward)
     r, linear = jax.linearize(lambda x: parts(x)[0], x)
     pull_back = jax.linear_transpose(linear, x)
-    gram = jax.lax.map(lambda v: pull_back(linear(v))[0], jnp.eye(n, dtype=x.dtype))
-    half = pull_back(r)[0]
-    return _stacked(r, half, limits, rows, *_from_products(*stop_gradient((gram, half))))
+
+    def products(weights: Any, directions: Array) -> Array:
+        return jax.lax.map(lambda v: pull_back(weights * linear(v))[0], directions)
+
+    robust = loss and loss.of(r)
+    r, slopes = (robust.residuals, robust.slopes) if robust else (r, 1)
+    gram, half = products(slopes**2, jnp.eye(n, dtype=x.dtype)), pull_back(slopes * r)[0]
+    z, factor = _from_products(*stop_gradient((gram, half)))
+    if not robust:
+        return _stacked(r, half, limits, rows, z, factor)
+    upright = gram_schmidt.triangle(jnp.vstack([factor.T, z]))
+    axes = gram_schmidt.inverse(upright[:n])
+    halves = [contract("ik,jk->ij", products(each, axes), axes) for each in _weights(robust)]
+    return _stacked(r, half, limits, rows, upright[n], jnp.vstack([upright[:n].T, *halves]))
 
 
-def condensed(fun: np.ndarray, grad: np.ndarray | None, n: int, limits: int) -> tuple[Any, Any]:
+def condensed(
+    fun: np.ndarray, grad: np.ndarray | None, n: int, limits: int, loss: Loss | None
+) -> tuple[Any, Any]:
     """The same in NumPy, for points whose residuals are followed by so many constraints."""
     grad, count = np.zeros((*fun.shape, n)) if grad is None else grad, fun.shape[1] - limits
     each = (
-        _joined(f[:count], g[:count], f[count:], g[count:]) for f, g in zip(fun, grad, strict=True)
+        _joined(f[:count], g[:count], f[count:], g[count:], loss)
+        for f, g in zip(fun, grad, strict=True)
     )
     values, slopes = zip(*each, strict=True)
     return np.stack(values), np.stack(slopes)
 
 
-def _joined(r: Any, slopes: Any, limits: Any, rows: Any) -> tuple[Any, Any]:
+def _joined(r: Any, plain: Any, limits: Any, rows: Any, loss: Loss | None) -> tuple[Any, Any]:
     """From a whole Jacobian, and the constraints with theirs. NumPy stays NumPy."""
-    xp, n = r.__array_namespace__(), slopes.shape[1]
+    xp, n, robust = r.__array_namespace__(), plain.shape[1], loss and loss.of(r)
+    r, slopes = (robust.residuals, robust.slopes[:, None] * plain) if robust else (r, plain)
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     columns = xp.concat([slopes.T, xp.where(xp.isfinite(r), r, 0)[None]])
     if xp is jnp:
@@ -69,12 +90,29 @@ def _joined(r: Any, slopes: Any, limits: Any, rows: Any) -> tuple[Any, Any]:
     else:
         factor = gram_schmidt.triangle(np.transpose(np.linalg.qr(columns.T, mode="r")))
     half = xp.sum(factor[:n] * factor[n:], axis=1)  # J'r = R'z, which spares a pass over J.
-    return _stacked(r, half, limits, rows, factor[n], factor[:n].T)
+    if not robust:
+        return _stacked(r, half, limits, rows, factor[n], factor[:n].T)
+    times = contract if xp is jnp else np.einsum
+    plain = xp.where(xp.isfinite(plain), plain, 0)
+    turned = times("ij,kj->ik", gram_schmidt.inverse(factor[:n]), plain)
+    halves = [times("ik,jk->ij", turned * each[None], turned) for each in _weights(robust)]
+    return _stacked(r, half, limits, rows, factor[n], xp.concat([factor[:n].T, *halves]))
+
+
+def _weights(robust: Robust) -> tuple[Any, Any]:
+    """Return those of the two matrices of the sandwich."""
+    xp = robust.residuals.__array_namespace__()
+    size = xp.sqrt(xp.mean(robust.residuals**2))
+    return robust.curvature, xp.where(
+        size > 0, robust.influence / xp.where(size > 0, size, 1), 1
+    ) ** 2
 
 
 def _stacked(r: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any) -> tuple[Any, Any]:
+    """The `factor` is R, with any sandwich below it."""
     xp = r.__array_namespace__()
-    values = xp.sum(r * r)[None], limits, z, xp.full(1, len(r), dtype=r.dtype)
+    total = xp.full(1 + len(factor) - len(z), len(r), dtype=r.dtype)
+    values = xp.sum(r * r)[None], limits, z, total
     return xp.concat(values), xp.concat([2 * half[None], rows, factor, xp.zeros_like(half)[None]])
 
 

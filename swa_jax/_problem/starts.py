@@ -38,9 +38,10 @@ def check_starts(
     if x0 is None:
         return np.zeros((0, objective.size), dtype)
     columns, stacks, own_bounds = [], set(), objective.box.lower.shape[:-1]
-    whole = np.zeros(objective.size) if objective.whole is None else objective.whole
-    sides = (jax.tree.leaves(layout.unravel(each)) for each in (*objective.bounds, whole))
-    for (label, leaf), low, high, mask in zip(
+    marks = (each or bytes(objective.size) for each in (objective.integer, objective.box.periodic))
+    masks = (np.frombuffer(each, bool) for each in marks)
+    sides = (jax.tree.leaves(layout.unravel(each)) for each in (*objective.bounds, *masks))
+    for (label, leaf), low, high, mask, periodic in zip(
         leaves_like_bounds(name, x0, layout), *sides, strict=True
     ):
         leaf, shape = leaf.astype(low.dtype), leaf.shape[len(runs) :]
@@ -56,8 +57,12 @@ def check_starts(
                 a.reshape(own_bounds + (1,) * len(stack) + mask.shape) for a in (low, high)
             )
             leaf = np.broadcast_to(leaf, own_bounds + shape)
+        xp = jnp if is_traced((leaf, low, high)) else np
+        if periodic.any():
+            outside = (periodic > 0) & ((leaf < low) | (leaf > high))
+            with np.errstate(all="ignore"):
+                leaf = xp.where(outside, xp.minimum(low + (leaf - low) % (high - low), high), leaf)
         if mask.any():  # The bounds that the user gave may lie up to 1 further out.
-            xp = jnp if is_traced((leaf, low, high)) else np
             near = (mask > 0) & (low - 1 < leaf) & (leaf < high + 1)
             leaf = xp.where(near, xp.clip(xp.round(leaf), low, high), leaf)
         if not is_traced((leaf, low, high)):

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from swa_jax._methods.points import Linear, Point
+from swa_jax._methods.points import Point
 from swa_jax._problem import residuals
 from swa_jax._problem.differences import Differences, sizes
 from swa_jax._problem.host import Asked, true_steps
@@ -18,6 +18,7 @@ from swa_jax._problem.noise_line import reals
 from swa_jax._problem.objective import Objective
 from swa_jax._run.report import as_multipliers
 from swa_jax._run.result import Result
+from swa_jax._run.state import as_linear
 from swa_jax._run.stepwise import Stepper
 
 LONGER = 3  # The second step over the first. That has 9 times the bias and a third of the noise.
@@ -117,6 +118,9 @@ def screened(result: Result, known: Differences, objective: Objective) -> Result
     if result.covariance is not None:
         matrix = np.asarray(result.covariance)
         changes["covariance"] = np.where(errors[:, None] & errors[None], matrix, np.nan)
+        layout = objective.signature.layout
+        own = layout.ravel(result.x_error, matrix.dtype)
+        changes["x_error"] = layout.unravel(np.where(errors, own, np.nan))
     if result.multipliers is not None and objective.num_objectives == 1:
         flat = np.hstack([np.ravel(each) for each in jax.tree.leaves(result.multipliers)])
         changes["multipliers"] = as_multipliers(objective, np.where(multipliers, flat, np.nan))
@@ -126,11 +130,11 @@ def screened(result: Result, known: Differences, objective: Objective) -> Result
 def _with_slopes(best: Point, values: Any, slopes: Any, objective: Objective) -> Point:
     count, dtype = objective.signature.kinds.total, best.x.dtype
     if best.linear is not None:
-        values, slopes = residuals.condensed(values[None], slopes[None], objective.size, count)
+        given = objective.size, count, objective.loss
+        with np.errstate(all="ignore"):
+            values, slopes = residuals.condensed(values[None], slopes[None], *given)
         values, slopes = values[0].astype(dtype), slopes[0].astype(dtype)
-        best = best._replace(
-            linear=Linear(values[1 + count : -1], slopes[1 + count : -1], values[-1])
-        )
+        best = best._replace(linear=as_linear(values[1 + count :], slopes[1 + count :]))
     limits = best.constraints and best.constraints._replace(
         grad=slopes[1 : 1 + count].astype(dtype)
     )
@@ -139,8 +143,5 @@ def _with_slopes(best: Point, values: Any, slopes: Any, objective: Objective) ->
 
 def _compared(result: Result, objective: Objective) -> np.ndarray:
     """Return the error of each variable, and then the multipliers."""
-    matrix, multipliers = result.covariance, jax.tree.leaves(result.multipliers)
-    errors = (
-        np.zeros(objective.size) if matrix is None else np.sqrt(np.diagonal(np.asarray(matrix)))
-    )
-    return np.hstack([errors, *(np.ravel(np.asarray(each)) for each in multipliers)])
+    errors = np.zeros(objective.size) if result.x_error is None else result.x_error
+    return np.hstack([np.ravel(each) for each in jax.tree.leaves((errors, result.multipliers))])

@@ -95,8 +95,8 @@ def step(state: State, objective: Objective, method: Method) -> State:
 
 def finish(state: State, objective: Objective, method: Method) -> Result:
     task = task_of(objective, method, state._weights, state._spread)
-    dtype = objective.signature.fun_dtype
-    return report(dtype, state, task, method, objective, method.has_user_code)
+    dtype, unrolled = objective.signature.fun_dtype, method.has_user_code and not method.round_ticks
+    return report(dtype, state, task, method, objective, unrolled)
 
 
 def conclude(state: State, objective: Objective, method: Method) -> Result:

@@ -21,6 +21,7 @@ from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective
 from swa_jax._problem.starts import check_starts
+from swa_jax._problem.units import Units
 from swa_jax._run.result import Status
 
 DEFAULT_WEIGHTS = 100
@@ -108,6 +109,7 @@ def check_options(
     _check_suits(objective, method, minima, confirmations)
     weights, spread = _check_weights(objective, method, weights)
     task = task_of(objective, method, weights, spread)
+    method.check(task)
     starts = check_starts(objective, x0) if flat_x0 is None else flat_x0
     least, price = max(method.num_starts(task), len(starts)), objective.price
     return Options(
@@ -128,10 +130,23 @@ def check_options(
 
 
 def task_of(objective: Objective, method: Method, weights: Any, spread: bool) -> Task:
-    layout = objective.signature.layout if method.has_user_code else None
-    signature = objective.signature
-    kinds = signature.kinds, objective.whole, signature.linear, signature.noisy
-    return Task(objective.box, weights, objective.eps, spread, layout, *kinds, objective.wide)
+    signature, own_code = objective.signature, method.has_user_code
+    return Task(
+        objective.box,
+        weights,
+        objective.eps,
+        spread,
+        layout=signature.layout if own_code else None,
+        kinds=signature.kinds,
+        whole=objective.whole,
+        linear=signature.linear,
+        noisy=signature.noisy,
+        wide=objective.wide,
+        robust=bool(signature.loss),
+        absolute_sigma=signature.absolute_sigma,
+        infinite=objective.infinite,
+        units=Units(objective.box, objective.logs, signature.layout) if own_code else None,
+    )
 
 
 def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:
@@ -149,6 +164,8 @@ def needs(objective: Objective, minima: Any, confirmations: Any) -> list[str]:
         "several objectives": objective.num_objectives > 1,
         "constraints": signature.kinds.total,
         "integer variables": objective.integer,
+        "periodic variables": objective.box.periodic,
+        "infinite bounds": objective.infinite is not None and not is_traced(objective.infinite),
         "residuals": signature.residuals,
         "noisy objective": signature.noisy,
         "minima": minima is not None,
@@ -235,7 +252,7 @@ def _check_weights(objective: Objective, method: Method, weights: Any) -> tuple[
     return weights.astype(dtype), False
 
 
-def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
+def traced_fault(task: Task, method: Method, options: Options, num_starts: int) -> Array:
     """The same checks at run time: the status of invalid input, or RUNNING."""
     box = task.box
     sound = (options.max_evals >= num_starts) & (options.patience > 0) & ~jnp.isnan(options.target)
@@ -249,6 +266,8 @@ def traced_fault(task: Task, options: Options, num_starts: int) -> Array:
         sound &= jnp.all(task.weights.max(axis=1) > 0)
     fault = jnp.where(sound, Status.RUNNING.value, Status.INVALID_OPTION.value)
     bounded = jnp.all(jnp.isfinite(box.width) & (box.width >= 0))
+    if task.infinite is not None and "infinite bounds" not in method.takes:
+        bounded &= ~jnp.any(task.infinite.lower | task.infinite.upper)
     return jnp.where(bounded, fault, Status.INVALID_BOUNDS.value).astype(jnp.int32)
 
 

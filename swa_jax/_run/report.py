@@ -7,12 +7,13 @@ from jax.lax import stop_gradient
 
 from swa_jax._derivatives import implicit
 from swa_jax._derivatives.damped import Damping
-from swa_jax._methods.covariance import covariance, underflows
+from swa_jax._methods.covariance import error_bars, underflows
 from swa_jax._methods.progress import read_trail
 from swa_jax._methods.protocol import Found, Method, Task
+from swa_jax._methods.unbounded import falls_without_end
 from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
-from swa_jax._run import error_bars
+from swa_jax._run.error_bars import in_user_units
 from swa_jax._run.result import Archive, History, Multipliers, Result, Status
 from swa_jax._run.state import State
 
@@ -48,20 +49,21 @@ def report(
     if found.limits is not None:
         violation, multipliers = found.limits
     violation = jnp.where(begun, violation, jnp.nan)
+    bars = error_bars(progress.best, task, progress.price > 1) if task.linear else (None, None)
     others: dict[str, Any] = {
         "stationarity": stationarity.astype(dtype),
         "archive": archive,
         "history": history,
         "violation": violation.astype(dtype),
         "multipliers": multipliers,
-        "covariance": covariance(progress.best, task, progress.price > 1) if task.linear else None,
+        "covariance": bars[0],
+        "x_error": bars[1],
         "fun_error": None if progress.error is None else progress.error.astype(dtype),
     }
 
     if objective is not None:
         if objective.signature.residuals:
-            given = stop_gradient((objective, others["covariance"], x))
-            others["covariance"] = error_bars.in_user_units(*given)
+            others |= in_user_units(*stop_gradient((objective, bars[0], bars[1], x)))
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
         x, others["archive"] = (
@@ -76,12 +78,16 @@ def report(
     finite = jnp.isfinite(progress.best.fun).all()
     feasible = progress.best.feasible.all() & jnp.all(progress.tolerates(violation))
     lost = task.linear and underflows(progress.best, task.eps)
-    counted = progress.confirmations
+    counted, endless = progress.confirmations, False
+    if task.infinite is not None:
+        given = stop_gradient((progress.best, multipliers))
+        endless = begun & ~progress.all_on_target & falls_without_end(*given, task)
     outcomes = {
         Status.NO_FINITE_VALUE: begun & ~finite,
         Status.INFEASIBLE: state.done & begun & ~feasible,
         Status.UNDERFLOW: begun & lost,
         Status.TARGET_REACHED: progress.all_on_target,
+        Status.UNBOUNDED: state.done & endless,
         Status.CONFIRMED: state.done & begun & progress.confirmed,
         Status.STALLED: state.done & progress.stalled,
         Status.BUDGET_SPENT: state.done & begun,
@@ -92,7 +98,7 @@ def report(
         fun=fun.astype(dtype),
         num_evals=progress.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
-        success=finite & feasible & aimed & jnp.logical_not(lost),
+        success=finite & feasible & aimed & jnp.logical_not(lost | endless),
         weights=weights,
         confirmations=counted and counted.of(progress.best.value, task.eps),
         **others,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax._checks import is_traced, warn
+from swa_jax._run import printing
 
 
 class Status(enum.IntEnum):
@@ -25,6 +26,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
     CONFIRMED = 9
     UNDERFLOW = 10
+    UNBOUNDED = 11
 
 
 _MESSAGES = {
@@ -36,9 +38,9 @@ _MESSAGES = {
         "reads is enough to cause this: leave such entries out."
     ),
     Status.INVALID_BOUNDS: (
-        "The bounds are invalid, so nothing was searched. They must be finite, with lower <= "
+        "The bounds are invalid, so nothing was searched. They must be numbers with lower <= "
         "upper, positive where log is set, and round a whole number that the dtype holds where "
-        "integer is set."
+        "integer is set. Where periodic is set, and for the paper's methods, they must be finite."
     ),
     Status.INVALID_OPTION: (
         "A traced option is invalid, so nothing was searched: x0 is outside the box, max_evals "
@@ -58,6 +60,10 @@ _MESSAGES = {
     Status.UNDERFLOW: (
         "The residuals are so small that their squares underflow, so x may not be the best fit. "
         "Divide them by the size of the data or of its errors, or use float64."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without end towards an infinite bound, so x is only where the search "
+        "stopped. Check its sign, or add the bound or the constraint that is missing."
     ),
 }
 _MISSED_TARGET = " The target was not reached: raise {}, or check that it can be reached."
@@ -106,7 +112,7 @@ class Result:
         num_evals: The number of points at which the objective was computed.
         status: A `Status`, as an integer array.
         success: False after invalid input, if no value was finite, if no point was feasible, if
-            the squares of a fit underflow, or if a target was missed.
+            the squares of a fit underflow, if the value has no floor, or if a target was missed.
         stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
             exact minimum. A NaN component counts as 0, and a `log` variable's is per unit of its
             logarithm. For a row, the same measure of its subproblem. NaN if it is unknown.
@@ -118,10 +124,12 @@ class Result:
         multipliers: With constraints, their multipliers `.ineq` and `.eq`. NaN if unknown.
         covariance: With `residuals`, s^2 (J'J)^-1 over the flattened variables, of shape `(n, n)`.
             It is infinite for a variable that the data leave open, or that rests on a bound.
+            With a `loss` it is the sandwich estimate.
         fun_error: With `noisy`, the standard error of `fun`, which is then a mean over keys that
             took no part in choosing `x`.
         confirmations: How many independent descents have reached the best minimum. It is None
             with several objectives, with noise, and for the paper's methods.
+        x_error: With a `covariance`, the standard error of each variable, shaped like `x`.
     """
 
     x: Any
@@ -138,6 +146,7 @@ class Result:
     covariance: Any = None
     fun_error: Any = None
     confirmations: Any = None
+    x_error: Any = None
 
     @property
     def message(self) -> str:
@@ -179,9 +188,9 @@ class Result:
             }
         else:
             error = "" if self.fun_error is None else f" ± {float(self.fun_error):.2g}"
-            values = {"fun": f"{fun:.8g}{error}", "x": _abridged(self.x)}
-            if self.covariance is not None:
-                values["error bars"] = _abridged(np.sqrt(np.diag(self.covariance)))
+            columns = {"value": (self.x, ".7g"), "error bars": (self.x_error, ".3g")}
+            x = printing.abridged(self.x) if self.x_error is None else printing.table(columns)
+            values = {"fun": f"{fun:.8g}{error}", "x": x}
         if self.multipliers is not None:
             values["violation"] = f"{'at most ' * bool(fun.ndim)}{spread(self.violation)[2]:.3g}"
         median = "median " if kept.ndim else ""
@@ -205,12 +214,3 @@ def spread(values: Any) -> list[float]:
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     return np.quantile(values, [0, 0.5, 1]).tolist() if values.size else [np.nan] * 3
-
-
-def _abridged(tree: Any, most: int = 6) -> str:
-    leaves, lines = jax.tree.leaves_with_path(tree), []
-    for path, leaf in leaves[:most]:
-        whole = np.ndim(leaf) <= 1 and np.size(leaf) <= 8
-        text = str(np.asarray(leaf)) if whole else f"{np.ravel(leaf)}, shape {np.shape(leaf)}"
-        lines.append(f"{jax.tree_util.keystr(path)} {text}".strip())
-    return "\n".join(lines + [f"and {len(leaves) - most} more"] * (len(leaves) > most))

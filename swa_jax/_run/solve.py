@@ -123,7 +123,15 @@ def unchecked(result: Result) -> Result:
     """Under a trace, JAX would take the NaN that marks what is empty or unknown for an error."""
     if not (modes.checks_values() and is_traced(result)):
         return result
-    names = "stationarity", "archive", "history", "multipliers", "covariance", "fun_error"
+    names = (
+        "stationarity",
+        "archive",
+        "history",
+        "multipliers",
+        "covariance",
+        "x_error",
+        "fun_error",
+    )
     fields = {name: getattr(result, name) for name in names}
     return dataclasses.replace(result, **modes.padded(fields))
 

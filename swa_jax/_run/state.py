@@ -84,10 +84,14 @@ def describe(objective: Objective, method: Method) -> str:
         text += f", with log on {logs.mask.sum()} (pattern {zlib.crc32(logs.marks):08x})"
     if (marks := objective.integer) is not None:
         text += f", with {sum(marks)} integer(s) (pattern {zlib.crc32(marks):08x})"
+    if (marks := objective.box.periodic) is not None:
+        text += f", with {sum(marks)} periodic (pattern {zlib.crc32(marks):08x})"
     if (kinds := objective.signature.kinds).total:
         text += f", with {kinds.ineq} ineq and {kinds.eq} eq"
     signature = objective.signature
     fit = ", with residuals" + " and their Jacobian" * signature.linear
+    fit += f", {signature.loss} loss" * bool(signature.loss)
+    fit += ", absolute sigma" * signature.absolute_sigma
     return text + fit * signature.residuals + ", with noise" * signature.noisy
 
 
@@ -102,7 +106,9 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     """A run that is about to evaluate its starts. `words` are the data of its key."""
     seed, (given, n), dtype = noise.seed_from(words), options.x0.shape, options.x0.dtype
     drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
-    x = task.rounded(jnp.concatenate([options.x0, method.draw_starts(task, drawn)]))
+    x = task.rounded(
+        jnp.concatenate([options.x0, method.draw_starts(task, drawn, noise.fold(seed, 2))])
+    )
     unknown = (jnp.full((len(x), *task.values, *more), jnp.nan, dtype) for more in ((), (n,)))
     tolerances = None
     if task.kinds.total:
@@ -119,7 +125,7 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
     if options.confirmations is not None:
         confirmations = Confirmations.none(jnp.asarray(options.confirmations), progress.target)
         progress = progress._replace(confirmations=confirmations)
-    fault = traced_fault(task, options, len(x))
+    fault = traced_fault(task, method, options, len(x))
     done = fault != Status.RUNNING.value
     if method.round_ticks:  # A tick spends whatever budget it finds, even in an invalid run.
         progress = progress._replace(max_evals=jnp.where(done, 0, progress.max_evals))
@@ -287,12 +293,19 @@ def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array)
         first = 1 + task.kinds.total
         own = slice(first) if task.kinds.total else 0
         plain = dataclasses.replace(task, linear=False)
-        linear = Linear(values[:, first:-1], grad[:, first:-1], values[:, -1])
+        linear = as_linear(values[:, first:], grad[:, first:])
         return as_points(plain, tolerances, x, values[:, own], grad[:, own])._replace(linear=linear)
     if not task.kinds.total:
         return Point(x, values, grad)
     fixed = task.kinds, tolerances, task.box, task.eps
     return jax.vmap(lambda x, v, g: constraints.judged(x, v, g, *fixed))(x, values, grad)
+
+
+def as_linear(values: Any, grad: Any) -> Linear:
+    """From the part of one evaluation, or of several, that follows the constraints."""
+    n = grad.shape[-1]
+    sandwich = grad[..., n:-1, :] if values.shape[-1] > n + 1 else None
+    return Linear(values[..., :n], grad[..., :n, :], values[..., -1], sandwich)
 
 
 def _typed_like(old: Any, new: Any) -> Any:

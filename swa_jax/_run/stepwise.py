@@ -181,8 +181,8 @@ class Stepper:
         self._routines.prepare(name, lambda _: Recipe(routine, (self._buffers,)), ())
         result = _call(self._routines, name, self._buffers)
         if objective.signature.residuals:
-            matrix = error_bars.in_user_units(objective, result.covariance, result.x)
-            result = dataclasses.replace(result, covariance=self._put(matrix))
+            bars = error_bars.in_user_units(objective, result.covariance, result.x_error, result.x)
+            result = dataclasses.replace(result, **self._put(bars))
         x, kept = self._put(
             [objective.unravel(np.asarray(x)) for x in (result.x, result.archive.x)]
         )

@@ -154,8 +154,9 @@ class Calls:
         """Return the objective of each row."""
         if not self._outside.signature.residuals:
             return fun[:, 0]
-        with np.errstate(over="ignore"):
-            return np.sum(fun[:, : fun.shape[1] - self._outside.signature.kinds.total] ** 2, axis=1)
+        r, loss = fun[:, : fun.shape[1] - self._outside.signature.kinds.total], self._outside.loss
+        with np.errstate(all="ignore"):
+            return np.sum((loss.of(r).residuals if loss else r) ** 2, axis=1)
 
     def _observe(self, points: np.ndarray, values: np.ndarray, grad: Any) -> None:
         """Keep the lowest call. A jump from it that no slope explains is a sign of noise."""
@@ -170,7 +171,7 @@ class Calls:
             lowest, place, steepness = self._lowest
             apart = np.abs(x - place)
             jump = abs(value - lowest) - 10 * np.sum(apart * (slope + steepness))
-            close = np.all(apart <= 1e-4 * self._outside.bounds.width)
+            close = np.all(apart <= 1e-4 * self._outside.bounds.around(x).width)
             self._suspect = bool(close and jump > 0 and jump > self._blur(lowest))
         if self._lowest is None or value < self._lowest[0]:
             self._lowest = value, x, slope

@@ -35,8 +35,8 @@ def scipy_method(
 ) -> Any:
     """Pass this as `method` to `scipy.optimize.minimize`, and get an `OptimizeResult`.
 
-    `options` are the keywords of `swa_jax.minimize`. `bounds` are needed, and `x0` is moved into
-    them. `callback` has any of SciPy's forms. Hessians are not used.
+    `options` are the keywords of `swa_jax.minimize`. `x0` is moved into any `bounds`.
+    `callback` has any of SciPy's forms. Hessians are not used.
 
     Example:
         >>> from scipy.optimize import minimize
@@ -46,8 +46,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # The caller has SciPy.
 
-    if bounds is None:
-        raise ValueError("A global search needs a box. Pass bounds, with a finite pair for each x.")
     options = {_RENAMED.get(name, name): each for name, each in options.items() if each is not None}
     if "progress" in options:
         options["progress"] = bool(options["progress"])

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -41,7 +42,11 @@ def minimize(
     constraints: Any = (),
     integrality: Any = None,
     log: Any = None,
+    periodic: Any = None,
     residuals: bool = False,
+    loss: str | None = None,
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
     noisy: bool = False,
     rng: Any = 0,
     max_evals: int | float = 20_000,
@@ -61,8 +66,9 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns one number.
-        bounds: A finite `(low, high)` pair for each variable, or a `scipy.optimize.Bounds`.
-            Or `(lower, upper)` as for `least_squares`, where that cannot be two pairs.
+        bounds: A `(low, high)` pair for each variable, or a `scipy.optimize.Bounds`.
+            Or `(lower, upper)` as for `least_squares`, where that cannot be two pairs. None or
+            an infinity is no bound. With an `x0`, `bounds` itself may be None.
         x0: A point in the box to start from. The result is never worse.
         args: Further arguments of `fun` and `jac`, of any type.
         jac: `jac(x, *args)` for the gradient, or True if `fun` returns `(value, gradient)`.
@@ -71,8 +77,12 @@ def minimize(
             In a dict, "ineq" means `fun(x) >= 0`.
         integrality: Which variables are whole numbers: one boolean, or one for each.
         log: Which variables to search by their logarithm: one boolean, or one for each.
+        periodic: For which variables the two bounds are one point: one boolean, or one for each.
         residuals: Whether `fun` returns residuals, whose sum of squares is the value. `jac` then
             gives their Jacobian, as for `least_squares`.
+        loss: A robust loss for the residuals, as in `least_squares`,
+        f_scale: and the size beyond which it takes one for an outlier.
+        absolute_sigma: Whether the residuals are divided by known errors, as in `curve_fit`.
         noisy: Whether each call of `fun` is a random draw, whose mean is to be minimised.
         rng: A seed, a NumPy generator, a JAX key, or None for a new seed each time.
         max_evals: The most points at which to compute `fun`.
@@ -90,7 +100,8 @@ def minimize(
     Returns:
         `x`, `fun`, `nfev`, `success`, `status` and `message`, as attributes and as items.
         With constraints also `violation`, and the same as `maxcv`. With `residuals` also
-        `covariance`. With `noisy`, `fun` is a fresh mean, and `fun_error` its standard error.
+        `x_error` and `covariance`. With `noisy`, `fun` is a fresh mean, and `fun_error` its
+        standard error.
     """
     budget = whole_number("max_evals", max_evals, least=1)
     callback = with_result(callback, budget, lambda result: result, lambda result: result)
@@ -106,9 +117,15 @@ def minimize(
         Problem(fun, 0, 1, residuals=residuals, noisy=noisy)  # It refuses what makes no problem.
         # A difference of two fresh draws is no slope, so the search must go without.
         external = External(gradients=noisy or plain.jac is not None)
-        flags = {"log": log, "integer": integrality, "residuals": residuals}
-        outside = flatten(Problem(external, *sides(bounds, x0), **flags))
+        flags = {"log": log, "integer": integrality, "periodic": periodic, "residuals": residuals}
+        flags |= {"loss": loss, "f_scale": f_scale, "absolute_sigma": absolute_sigma}
+        lower, upper = sides(bounds, x0)
+        outside = flatten(Problem(external, lower, upper, **flags))
+        # As whole masks, they give no warning a second time.
         flags |= {"log": outside.logs and outside.logs.mask, "integer": outside.whole}
+        flags["periodic"] = outside.box.periodic and outside.box.mask
+        posed = functools.partial(Problem, lower=lower, upper=upper, **flags)
+        plain.unbounded = outside.infinite is not None
         x0 = _drawn(key, outside) if x0 is None else x0
         x0 = np.atleast_1d(as_numbers("x0", x0)).astype(float)
         # Mistakes in the options are reported before the objective is called.
@@ -121,10 +138,10 @@ def minimize(
         given = Constraints(() if constraints is None else constraints, start, plain.vectorized)
         if given.kinds.total:
             external = dataclasses.replace(external, **given.kinds._asdict())
-            plain.constraints, outside = given, flatten(Problem(external, *outside.bounds, **flags))
+            plain.constraints, outside = given, flatten(posed(external))
         first, compiled = [], None
         if budget > 1 and plain.jac is None and not noisy:
-            first, compiled = _as_jax(plain, outside, start, flags)
+            first, compiled = _as_jax(plain, posed, start)
         objective = compiled or outside.but(noisy=bool(noisy))
         left = budget - plain.calls if compiled else budget
         options = check_options(objective, Adaptive(), max_evals=left, x0=x0, **limits)
@@ -154,6 +171,7 @@ def _counted(result: Result, more_calls: int) -> Minimum:
 
 def _minimum(result: Result, calls: int) -> Minimum:
     violation = dict.fromkeys(("violation", "maxcv"), float(result.violation))
+    bars = {"x_error": result.x_error, "covariance": result.covariance}
     return Minimum(
         message=with_warnings(result).message,
         success=bool(result.success),
@@ -162,7 +180,7 @@ def _minimum(result: Result, calls: int) -> Minimum:
         x=np.array(result.x),
         nfev=calls,
         **({} if result.multipliers is None else violation),
-        **({} if result.covariance is None else {"covariance": np.array(result.covariance)}),
+        **{name: np.array(each) for name, each in bars.items() if each is not None},
         **({} if result.fun_error is None else {"fun_error": float(result.fun_error)}),
     )
 
@@ -183,7 +201,7 @@ def _key(rng: Any) -> jax.Array:
 
 
 def _as_jax(
-    plain: PlainObjective, outside: Objective, x0: np.ndarray, flags: dict[str, Any]
+    plain: PlainObjective, posed: Callable[..., Problem], x0: np.ndarray
 ) -> tuple[list[Any], Objective | None]:
     """The value at x0 if it was computed, and the traced objective if it is written in JAX.
 
@@ -207,12 +225,10 @@ def _as_jax(
 
     if plain.returns_jax or refusal:
         with contextlib.suppress(TypeError, IndexError):
-            return first, flatten_for_run(Problem(fun, *outside.bounds, args, **flags))
+            return first, flatten_for_run(posed(fun, args=args))
         # It may need its arrays in NumPy.
         with contextlib.suppress(TypeError, IndexError):
-            return first, flatten_for_run(
-                Problem(lambda x: fun(x, *args), *outside.bounds, **flags)
-            )
+            return first, flatten_for_run(posed(lambda x: fun(x, *args)))
     if refusal:
         raise refusal
     return first, None

@@ -22,10 +22,18 @@ class Call(NamedTuple):
     sloped: bool
     residuals: bool
     constraints: Constraints | None
+    unbounded: bool = False  # Then overflow is the search's doing, and only a failed evaluation.
 
-    def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any]:
-        with jax.enable_x64():  # Another thread or process has its own setting.
-            return *self._objective(x), self.constraints and self.constraints.values(x)
+    def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any] | None:
+        quiet = {"all": "ignore"} if self.unbounded else {}
+        # Another thread or process has its own settings.
+        with jax.enable_x64(), np.errstate(**quiet):  # pyright: ignore[reportArgumentType]
+            try:
+                return *self._objective(x), self.constraints and self.constraints.values(x)
+            except OverflowError:
+                if not self.unbounded or x.ndim > 1:
+                    raise
+        return None
 
     def _objective(self, x: np.ndarray) -> tuple[Any, Any]:
         output = _copied(self.fun(x.copy(), *self.args))
@@ -64,7 +72,7 @@ class PlainObjective:
         self.map: Callable[..., Any] = map
         self.constraints: Constraints | None = None
         self.calls = 0
-        self.returns_jax = False
+        self.returns_jax = self.unbounded = False
         self.eps = float(np.finfo(float).eps)
 
     def __call__(self, points: np.ndarray, sloped: bool) -> tuple[list[Any], list[Any]]:
@@ -81,7 +89,11 @@ class PlainObjective:
         return fun, grad
 
     def _at_once(self, points: Any, sloped: bool) -> tuple[list[Any], list[Any]]:
-        call = Call(self.fun, self.jac, self.args, sloped, self.residuals, self.constraints)
+        # An overflow at the first point is the user's to see. Nor is the shape of a failure known.
+        lenient = self.unbounded and self.calls > 0
+        call = Call(
+            self.fun, self.jac, self.args, sloped, self.residuals, self.constraints, lenient
+        )
         inputs = [points.T] if self.vectorized else list(points)
         fun, grad = [], []
         outputs = list(self.map(call, inputs))
@@ -90,7 +102,8 @@ class PlainObjective:
                 f"workers gave {len(outputs)} results for {len(inputs)} points. It must work as "
                 "map(function, points) does."
             )
-        for x, (output, gradient, limits) in zip(inputs, outputs, strict=True):
+        for x, answer in zip(inputs, outputs, strict=True):
+            output, gradient, limits = answer or self._failure()
             self.returns_jax = isinstance(output, jax.Array)
             values = self._read(output, x)
             if jnp.issubdtype(values.dtype, jnp.floating):
@@ -104,6 +117,10 @@ class PlainObjective:
             )
         self.calls += len(points)
         return fun, grad
+
+    def _failure(self) -> tuple[Any, Any, Any]:
+        limits = self.constraints and np.full(self.constraints.kinds.total, np.nan)
+        return np.full(self._shape or (), np.nan), None, limits
 
     def _read(self, output: Any, x: np.ndarray) -> np.ndarray:
         """A row for each point."""

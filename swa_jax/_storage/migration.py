@@ -22,6 +22,7 @@ from swa_jax._methods.protocol import Findings
 from swa_jax._numerics import modes, noise
 from swa_jax._numerics.arrays import rows
 from swa_jax._problem.host import Asked
+from swa_jax._problem.layout import Layout
 from swa_jax._run.state import State
 from swa_jax._storage import portable
 
@@ -33,7 +34,21 @@ def result(fields: list[tuple[str, Any]], version: int) -> list[tuple[str, Any]]
         like = dict(fields)["stationarity"]
         zeros = jax.tree.map(lambda a: (jnp if isinstance(a, Array) else np).zeros_like(a), like)
         added = {"violation": zeros, "multipliers": None, "covariance": None, "fun_error": None}
-    return [*fields, *added.items(), ("confirmations", None)]
+    known = dict(fields) | added
+    known.setdefault("confirmations", None)
+    if "x_error" not in known:
+        known["x_error"] = _errors(known["x"], known["covariance"])
+    return list(known.items())
+
+
+def _errors(x: Any, covariance: Any) -> Any:
+    """Return the roots of its diagonal, shaped like the x of one run or of a batch."""
+    if covariance is None:
+        return None
+    xp, leaves = jnp if isinstance(covariance, Array) else np, jax.tree.leaves(x)
+    shapes = tuple(leaf.shape[covariance.ndim - 2 :] for leaf in leaves)
+    layout = Layout(jax.tree.structure(x), shapes, tuple(leaf.dtype for leaf in leaves))
+    return layout.unravel(xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1)))
 
 
 def state(fields: dict[str, Any], static: tuple[Any, ...], version: int) -> State:

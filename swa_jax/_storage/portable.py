@@ -66,7 +66,7 @@ POINT = _Record(
     "x fun grad constraints linear",
     {
         "constraints": _Record(Constraints, "values grad violation excess surcharge"),
-        "linear": _Record(Linear, "residuals jacobian total"),
+        "linear": _Record(Linear, "residuals jacobian total sandwich"),
     },
 )
 CONFIRMATIONS = _Record(Confirmations, "wanted count=total fun lowest_start")

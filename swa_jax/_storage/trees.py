@@ -101,7 +101,7 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
         return _plain_fields(fields)
     if node["class"] == "swa_jax:State":
         return migration.state(dict(fields), inner(node["static"]), version)
-    if node["class"] == "swa_jax:Result" and version < 3:
+    if node["class"] == "swa_jax:Result":
         fields = migration.result(fields, version)
     return _instance(node["class"], inner(node["static"]), fields)
 

@@ -53,6 +53,7 @@ def identify(runs: Runs) -> dict[str, Any]:
             "objective's constants or derivative": _digest(hidden),
             "downstream": _digest(update and (text(update.jaxpr), update.consts)),
             "downstream's constants": _digest(update and list(constants(update))),
+            "sample or hop": _digest(_landings(runs.first.objective, method)),
         },
     }
 
@@ -85,6 +86,18 @@ def _downstream(method: Any, x: Any) -> Any:
         return optax_step.apply(downstream, state, x, **extras)
 
     return jax.make_jaxpr(update)(x)
+
+
+def _landings(objective: Objective, method: Any) -> Any:
+    """Return the code and the constants of the user's `sample` and `hop`."""
+    key, x = jax.random.key(0), objective.unravel(objective.box.lower)
+    given = {"sample": (key,), "hop": (key, x)}
+    traces = [
+        jax.make_jaxpr(function)(*arguments)
+        for name, arguments in given.items()
+        if (function := getattr(method, name, None)) is not None
+    ]
+    return [(text(each.jaxpr), list(constants(each))) for each in traces]
 
 
 def _digest(*trees: Any) -> str:

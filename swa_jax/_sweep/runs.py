@@ -112,6 +112,8 @@ def check_runs(
 
     # If the least and the greatest of a column are sound, so are the others.
     *_, options = map(checked, (np.min, np.max, _head))
+    if every.box.lower.ndim > 1:  # A method that takes no infinite bound ends just those runs.
+        objective = dataclasses.replace(objective, infinite=jax.tree.map(_head, every.infinite))
     columns = {
         name: each.astype(getattr(options, name).dtype)
         for name, each in limits.items()

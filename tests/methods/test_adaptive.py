@@ -116,8 +116,14 @@ def test_memory_is_linear_at_large_n(key):
 
 
 def test_a_short_run_fits_a_bowl_to_the_minima_of_its_serial_rounds():
+    def funnel(x, centre):
+        cone = 1 - jnp.exp(-0.2 * (jnp.sqrt(jnp.mean((x - centre) ** 2) + 0.01) - 0.1))
+        return 20 * cone + jnp.e - jnp.exp(jnp.mean(jnp.cos(2 * jnp.pi * (x - centre))))
+
     def solved(seed):
-        problem = swa.problems.get("SF2", 3, shift=True, seed=seed)
-        return swa.run(jax.random.key(seed), problem, swa.Adaptive(), max_evals=400, target=1e-3)
+        task = swa.Problem(
+            funnel, -10, 10, (np.random.default_rng(seed).uniform(-7, 7, 4),), shape=4
+        )
+        return swa.run(jax.random.key(seed), task, swa.Adaptive(), max_evals=400, target=1e-3)
 
     assert sum(solved(seed).success for seed in range(10)) >= 8

@@ -71,7 +71,7 @@ class Adaptive(Method):
     def num_starts(self, task: Task) -> int:
         return 1 if task.weights is None else several.NUM_STARTS
 
-    def draw_starts(self, task: Task, u: Array) -> Array:
+    def draw_starts(self, task: Task, u: Array, seed: Array) -> Array:
         """Return the starts. In a very wide box, only the first half are spread over all of it."""
         box, half = task.box, len(u) // 2
         return jnp.vstack([box.from_unit(u[:half]), box.around(box.least).from_unit(u[half:])])

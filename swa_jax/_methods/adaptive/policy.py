@@ -19,7 +19,7 @@ from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
 from swa_jax._methods.moves.walk import Walk
-from swa_jax._methods.points import Box, Point
+from swa_jax._methods.points import Point
 from swa_jax._methods.progress import NEVER, Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._methods.streams.policy import HOPELESS, Policy
@@ -95,7 +95,9 @@ class Thorough(Policy):
             held = self.minima.first(len(progress.wanted_minima))
             dice = noise.dice(noise.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
             origin = choose(jnp.isfinite(held.fun[0]), collecting.pick(held, dice), origin)
-        situation = situation._replace(box=Box(box.lower + inset, box.upper - inset), origin=origin)
+        situation = situation._replace(
+            box=box.with_sides(box.lower + inset, box.upper - inset), origin=origin
+        )
         # Each move is judged as if it had had this job, or all would be tried at once.
         moves = moves._replace(bandit=moves.bandit.learn(0, self.summary.length))
         return moves.only_starts(self.surveying), situation

@@ -13,7 +13,7 @@ from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.constrained import Constrained
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.local.minimax import Minimax
-from swa_jax._methods.points import Point
+from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import choose, count, rows
@@ -161,13 +161,20 @@ def _advance(
         pinned &= ~near & survey.placing.any()
         frozen = pinned & survey.placing
     goal = Minimax(job.weights, job.reference, frozen)
+
+    def within(descent: Descent, box: Box) -> Descent:
+        if task.is_plain:
+            return descents.advance(descent, point, box, task.eps, goal)
+        own = Constrained(task.within(box), goal, tolerances, descent.notes)
+        return constrained.advance(descent, point, own)
+
+    descent = descents.across_seams(within, lane.descent, point.x, task.box)
+    task = task.within(task.box.centred(descent.x))
     if task.is_plain:
-        descent = descents.advance(lane.descent, point, task.box, task.eps, goal)
         stationarity, limits = goal.stationarity(descent, task.box), None
     else:
-        within = Constrained(task, goal, tolerances, lane.descent.notes)
-        descent = constrained.advance(lane.descent, point, within)
-        stationarity, limits = within.stationarity(descent), within.limits(descent)
+        judged = Constrained(task, goal, tolerances, lane.descent.notes)
+        stationarity, limits = judged.stationarity(descent), judged.limits(descent)
 
     enough = job.tolerance + goal.noise(descent.fun, task.eps)
     if survey is not None:

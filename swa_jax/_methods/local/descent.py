@@ -7,6 +7,7 @@ The streams, the jobs on a front and every polish are this descent. They
 differ in their `Goal`, and in what they deem `enough` to go on for.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -202,6 +203,16 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
         curvature=curvature.void(misleads),
     )
     return goal.aim(descent, tried, box, eps)
+
+
+def across_seams(
+    advance: Callable[[Descent, Box], Descent], descent: Descent, x: Array, box: Box
+) -> Descent:
+    """Let a descent that has tried x `advance` in an ordinary box, which has no seam near x."""
+    if not box.periodic:
+        return advance(descent, box)
+    descent = advance(descent._replace(x=box.nearest(descent.x, x)), box.centred(x))
+    return descent._replace(x=box.wrapped(descent.x), trial=box.wrapped(descent.trial))
 
 
 def stride_out(

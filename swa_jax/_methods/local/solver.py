@@ -6,7 +6,7 @@ from jax import Array
 from swa_jax._methods.local import constrained, least_squares, merit
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.descent import Descent, Goal
-from swa_jax._methods.points import Point
+from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import rounding
@@ -51,12 +51,16 @@ def advance(
 
     A `quick` step takes less work, for a few more evaluations.
     """
-    if not task.is_plain:
-        return merit.advance(descent, point, progress, task)
-    if task.linear:
-        passes = least_squares.QUICK if quick else least_squares.THOROUGH
-        return least_squares.advance(descent, point, task.box, task.eps, passes)
-    return descents.advance(descent, point, task.box, task.eps, goal)
+
+    def within(descent: Descent, box: Box) -> Descent:
+        if not task.is_plain:
+            return merit.advance(descent, point, progress, task.within(box))
+        if task.linear:
+            passes = least_squares.QUICK if quick else least_squares.THOROUGH
+            return least_squares.advance(descent, point, box, task.eps, passes)
+        return descents.advance(descent, point, box, task.eps, goal)
+
+    return descents.across_seams(within, descent, point.x, task.box)
 
 
 def settle(

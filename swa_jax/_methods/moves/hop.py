@@ -34,7 +34,8 @@ class Hop(NamedTuple):
 
 def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:
     """Return x after a bell-shaped step of this width, for these random bits."""
-    return box.from_unit(reflect(box.to_unit(x) + width * noise.bell(words, x.dtype)))
+    u = box.to_unit(x) + width * noise.bell(words, x.dtype)
+    return box.from_unit(reflect(box.shortest(u - 0.5) + 0.5 if box.periodic else u))
 
 
 def adapted(width: Array, wider: Array, narrower: Array) -> Array:

@@ -103,7 +103,12 @@ def _proposed(seed: Array, task: Task, policy: Policy, search: Search, progress:
     reach = jnp.broadcast_to(search.reach, shape)
     job = Job(move, proposal.descends, proposal.uniform, reach, proposal.bar)  # pyright: ignore[reportArgumentType]
     offer = Offer(job, x, keeps & (x != situation.origin))
-    return _sometimes_far(noise.fold(seed, 2), offer, situation, task.box) if task.wide else offer
+    if task.wide:
+        offer = _sometimes_far(noise.fold(seed, 2), offer, situation, task.box)
+    if (x := policy.landings(move, situation, task)) is None:
+        return offer
+    job, x = offer.job._replace(reach=task.box.reach(x) if task.wide else reach), task.rounded(x)
+    return choose(jnp.isnan(x).any(axis=1), offer, Offer(job, x, x != origin))
 
 
 def _sometimes_far(seed: Array, offer: Offer, situation: Situation, box: Box) -> Offer:

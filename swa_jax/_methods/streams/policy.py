@@ -40,6 +40,10 @@ class Policy:
         """Return the moves and their situation as they are to be for the next proposal."""
         return moves, situation
 
+    def landings(self, move: Array, situation: Situation, task: Task) -> Array | None:
+        """Return any points that replace the proposals of these moves. A row with NaN does not."""
+        return None
+
     def restart(self, descent: Descent, now: Array, x: Array, job: Job, task: Task) -> Descent:
         """If `now`, begin a descent at x, for this job."""
         return solver.restart(descent, now, x)

@@ -29,9 +29,11 @@ def ask(search: Search, progress: Progress) -> tuple[Search, Batch]:
     return search, Batch(choose(wanted, streams.descent.trial, progress.best.x[None]), wanted)
 
 
-def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple[Search, Progress]:
+def tell(
+    task: Task, policy: Policy, search: Search, progress: Progress, points: Point
+) -> tuple[Search, Progress]:
     """Take the values of the trials, learn from them at once, and prepare the next."""
-    (before, job, active), box, policy = search.streams, window(task, search.reach), Policy()
+    (before, job, active), box = search.streams, window(task, search.reach)
     search, progress = entered(search, progress, points)
     search, progress, ends = descend(task, policy, search, progress, points)
     progress = progress.reviewed(progress.has_gained(box, task.eps), jobs.reserve(progress, task))

@@ -36,7 +36,7 @@ SINGLE_BASIN = 20
 class Anchor(NamedTuple):
     turn: Array  # 0 for the sum of all objectives, j + 1 for objective j; past m when over.
     weights: Array
-    box: Box
+    box: Box  # Its sides alone. The task's box says which variables are periodic.
     inner: Inner  # The search on the weighted sum.
     best: Point  # The same best point with all its objectives, as a batch of one.
     before: Array  # Its sum when this round began.
@@ -105,7 +105,9 @@ def start(
     )
     own = own_progress(sums, budget, patience, progress)
     search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
-    return Anchor(turn, weights, task.box, Inner(search, own), first, own.best.merit, own.spent)
+    return Anchor(
+        turn, weights, Box(*task.box), Inner(search, own), first, own.best.merit, own.spent
+    )
 
 
 def weighted(points: Point, weights: Array) -> Point:

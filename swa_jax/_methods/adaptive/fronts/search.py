@@ -128,7 +128,7 @@ class Rounds(NamedTuple):
         return Schedule(phases, onward)
 
     def _of_anchor(self, search: Search | None) -> dict[str, Phase]:
-        box = self.task.box if search is None else search.anchor.box
+        box = self.task.box if search is None else self.task.box.with_sides(*search.anchor.box)
         task = dataclasses.replace(self.task, box=box, weights=None)
         return single.Rounds(task, self.lanes).phases()
 
