@@ -13,7 +13,7 @@ import released
 from support import problem, slow_if
 
 import swa_jax as swa
-from swa_jax._storage import states
+from swa_jax._storage import migration, states
 
 CASES = released.cases_of_format_2()
 STREAMS = {
@@ -100,6 +100,14 @@ def test_a_change_of_layout_or_of_phases_changes_the_fingerprint(key, monkeypatc
     phases = states.portable.phases
     monkeypatch.setattr(states.portable, "phases", lambda part: phases(part)[::-1])
     assert fingerprint(state) != before
+
+
+def test_an_older_fit_gets_errors_shaped_like_its_x():
+    x = {"a": np.zeros(3), "b": np.zeros((3, 2))}
+    covariance = np.arange(1, 4)[:, None, None] ** 2 * np.diag([1.0, 4, np.inf])[None]
+    errors = dict(migration.result([("x", x), ("covariance", covariance)], 2))["x_error"]
+    np.testing.assert_array_equal(errors["a"], [1, 2, 3])
+    np.testing.assert_array_equal(errors["b"], [[2, np.inf], [4, np.inf], [6, np.inf]])
 
 
 def test_numpy_alone_reads_the_portable_part(key, tmp_path):

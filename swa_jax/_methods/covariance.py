@@ -47,11 +47,11 @@ def error_bars(point: Point, task: Task, differenced: Array | bool = False) -> t
     # Even a perfect fit is known only to the rounding of its model.
     misfit = jnp.maximum(jnp.sqrt(point.fun), _rounding(point, task.eps))
     scatter, too_few = misfit / jnp.sqrt(residuals - rank), residuals <= rank
-    if task.absolute_sigma and sandwich is None:
-        scatter, too_few = 1, False
     root = jnp.where(seen, 1 / values, 0)[:, None] * axes
     if sandwich is not None:
-        root = _robust(root, units, point.linear)
+        scatter, root = misfit / jnp.sqrt(residuals), _robust(root, units, point.linear)
+    elif task.absolute_sigma:
+        scatter, too_few = 1, False
     scaled = scatter * root * units[None]
     matrix, errors = unless_lost(contract("ki,kj->ij", scaled, scaled), root != 0), length(scaled.T)
 

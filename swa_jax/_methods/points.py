@@ -98,13 +98,13 @@ class Box:
         return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
 
     def reach(self, x: Any) -> Any:
-        """Return 16 to 256 times max(|x|, 1) in each range that is far wider, and else infinity.
+        """Return 16 to 32 times max(|x|, 1) in each range that is far wider, and else infinity.
 
         Such a range, like 1e50 for "no bound", says nothing of the variable's scale. NumPy arrays
         stay in NumPy.
         """
         xp = x.__array_namespace__()
-        size = 16 ** xp.ceil(xp.log2(xp.clip(abs(x), 1, xp.finfo(x.dtype).max / WIDE)) / 4)
+        size = 2 ** xp.ceil(xp.log2(xp.clip(abs(x), 1, xp.finfo(x.dtype).max / WIDE)))
         wide = xp.broadcast_to(self.width, x.shape) / (16 * WIDE) > size
         if self.periodic:
             wide &= ~np.broadcast_to(self.mask, x.shape)

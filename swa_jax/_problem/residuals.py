@@ -4,9 +4,9 @@
 and its code does not depend on the amount of data.
 
 With a robust loss, the covariance also needs the two matrices of the sandwich estimate: the sums of
-psi' j j' and of psi^2 j j' over the rows j of the plain Jacobian. They follow R as further rows.
-They are in the coordinates R x, in which they are well conditioned, and psi is in units of the root
-mean square of the residuals.
+psi' j j' and of (psi / (1 - h))^2 j j' over the rows j of the plain Jacobian, of leverage h. They
+follow R as further rows. They are in the coordinates R x, in which they are well conditioned, and
+psi is in units of the root mean square of the residuals.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,7 @@ from swa_jax._problem.losses import Loss, Robust
 MAX_VARIABLES, MAX_REVERSE = 64, 1_024
 MAX_JACOBIAN = 2**24  # Numbers. A larger one is never formed.
 MAX_BY_HAND = 2**16  # Multiplications in a QR factorisation. For more, a call to LAPACK pays.
+MAX_LEVERAGE = 0.99  # At 1, a residual is only rounding.
 BLOCK = 2**12  # Rows that are factorised together, so that they stay in the cache.
 
 
@@ -62,7 +63,8 @@ def evaluated(
         return _stacked(r, half, limits, rows, z, factor)
     upright = gram_schmidt.triangle(jnp.vstack([factor.T, z]))
     axes = gram_schmidt.inverse(upright[:n])
-    halves = [contract("ik,jk->ij", products(each, axes), axes) for each in _weights(robust)]
+    squares = jax.lax.scan(lambda total, v: (total + linear(v) ** 2, None), 0 * r, axes)[0]
+    halves = [contract("ik,jk->ij", products(w, axes), axes) for w in _weights(robust, squares)]
     return _stacked(r, half, limits, rows, upright[n], jnp.vstack([upright[:n].T, *halves]))
 
 
@@ -95,17 +97,22 @@ def _joined(r: Any, plain: Any, limits: Any, rows: Any, loss: Loss | None) -> tu
     times = contract if xp is jnp else np.einsum
     plain = xp.where(xp.isfinite(plain), plain, 0)
     turned = times("ij,kj->ik", gram_schmidt.inverse(factor[:n]), plain)
-    halves = [times("ik,jk->ij", turned * each[None], turned) for each in _weights(robust)]
+    weights = _weights(robust, xp.sum(turned**2, axis=0))
+    halves = [times("ik,jk->ij", turned * each[None], turned) for each in weights]
     return _stacked(r, half, limits, rows, factor[n], xp.concat([factor[:n].T, *halves]))
 
 
-def _weights(robust: Robust) -> tuple[Any, Any]:
-    """Return those of the two matrices of the sandwich."""
+def _weights(robust: Robust, squares: Any) -> tuple[Any, Any]:
+    """Return those of the sandwich's matrices, given the squared lengths of the rows of J R^-1.
+
+    A fit bends towards a point of high leverage, whose residual then understates its error.
+    MacKinnon and White's HC3 makes up for that.
+    """
     xp = robust.residuals.__array_namespace__()
     size = xp.sqrt(xp.mean(robust.residuals**2))
-    return robust.curvature, xp.where(
-        size > 0, robust.influence / xp.where(size > 0, size, 1), 1
-    ) ** 2
+    influence = xp.where(size > 0, robust.influence / xp.where(size > 0, size, 1), 1)
+    leverage = xp.minimum(robust.slopes**2 * squares, MAX_LEVERAGE)
+    return robust.curvature, (influence / (1 - leverage)) ** 2
 
 
 def _stacked(r: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any) -> tuple[Any, Any]:

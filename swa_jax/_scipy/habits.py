@@ -11,8 +11,13 @@ from swa_jax._checks import warn
 
 def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and the upper bounds, from pairs, `(lower, upper)` or a `Bounds`."""
-    unbounded: Any = [(None, None)]
-    bounds = unbounded if bounds is None and x0 is not None else bounds
+    if bounds is None:
+        if x0 is None:
+            raise ValueError(
+                "bounds must be a (low, high) pair for each variable, or else the size of x is "
+                "unknown. For no bounds, give an x0."
+            )
+        bounds = [(None, None)]
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         pairs, other = _as_sides((bounds.lb, bounds.ub)), None
     else:
