@@ -31,8 +31,6 @@ def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             "bounds must be a (low, high) pair for each variable, (lower, upper), or a "
             f"scipy.optimize.Bounds, not {bounds!r}. The order is minimize(fun, bounds, x0)."
-            + " For no bounds, give an x0."
-            * (bounds is None)
         )
     if len(pairs) == 1 and x0 is not None:  # As in SciPy, one pair then covers every variable.
         pairs = np.repeat(pairs, np.size(x0), axis=0)
