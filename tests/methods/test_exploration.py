@@ -130,18 +130,18 @@ def test_a_metric_is_learned_only_for_a_turned_funnel_and_makes_it_round(turned)
         np.testing.assert_allclose(learned.shape @ learned.inverse, np.eye(8), atol=1e-9)
 
 
-@pytest.mark.parametrize("bowl", [False, True])
-def test_correlated_gradients_call_for_a_metric_only_round_a_bowl(bowl):
+@pytest.mark.parametrize("kind", ["bowl", "ripples", "collisions"])
+def test_correlated_gradients_call_for_a_metric_round_a_bowl_or_among_ripples(kind):
     def fun(x):
+        wave = jnp.sin(9 * (x[0] - x[1]))
+        value = 1 / (1.001 + wave) if kind == "collisions" else wave
         return (
-            bowl * (x @ x + 30 * (x[0] - x[1]) ** 2)
-            + jnp.sin(9 * (x[0] - x[1]))
-            + jnp.sin(9 * x).sum() / 9
+            (kind == "bowl") * (x @ x + 30 * (x[0] - x[1]) ** 2) + value + jnp.sin(9 * x).sum() / 9
         )
 
     taken = samples_of(fun, 8)
     assert metric.misleads(*jax.jit(samples.covariances)(taken), taken.total)
-    assert after_review(Regression.fit, taken).skew == bowl
+    assert after_review(Regression.fit, taken).skew == (kind != "collisions")
 
 
 def test_a_new_metric_restarts_the_samples_but_keeps_their_scale():
