@@ -54,9 +54,7 @@ class Signature:
     residuals: bool = False  # `fun` gives those, and the value is the sum of their squares.
     linear: bool = False  # Each evaluation brings them, condensed.
     noisy: bool = False  # `fun` takes the data of a key, after `args`.
-    loss: str | None = (
-        None  # Its scale follows `args` among the parameters, and `fun` never sees it.
-    )
+    loss: str | None = None  # Its scale follows `args` in the parameters. `fun` never sees it.
     absolute_sigma: bool = False
 
     @staticmethod
