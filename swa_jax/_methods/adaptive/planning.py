@@ -32,6 +32,8 @@ MATCH = 0.5
 # In a very wide box, the explorers work in all of it from so many evaluations per stream to twice
 # as many, and again after each further factor of 4. That is a third of the time.
 FIRST_WHOLE = 32
+# The streams' weight if several minima are wanted. An explorer can only improve on the best one.
+COLLECTING = 8.0
 TICKS = 4  # The streams' turn. A stream seldom ends two descents in so few.
 
 
@@ -54,7 +56,8 @@ def plan(task: Task, search: Search, progress: Progress) -> tuple[Search, Progre
     serial = (number > 1) & (lanes > 1) & _is_serial(summary.length, progress)
 
     weights = [search.explorers[name].weight(context) for name in ARMS[:-1]]
-    weights = jnp.stack([*weights, jnp.ones_like(context.spent)])
+    own = 1 if progress.wanted_minima is None else COLLECTING
+    weights = jnp.stack([*weights, jnp.full_like(context.spent, own)])
     arms = search.arms.faded(fading(last.began, context.spent)).renewed(last.won, weights)
     alone = jnp.maximum(progress.num_evals - last.ends_at, 0)
     arms = choose(number > 1, _paid(arms, weights, lanes, alone, serial, progress), arms)
