@@ -130,18 +130,21 @@ def test_a_metric_is_learned_only_for_a_turned_funnel_and_makes_it_round(turned)
         np.testing.assert_allclose(learned.shape @ learned.inverse, np.eye(8), atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["bowl", "ripples", "collisions"])
+@pytest.mark.parametrize("kind", ["bowl", "ripples", "collisions", "saddle"])
 def test_correlated_gradients_call_for_a_metric_round_a_bowl_or_among_ripples(kind):
     def fun(x):
-        wave = jnp.sin(9 * (x[0] - x[1]))
-        value = 1 / (1.001 + wave) if kind == "collisions" else wave
-        return (
-            (kind == "bowl") * (x @ x + 30 * (x[0] - x[1]) ** 2) + value + jnp.sin(9 * x).sum() / 9
-        )
+        wave, across = jnp.sin(19 * (x[0] - x[1])), x[0] - x[1]
+        value = {
+            "bowl": x @ x + 30 * across**2 + wave,
+            "ripples": wave,
+            "collisions": 1 / (1.001 + wave),
+            "saddle": across * (x[2] - x[3]),
+        }[kind]
+        return value + jnp.sin(19 * x).sum() / 19
 
     taken = samples_of(fun, 8)
     assert metric.misleads(*jax.jit(samples.covariances)(taken), taken.total)
-    assert after_review(Regression.fit, taken).skew == (kind != "collisions")
+    assert after_review(Regression.fit, taken).skew == (kind in ("bowl", "ripples"))
 
 
 def test_a_new_metric_restarts_the_samples_but_keeps_their_scale():

@@ -7,6 +7,7 @@ metric, which are used only at moderate n.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from swa_jax._methods.models.bowl import fit_slopes
@@ -28,8 +29,10 @@ from swa_jax._numerics.factors import cholesky, solve_lower
 # One value tells less and less about n slopes. Beyond this n, gradients tell more.
 MAX_FULL = 256
 OUTLIER = 3.0  # For the metric, no gradient counts as more than this many times the usual one.
-
 EVEN = 0.9  # Ripples keep this share of their squared gradients under that limit, and atoms little.
+# The values' variance, as a share of what their gradients would give on a plane. A smooth function
+# has a tenth or more. This little means some fifteen ripples across the box.
+RIPPLED = 2e-3
 
 
 class Samples(NamedTuple):
@@ -135,9 +138,13 @@ def explained(samples: Samples) -> Array:
 
 
 def shows_ripples(samples: Samples) -> Array:
-    """Return whether the gradients are all of a size, so that hardly any is an outlier."""
+    """Return whether the gradients are all of a size, and far steeper than the values explain."""
+    assert samples.gram is not None
     assert samples.steepness is not None
-    return jnp.trace(samples.steepness[1:, 1:]) > EVEN * samples.sums[4].sum()
+    z, _, zz, _, gg = samples.sums / jnp.maximum(samples.total, 1)
+    f, ff = samples.gram[-1, np.array([0, -1])] / jnp.maximum(samples.total, 1)
+    even = jnp.trace(samples.steepness[1:, 1:]) > EVEN * samples.sums[4].sum()
+    return even & (ff - f * f < RIPPLED * jnp.sum((zz - z * z) * gg))
 
 
 def covariances(samples: Samples) -> tuple[Array, Array]:
