@@ -7,38 +7,19 @@ saves to merge kernels.
 
 import collections
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 import common
+import hlo
 import jax
 import numpy as np
 from throughput import CASES, LANES
 
 import swa_jax as swa
-
-FREE = "parameter", "get-tuple-element", "tuple", "bitcast", "constant"
-CONTROL = "while", "conditional", "call"
-
-
-class Operation(NamedTuple):
-    name: str
-    kind: str
-    line: str
-
-
-def bodies(text: str) -> dict[str, list[Operation]]:
-    def operations(body: str) -> list[Operation]:
-        found = re.findall(r"^(\s+(?:ROOT )?%(\S+) = .*? ([\w-]+)\(.*)", body, re.M)
-        return [Operation(name, kind, line) for line, name, kind in found if kind not in FREE]
-
-    found = re.findall(r"^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text, re.S | re.M)
-    return {name: operations(body) for name, body in found}
 
 
 def measure(problem: swa.Problem, ticks: int) -> list[int]:
@@ -54,20 +35,14 @@ def measure(problem: swa.Problem, ticks: int) -> list[int]:
         events = (each for plane in profile.planes for line in plane.lines for each in line.events)
         ran = collections.Counter(event.name for event in events)
 
-    program, totals = bodies(step.as_text()), collections.Counter()
-    for name, kind, line in (each for body in program.values() for each in body):
-        if kind == "while" and "known_trip_count" not in line:
-            body = program[re.findall(r"body=%([\w.-]+)", line)[0]]
-            totals[kind] += ran[name] + ran[body[0].name]
-        elif kind != "while":
-            totals[kind if kind in CONTROL else "kernel"] += ran[name]
-    loops = (re.findall(r"body=%([\w.-]+)", op.line) for ops in program.values() for op in ops)
-    tick = max(
-        (program[name] for names in loops for name in names),
-        key=lambda body: sum("swa_streams" in each.line for each in body),
-    )
+    program, totals = hlo.bodies(step.as_text()), collections.Counter()
+    for op in (each for body in program.values() for each in body):
+        if op.kind == "while" and op.turns is None:
+            totals[op.kind] += ran[op.name] + ran[program[op.parts[0]][0].name]
+        elif op.kind != "while":
+            totals[op.kind if op.kind in hlo.CONTROL else "kernel"] += ran[op.name]
     each_round = (totals[kind] // rounds for kind in ("kernel", "while", "conditional"))
-    in_tick = len(tick), sum(each.kind in CONTROL for each in tick)
+    in_tick = hlo.cost(program, hlo.loop_of(program, "swa_streams"))
     return [*in_tick, int(state.num_evals) // rounds, *each_round]
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.points import Box, Constraints, Point
-from swa_jax._numerics.arrays import comparable, divide, finite_or_zero, ranks
+from swa_jax._numerics.arrays import comparable, divide, finite_or_zero, projections, ranks
 
 # A violation within the tolerance costs this many times what the objective could gain by moving as
 # far. So using up the tolerance does not pay, even at a sharp corner.
@@ -49,10 +49,9 @@ class Limits(NamedTuple):
 
 def blur(x: Array, grad: Array, box: Box, eps: float) -> Array:
     """Return the rounding error to be expected in each constraint."""
-    terms = jnp.abs(finite_or_zero(grad))
-    sums = jnp.sum(terms * jnp.abs(x)[None], axis=1)
     # Near 0 the terms say nothing of the constants that they cancel.
-    return 2 * eps * (sums + jnp.max(terms * jnp.minimum(box.width / 8, 1)[None], axis=1))
+    sizes = jnp.maximum(jnp.abs(x), jnp.minimum(box.width / 8, 1))
+    return 2 * eps * projections(jnp.abs(finite_or_zero(grad)), sizes)
 
 
 def widened(

@@ -4,14 +4,18 @@ There a `cond` with a batched predicate runs both branches, and a `while_loop` s
 that it carries. These ask only whether any run of the batch is due, and select what has changed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from swa_jax._numerics.arrays import Tree, choose
+
+WRITTEN_OUT = 8  # Turns of a loop. More take too long to compile.
 
 
 @jax.custom_batching.custom_vmap
@@ -75,6 +79,19 @@ def repeated(times: int, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     return work(state) if times == 1 else jax.lax.fori_loop(0, times, lambda _, s: work(s), state)
 
 
+def short_loop(times: int, work: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+    """As `lax.fori_loop` from 0, for little work. A GPU can fuse it only if it is written out."""
+    if on_accelerator() and times <= WRITTEN_OUT:
+        return functools.reduce(lambda state, k: work(np.int32(k), state), range(times), state)
+    return jax.lax.fori_loop(0, times, work, state)
+
+
+def on_accelerator() -> bool:
+    """Return whether to trace for one. Such code gives the same values on any device."""
+    device = jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(device, "platform", device) != "cpu"
+
+
 def ticks_between_checks() -> int:
     """Return how often a loop asks whether to go on. A GPU must wait for each answer."""
-    return 1 if jax.default_backend() == "cpu" else 8
+    return 8 if on_accelerator() else 1

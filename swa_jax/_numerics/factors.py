@@ -6,6 +6,7 @@ good. So on a CPU a batch is factorised one matrix at a time.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,8 @@ def solve_lower(factor: Array, b: Array, transposed: bool = False) -> Array:
         return one_at_a_time(solve, factor, b)
 
     def in_groups(factor: Array, b: Array) -> Array:
-        (size, count), width = b.shape, (THREADED_SIDE - 1) // len(b)
+        size, count = b.shape
+        width = math.ceil(count / math.ceil(count / ((THREADED_SIDE - 1) // size)))
         groups = jnp.pad(b.T, [(0, -count % width), (0, 0)]).reshape(-1, width, size)
         return jax.lax.map(lambda g: solve(factor, g.T).T, groups).reshape(-1, size)[:count].T
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax._numerics.arrays import take_row
+from swa_jax._numerics.control import short_loop
 
 # What is left of a column is taken for rounding below this many roundings of its length.
 ROUNDINGS = 4
@@ -51,7 +52,7 @@ def triangle(columns: Any) -> Any:
     blank = xp.zeros((count, count - 1), dtype=columns.dtype)
     carry = columns, blank, xp.max(xp.abs(columns), axis=1)
     if xp is jnp:
-        return jax.lax.fori_loop(0, count - 1, eliminate, carry)[1]
+        return short_loop(count - 1, eliminate, carry)[1]
     with np.errstate(invalid="ignore"):
         return functools.reduce(lambda carry, k: eliminate(k, carry), range(count - 1), carry)[1]
 
@@ -106,7 +107,7 @@ def damped_solution(jacobian: Array, residuals: Array, damping: Array) -> Damped
 
     upper = jnp.vstack([jacobian.T, residuals])
     columns = jnp.hstack([upper, root * jnp.eye(n + 1, n, dtype=upper.dtype)])
-    columns = jax.lax.fori_loop(0, n, eliminate, columns)
+    columns = short_loop(n, eliminate, columns)
     # The lower parts of the others are directions that are conjugate in J'J + damping.
     overlaps = jnp.sum(columns[:, count:] * columns[n:, count:], axis=1)
     inverse = jnp.sum(overlaps[:n] ** 2 / jnp.sum(columns[:n] ** 2, axis=1))

@@ -2,11 +2,12 @@
 
 XLA's CPU compiler gives each result a kernel of its own, or three for a sum of products, and
 copies cheap work into every kernel that needs it. Each costs time to compile and to run. A
-reduction with several results is the exception: it stays one kernel, on every device. So
+reduction with several results is the exception: it stays one kernel. So
 reductions of one shape are merged, and small arrays that many need are stored together, as the
 results of a trivial reduction. (`lax.optimization_barrier` does not store them on a CPU.)
 
-The rewritten code is not differentiable. SWA_JAX_MERGE_KERNELS=0 turns the rewrite off.
+The rewritten code is not differentiable. It is not made for a GPU, whose compiler makes fewer
+kernels without it. SWA_JAX_MERGE_KERNELS=0 turns the rewrite off.
 """
 
 import collections
@@ -23,6 +24,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from swa_jax._numerics.arrays import Tree
+from swa_jax._numerics.control import on_accelerator
 
 ENABLED = os.environ.get("SWA_JAX_MERGE_KERNELS") != "0"
 LONG = 512  # Along a longer axis, a kernel's time is in its work and not in its launch.
@@ -96,7 +98,7 @@ class Code:
         """Compute some of the outputs from the inputs that they need."""
         operations, _ = _live(self.operations, outputs)
         arrays, ends = _Arrays(given), set(outputs)
-        if not ENABLED:
+        if not _merges():
             for operation in operations:
                 arrays.apply(operation)
             return [arrays[value] for value in outputs]
@@ -105,6 +107,10 @@ class Code:
             if not (len(batch) == 1 and batch[0].stores and batch[0].operation.outputs[0] in ends):
                 arrays.compute(batch)
         return [arrays[value] for value in outputs]
+
+
+def _merges() -> bool:
+    return ENABLED and not on_accelerator()
 
 
 def compact(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -120,7 +126,7 @@ def compact(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 def stored(tree: Tree) -> Tree:
     """The same arrays, each computed once, however many kernels read it."""
-    return jax.tree.map(lambda a: _store([a])[0] if ENABLED and _is_small(a.shape) else a, tree)
+    return jax.tree.map(lambda a: _store([a])[0] if _merges() and _is_small(a.shape) else a, tree)
 
 
 def computed_once(array: Any) -> Array:

@@ -27,6 +27,17 @@ def own_modes() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace products at the highest precision, unless the user has set one.
+
+    In a batch of points, a GPU would compute a float32 `A @ x` to only three digits.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
+
+
 def without_mesh() -> contextlib.AbstractContextManager[object]:
     """Hide any mesh that the user has set."""
     return jax.set_mesh(Mesh(np.empty((), object), ()))

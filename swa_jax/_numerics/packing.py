@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -92,3 +92,13 @@ class Packing:
                 buffer = jnp.concatenate([buffer, *changed]).at[index].get(mode="promise_in_bounds")
             packs.append(buffer)
         return packs + [new[i] for i in self._large]
+
+
+def packers(tree: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """Under a trace: return functions from such a pytree to its buffers, and back."""
+    leaves, structure = jax.tree.flatten(tree)
+    packing = Packing(leaves)
+    return (
+        lambda tree: list(map(jnp.concatenate, packing.parts(jax.tree.leaves(tree)))),
+        lambda buffers: jax.tree.unflatten(structure, packing.unpack(buffers)),
+    )

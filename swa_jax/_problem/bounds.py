@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._checks import first_index, is_traced, unmasked, warn, whole_number
+from swa_jax._checks import first_index, is_key, is_traced, unmasked, warn, whole_number
 from swa_jax._numerics import memory
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.precision import REMEDY
@@ -26,6 +26,8 @@ def is_number_list(node: Any) -> bool:
 
 def as_numbers(name: str, value: Any) -> Any:
     """Convert to a real array: NumPy where the value is known, so that it can be checked."""
+    if isinstance(value, jax.Array) and not is_traced(value) and not is_key(value):
+        value = jax.device_get(value)  # By name, as `jax.transfer_guard` asks.
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value))
     except (TypeError, ValueError) as error:

@@ -18,8 +18,9 @@ from swa_jax._checks import is_traced
 from swa_jax._methods.constraints import Kinds
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Batch, values_shape
+from swa_jax._numerics import short_sums
 from swa_jax._numerics.arrays import along
-from swa_jax._numerics.modes import own_modes
+from swa_jax._numerics.modes import full_precision, own_modes
 from swa_jax._problem import arguments, differentiable, infinite, precision, residuals, sampling
 from swa_jax._problem.bounds import whole_bounds, widest
 from swa_jax._problem.differentiable import Function, jacobian
@@ -142,6 +143,12 @@ class Program:
             self.sloped, self._call = differentiable.first_that_works(jaxpr, trace)
 
     @functools.cached_property
+    def evaluation(self) -> Any:
+        """The same as `sloped`, in the form that runs fastest."""
+        with own_modes():
+            return short_sums.written_out(self.sloped)
+
+    @functools.cached_property
     def call(self) -> Function:
         """It has both modes, of which a fit's Jacobian may have tried only the forward one."""
         if not self.signature.linear:
@@ -151,7 +158,7 @@ class Program:
             value = functools.partial(self.signature.value, call)
             return jax.eval_shape(jax.jacrev(value, 1), *self._inputs)
 
-        with own_modes():
+        with own_modes(), full_precision():
             return differentiable.first_that_works(self.jaxpr, trace)[1]
 
     @functools.cached_property
@@ -275,10 +282,11 @@ class Objective:
         """One evaluation: the values, and the gradient or the Jacobian."""
         given = self.outward(x)
         if differentiable or not isinstance(self.program, Program):
-            forward = self.program.forward
-            fun, grad = self.signature.with_slope(self.program.call, self.params, given, forward)
+            call, forward = self.program.call, self.program.forward
+            with full_precision():  # Any custom derivative is traced only now.
+                fun, grad = self.signature.with_slope(call, self.params, given, forward)
         else:
-            sloped, params = self.program.sloped, jax.tree.leaves(self.params)
+            sloped, params = self.program.evaluation, jax.tree.leaves(self.params)
             fun, grad = jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, given)  # pyright: ignore[reportAttributeAccessIssue]
         if self.logs is not None:
             grad *= along(self.logs.stretch(given), grad)
@@ -306,6 +314,7 @@ _programs: OrderedDict[Hashable, Program] = OrderedDict()
 _lock = threading.Lock()
 
 
+@full_precision()
 def flatten(problem: Problem, untraced: bool = False) -> Objective:
     """Trace `problem.fun` anew, so that nothing that it reads is stale."""
     problem = check_problem(problem)
@@ -340,6 +349,11 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
         params = params[0], [*params[1], scale.astype(signature.dtype)]
     box = Box(*(layout.ravel(side, signature.dtype) for side in (problem.lower, problem.upper)))
     return Objective(params=params, signature=signature, program=program, **searched(problem, box))
+
+
+def as_written(problem: Problem, signature: Signature) -> Program:
+    """Return a program with no precision but the user's. Checkpoints hold a digest of this one."""
+    return Program(_trace(problem)[0], signature)
 
 
 def searched(problem: Problem, bounds: Box) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from swa_jax._numerics.arrays import choose
 from swa_jax._numerics.control import (
     batched_alike,
     in_any_run,
+    on_accelerator,
     repeated,
     ticks_between_checks,
     uncounted,
@@ -25,6 +26,7 @@ from swa_jax._numerics.control import (
     when,
 )
 from swa_jax._numerics.meshes import put_rows
+from swa_jax._numerics.packing import packers
 from swa_jax._problem.objective import Objective
 from swa_jax._run import code
 from swa_jax._run import state as states
@@ -129,16 +131,19 @@ class _Driver:
     def ticks(self, state: State, most: int | None = None) -> State:
         """Tick until all runs are done, or at `most` so often. Those need no select."""
         stride = math.gcd(most or 0, ticks_between_checks())
+        lone = jax.jit(functools.partial(self.lone, TICK))  # So vmap need not go through it twice.
+        # A loop copies most arrays that it carries, and on a GPU each copy is a launch.
+        pack, unpack = packers(state) if on_accelerator() else (lambda state: state,) * 2
 
-        tick = jax.jit(functools.partial(self.lone, TICK))  # So vmap need not go through it twice.
+        def some(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+            return loop[0] + stride, repeated(stride, lambda s: pack(lone(unpack(s))), loop[1])
 
-        def some(loop: tuple[Array, State]) -> tuple[Array, State]:
-            return loop[0] + stride, repeated(stride, tick, loop[1])
+        def going(loop: tuple[Array, Any]) -> Array:
+            return in_any_run(~unpack(loop[1]).done) & (most is None or loop[0] < most)
 
-        def going(loop: tuple[Array, State]) -> Array:
-            return in_any_run(~loop[1].done) & (most is None or loop[0] < most)
-
-        return jax.lax.while_loop(going, _named([TICK], some), (jnp.int32(0), state))[1]
+        return unpack(
+            jax.lax.while_loop(going, _named([TICK], some), (jnp.int32(0), pack(state)))[1]
+        )
 
     def run(self, entry: Any, state: State, in_loop: bool = False) -> State:
         """Go on for as long as the run is at one of the phases of this entry."""

@@ -204,7 +204,7 @@ class Result:
 def with_warnings(result: Result) -> Result:
     """Return it, after a warning if a fit's value of 0 would pass for a perfect one."""
     known = result.covariance is not None and not is_traced(result.status)
-    if known and np.any(np.asarray(result.status) == Status.UNDERFLOW):
+    if known and np.any(jax.device_get(result.status) == Status.UNDERFLOW):
         warn(_MESSAGES[Status.UNDERFLOW])
     return result
 

@@ -1,5 +1,6 @@
 """The checks with which every call on a state begins."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -39,13 +40,19 @@ def resume(
 
 
 def host_device(name: str, given: Any, objective: Objective, method: Method) -> Any:
-    """The device for a run whose points are evaluated outside."""
+    """The device for a run whose points are evaluated outside.
+
+    It is a CPU, or else each small batch would travel to an accelerator and back.
+    """
     if reason := must_fuse(given, objective, method):
         raise TypeError(
             f"{name} leaves the evaluations to you, which is not possible {reason}. Call it from "
             "Python without that, or write the objective in JAX and use swa_jax.run."
         )
-    return device_of((given, objective))
+    device = device_of((given, objective))
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave out the CPU.
+        return device if device.platform == "cpu" else jax.local_devices(backend="cpu")[0]
+    return device
 
 
 def flatten_for_run(problem: Problem) -> Objective:

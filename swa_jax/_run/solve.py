@@ -145,17 +145,27 @@ def _in_chunks(
     words: Array, objective: Objective, method: Method, options: Options, watch: Watch
 ) -> Result:
     """Come back to Python now and then, for Ctrl-C and the watch. It does not change the result."""
+    device = device_of((words, objective, options))
+
+    def sent(tree: Any) -> Any:
+        with jax.default_device(device), modes.own_modes():
+            return jax.device_put(tree)
+
+    # An array in NumPy would travel to the device again with each chunk.
+    objective, method, options = sent((objective, method, options))
     state = call(fused.begin, words, objective, method, options)
+    done, spent = jax.device_get((state.done, state.num_evals))
     flags = compiler.for_whole_run(objective.size)
     advance = code.jitted(fused.advance, words, objective, method, options, **flags)
     pace = getattr(objective.program, "notes", {}).setdefault(state._origin, Pace())
 
     def work(evals: int) -> int:
-        nonlocal state
-        evals = 0 if watch.needs_python else evals
+        nonlocal state, done, spent
+        before, evals = spent, 0 if watch.needs_python else evals
         with modes.own_modes():
-            before, state = state.num_evals, advance(state, objective, method, np.int32(evals))
-        return int(state.num_evals) - int(before)
+            state = advance(state, objective, method, sent(np.int32(evals)))
+        done, spent = jax.device_get((state.done, state.num_evals))
+        return int(spent - before)
 
     @modes.own_modes()
     def result() -> Result:
@@ -164,10 +174,10 @@ def _in_chunks(
         )
 
     with contextlib.closing(watch):
-        while not state.done:
+        while not done:
             pace.chunk(work)
-            if not state.done and watch.stops(lambda: state, result):  # noqa: B023
-                state = _stopped(state)
+            if not done and watch.stops(lambda: state, result):  # noqa: B023
+                state = sent(_stopped(state))
                 break
         watch.show(state)
     return result()

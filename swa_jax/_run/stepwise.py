@@ -79,7 +79,7 @@ class Stepper:
     ) -> "Stepper":
         """`meanwhile` is called as soon as the shapes are known."""
         task = task_of(objective, method, options.weights, options.spread)
-        arguments = jax.tree.map(_strong, (words, task, method, options))
+        arguments = jax.tree.map(_strong, (jax.device_get(words), task, method, options))
         routines = _routines(arguments, task, method, device)
         recipe = Recipe(functools.partial(states.begin, ""), arguments)
         shapes = routines.prepare("begin", lambda _: recipe, ()).results

@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -40,7 +39,7 @@ def line_up(mesh: Any) -> Mesh:
             f"mesh must be a jax.sharding.Mesh, not a {type(mesh).__name__}. For all devices, use "
             "jax.make_mesh((jax.device_count(),), ('runs',))."
         )
-    devices = list(jnp.zeros(()).devices()) if mesh is None else mesh.devices.ravel()
+    devices = list(jax.device_put(0).devices()) if mesh is None else mesh.devices.ravel()
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
@@ -64,11 +63,14 @@ def exchange(mesh: Mesh, *numbers: int) -> np.ndarray:
 def _place(mesh: Mesh, array: Any, spec: P) -> Any:
     if is_key(array):
         return with_key_data(array, lambda data: _place(mesh, data, spec))
-    if isinstance(array, int | float | complex):
-        return array  # It stays weakly typed.
+    sharding = NamedSharding(mesh, spec)
+    if isinstance(array, int | float | complex):  # It stays weakly typed.
+        return array if mesh.is_multi_process else jax.device_put(array, sharding)
     array = np.asarray(array)
     array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+    places = sharding.addressable_devices_indices_map(array.shape)
+    parts = [jax.device_put(array[index], device) for device, index in places.items()]
+    return jax.make_array_from_single_device_arrays(array.shape, sharding, parts)
 
 
 def _points_at_once(runs: Runs) -> int:
@@ -119,7 +121,7 @@ def _is_uneven(runs: Runs) -> bool:
     return bool(any(limited) or np.max(options.target) > -np.inf or np.ptp(options.max_evals) > 0)
 
 
-def _plan(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[_Plan, int]:
+def plan_for(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[_Plan, int]:
     """Return how a device solves its runs, and how many of a batch one call takes."""
     plan, on_cpu = _Plan(mesh, jax.tree.structure(runs.stacked)), mesh.devices[0].platform == "cpu"
     share, uneven = math.ceil(size / (mesh.size * threads)), _is_uneven(runs)
@@ -143,7 +145,14 @@ def _plan(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[_Plan, int]:
     return dataclasses.replace(plan, in_turn=in_turn), math.ceil(size / parts)
 
 
-def _solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
+def shared_and_own(runs: Runs) -> tuple[list[Any], list[Any]]:
+    """Return the leaves of the inputs that all runs share, and those that have a row for each."""
+    pairs = zip(jax.tree.leaves(runs.stacked), jax.tree.leaves(runs.first), strict=True)
+    leaves = [(None, a) if np.ndim(a) > np.ndim(b) else (a, None) for a, b in pairs]
+    return [shared for shared, _ in leaves], [own for _, own in leaves]
+
+
+def solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
     """Each leaf of the inputs is in one of the two lists, and None in the other."""
 
     def assemble(shared: list[Any], own: list[Any]) -> Inputs:
@@ -169,18 +178,12 @@ class Batches:
 
     def __init__(self, runs: Runs, mesh: Mesh, size: int) -> None:
         self.runs, self.mesh, self.size = runs, mesh, size
-        leaves = jax.tree.leaves(runs.stacked)
-        varies = [
-            np.ndim(a) > np.ndim(b)
-            for a, b in zip(leaves, jax.tree.leaves(runs.first), strict=True)
-        ]
-        pairs = list(zip(leaves, varies, strict=True))
-        self._shared = [None if own else _place(mesh, leaf, P()) for leaf, own in pairs]
-        self._own = [leaf if own else None for leaf, own in pairs]
+        shared, self._own = shared_and_own(runs)
+        self._shared = jax.tree.map(lambda leaf: _place(mesh, leaf, P()), shared)
         self.threads = min(cores.threads(runs, mesh), size)
-        self._plan, self._part = _plan(runs, mesh, size, self.threads)
+        self._plan, self._part = plan_for(runs, mesh, size, self.threads)
         flags = compiler.for_whole_run(runs.first.objective.size, self._plan.lanes)
-        self.function: Any = code.jitted(_solve_batch, *self.arguments(0), **flags)
+        self.function: Any = code.jitted(solve_batch, *self.arguments(0), **flags)
 
     def arguments(self, start: int) -> tuple[Any, ...]:
         """Of `function`, for the part that begins at this run. The last is filled with repeats."""
@@ -191,7 +194,8 @@ class Batches:
     @functools.cached_property
     def compiled(self) -> Any:
         """`function`, under the settings of the thread that first asks for it."""
-        return self.function.lower(*self.arguments(0)).compile()
+        with jax.default_device(self.mesh.local_devices[0]):  # For which to trace.
+            return self.function.lower(*self.arguments(0)).compile()
 
     def solve(self, start: int) -> Result:
         end, compiled = min(start + self.size, self.runs.count), self.compiled

@@ -12,7 +12,7 @@ from swa_jax._methods.classic import optax_step
 from swa_jax._methods.progress import NEVER
 from swa_jax._methods.protocol import Method
 from swa_jax._problem.jaxprs import constants, text
-from swa_jax._problem.objective import Objective
+from swa_jax._problem.objective import Objective, as_written
 from swa_jax._run.state import describe
 from swa_jax._sweep.runs import Runs
 
@@ -23,10 +23,8 @@ def identify(runs: Runs) -> dict[str, Any]:
     """A digest of each part of the sweep, under the name that an error gives it."""
     keys, objective, method, options = runs.stacked
     (captured, args), layout = objective.params, objective.signature.layout
-    program, update = (
-        objective.program,
-        _downstream(method, layout.unravel(runs.first.objective.box.lower)),
-    )
+    program, fun = as_written(runs.problem, objective.signature), runs.problem.fun
+    update = _downstream(method, layout.unravel(runs.first.objective.box.lower))
     # The text of a trace leaves out the arrays inside it, and any custom derivative.
     hidden = [*constants(program.jaxpr), text(program.sloped.jaxpr), *constants(program.sloped)]
     unlimited = options.confirmations is None or np.all(options.confirmations == NEVER)
@@ -46,7 +44,7 @@ def identify(runs: Runs) -> dict[str, Any]:
             "minima": _digest(options.minima),
             "confirmations": _digest(None if unlimited else options.confirmations),
         },
-        "name": runs.name,
+        "name": getattr(fun, "__qualname__", type(fun).__qualname__),
         "versions": f"jax {jax.__version__}, optax {optax.__version__}",
         "code": {
             "objective": _digest(text(program.jaxpr), captured),

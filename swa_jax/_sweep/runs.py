@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -38,8 +37,8 @@ class Inputs(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Runs:
     count: int
-    name: str  # Of the objective.
-    first: Inputs  # Of run 0.
+    problem: Problem  # Of run 0,
+    first: Inputs  # and so are these.
     stacked: Inputs  # The same, with a leading axis on each leaf that differs among the runs.
 
 
@@ -77,7 +76,7 @@ def check_runs(
             f"sweep needs a row of at least one key, not shape {keys.shape}. "
             "Make it with jax.random.split(key, count)."
         )
-    words, count = np.asarray(jax.random.key_data(keys)), len(keys)
+    words, count = jax.device_get(jax.random.key_data(keys)), len(keys)
     problem, method, args = _on_host((problem, method, args))
     x0, weights, starts, lower, upper = _on_host((x0, weights, starts, lower, upper))
 
@@ -121,8 +120,7 @@ def check_runs(
     }
     every = dataclasses.replace(every, params=(captured, [stacks.get(id(a), a) for a in leaves]))
     stacked = Inputs(words, every, method, dataclasses.replace(options, x0=points, **columns))
-    name = getattr(problem.fun, "__qualname__", type(problem.fun).__qualname__)
-    return Runs(count, name, Inputs(words[0], objective, setting, options), stacked)
+    return Runs(count, one, Inputs(words[0], objective, setting, options), stacked)
 
 
 def with_key_data(keys: Array, move: Callable[[Array], Array]) -> Array:
@@ -135,10 +133,11 @@ def _on_host(tree: Any) -> Any:
 
     def fetch(leaf: Any) -> Any:
         if is_key(leaf):
-            return with_key_data(leaf, lambda data: jnp.asarray(np.asarray(data)))
+            return with_key_data(leaf, lambda data: jax.device_put(jax.device_get(data)))
         if not isinstance(leaf, jax.Array):
             return leaf
-        return leaf.item() if leaf.weak_type and not leaf.ndim else np.asarray(leaf)
+        array = jax.device_get(leaf)
+        return array.item() if leaf.weak_type and not leaf.ndim else array
 
     return jax.tree.map(fetch, tree)
 

@@ -85,7 +85,7 @@ class _Batched:
 
     def until(self, enough: Array | int, own: Any, states: list[Array]) -> list[Array]:
         """Tick until so many of these runs are done."""
-        tick = functools.partial(self._tick, self._inward(own))
+        tick = jax.named_scope("swa_tick")(functools.partial(self._tick, self._inward(own)))
         states = jax.lax.while_loop(
             lambda states: count(self.done(self._outward(states))) < enough,
             functools.partial(repeated, ticks_between_checks(), tick),

@@ -49,7 +49,7 @@ def test_a_short_last_batch_and_a_second_sweep_compile_nothing(caplog):
     with jax.log_compiles():
         sweep(keys=keys(1), max_evals=90)
         jax.jit(lambda x: x + 1)(1.0)
-    assert "Compiling" in caplog.text and "_solve_batch" not in caplog.text
+    assert "Compiling" in caplog.text and "solve_batch" not in caplog.text
 
 
 def test_a_failed_run_harms_no_other_and_the_bar_counts_runs(capsys):

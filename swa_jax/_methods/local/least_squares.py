@@ -8,7 +8,6 @@ another.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,6 +23,7 @@ from swa_jax._numerics.arrays import (
     rounding,
     small_product,
 )
+from swa_jax._numerics.control import short_loop
 from swa_jax._numerics.gram_schmidt import damped_solution
 
 # On hard fits, more passes than these save no evaluations. The fewer cost a tenth more.
@@ -172,5 +172,5 @@ def _step(
         return _Pass(step, inside, held | (meets & met), Damping(value, length, curvature))
 
     zeros = jnp.zeros_like(base.x)
-    end = jax.lax.fori_loop(0, passes, solve, _Pass(zeros, zeros, blocked, last))
+    end = short_loop(passes, solve, _Pass(zeros, zeros, blocked, last))
     return end.step, end.damping

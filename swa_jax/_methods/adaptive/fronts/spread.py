@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import choose, divide, squared_distances
+from swa_jax._numerics.arrays import choose, contract, divide, squared_distances
 
 RELAXATIONS = 16  # More hardly lower the distance from the front to the nearest row.
 
@@ -31,16 +31,19 @@ def representatives(points: Array, valid: Array, count: int) -> Array:
     )
     pinned = jnp.any(chosen[:, None] == ends[None], axis=1) & (count > m)
 
-    def owners(centres: Array) -> Array:
-        return jnp.where(valid, jnp.argmin(squared_distances(points, centres), axis=1), count)
+    def members(centres: Array) -> Array:
+        """Return, for each centre, a mask of the points to which it is the nearest."""
+        owners = jnp.argmin(squared_distances(points, centres), axis=1)
+        return valid[None] & (owners[None] == jnp.arange(count)[:, None])
 
     def relax(_: Array, centres: Array) -> Array:
-        weighed = jnp.column_stack([points, jnp.ones_like(points[:, 0])])
-        sums = jax.ops.segment_sum(weighed, owners(centres), count)
+        weighed = choose(valid, jnp.column_stack([points, jnp.ones_like(points[:, 0])]), 0)
+        # A product, since a GPU adds the terms of a scatter in any order.
+        sums = contract("ck,kj->cj", members(centres).astype(points.dtype), weighed)
         return choose(pinned | (sums[:, -1] == 0), centres, divide(sums[:, :-1], sums[:, -1:]))
 
     centres = jax.lax.fori_loop(0, RELAXATIONS, relax, points[chosen])
-    own = owners(centres)[None] == jnp.arange(count)[:, None]
+    own = members(centres)
     nearest = jnp.argmin(jnp.where(own, squared_distances(centres, points), jnp.inf), axis=1)
     chosen = jnp.where(own.any(axis=1), nearest, chosen)
     return chosen[jnp.argsort(points[chosen, first])]
