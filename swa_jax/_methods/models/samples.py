@@ -31,8 +31,8 @@ MAX_FULL = 256
 OUTLIER = 3.0  # For the metric, no gradient counts as more than this many times the usual one.
 EVEN = 0.9  # Ripples keep this share of their squared gradients under that limit, and atoms little.
 # The values' variance, as a share of what their gradients would give on a plane. A smooth function
-# has a tenth or more. This little means some fifteen ripples across the box.
-RIPPLED = 2e-3
+# has a tenth or more. This little means some five ripples across the samples.
+RIPPLED = 2e-2
 
 
 class Samples(NamedTuple):
