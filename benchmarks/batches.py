@@ -1,9 +1,10 @@
-"""Many small problems: `python batches.py PART`, for a PART of speed, refill, confirm, scan, large.
+"""Many small problems: `python batches.py PART`, for speed, race, refill, confirm, scan or large.
 
 All is in float32, on the families of `families.py`. Times are CPU seconds of the whole process.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import runpy
@@ -22,6 +23,7 @@ from families import FAMILIES, Family
 import swa_jax as swa
 
 PROBLEMS, BUDGET, STARTS = 512, 400, 16
+INSTANCES, LOOPED = 1_000, 100  # In the race. A loop is timed on the first few.
 NAMED = {build.__name__: build for build in FAMILIES}
 Solve = Callable[[], Any]  # It returns the best point of each problem.
 
@@ -143,6 +145,67 @@ def speed(given: Any) -> None:
     row("Geometric mean", *(f"{first:.2f}, {warm:.3f}" for first, warm in means))
 
 
+def by_restarts(family: Family, data: Any, enough: np.ndarray) -> Callable[[int], bool]:
+    """Return whether SciPy's `least_squares` or L-BFGS-B, restarted, solves a given problem."""
+    from peers import Stop
+    from scipy.optimize import least_squares, minimize
+
+    box, rng = (family.lower, family.upper), np.random.default_rng(1)
+    fun, jacobian = jax.jit(family.fun), jax.jit(jax.jacfwd(family.fun))
+    both = jax.jit(jax.value_and_grad(family.fun))
+
+    def solves(i: int) -> bool:
+        values = []
+
+        def counted(x: np.ndarray) -> Any:
+            answer = jax.device_get((fun if family.fit else both)(np.float32(x), data[i]))
+            values.append(answer @ answer if family.fit else answer[0])
+            if values[-1] <= enough[i] or len(values) == BUDGET:
+                raise Stop
+            return np.float64(answer) if family.fit else tuple(map(np.float64, answer))
+
+        def slopes(x: np.ndarray) -> np.ndarray:
+            return np.asarray(jacobian(np.float32(x), data[i]), float)
+
+        with contextlib.suppress(Stop):
+            while True:
+                if family.fit:
+                    least_squares(counted, rng.uniform(*box), slopes, box, ftol=1e-6, xtol=1e-6)
+                else:
+                    minimize(counted, rng.uniform(*box), jac=True, bounds=np.transpose(box))
+        return bool(values[-1] <= enough[i])
+
+    return solves
+
+
+def raced(given: Any) -> None:
+    """In a process of its own: print the CPU seconds for all instances, and the share solved."""
+    solver, name = given.only
+    family, data, enough = drawn(name, INSTANCES)
+    if solver == "loop":
+        solves = by_restarts(family, data, enough)
+        compiling = cpu_seconds(lambda: solves(-1))[0]
+        seconds, wins = cpu_seconds(lambda: list(map(solves, range(LOOPED))))
+        return print(json.dumps([compiling + seconds * (INSTANCES - 1) / LOOPED, np.mean(wins)]))
+    own = lambda: swept(family, data, max_evals=BUDGET, target=enough).x  # noqa: E731
+    seconds, x = cpu_seconds(own if solver == "sweep" else by_optimistix(family, data, given))
+    print(json.dumps([seconds, family.solved(x, data, enough)]))
+
+
+def race(given: Any) -> None:
+    """A cell has the seconds with compilation, and the share solved. The ratio is per success."""
+    solvers, ratios = ("sweep", "loop", "optimistix"), []
+    table(f"{INSTANCES:,} instances", "`sweep`", "A loop of SciPy's", "optimistix", "Ratio")
+    for name in given.only or NAMED:
+        cells = [in_child("raced", "--only", solver, name) for solver in solvers]
+        ours, *theirs = (seconds / share if share else np.inf for seconds, share in cells)
+        ratio = min(theirs) / ours
+        ratios += [ratio] * bool(ratio < np.inf)
+        verdict = f"{ratio:.2f}x" if ratio < np.inf else "No peer succeeds"
+        row(name, *(f"{seconds:.1f}, {share:.2f}" for seconds, share in cells), verdict)
+    row("Geometric mean", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}x")
+
+
 def refill(given: Any) -> None:
     """The share of the computed points that count, in 4,096 runs that each have a target."""
     table("Family", "Mean evaluations", "Solved", "Points that count")
@@ -218,7 +281,8 @@ def large(given: Any) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (speed, refill, confirm, scan, large, timed)}
+    every = speed, race, refill, confirm, scan, large, timed, raced
+    parts = {each.__name__: each for each in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--only", nargs="+", help="names of families, or for large the sizes")
@@ -228,7 +292,7 @@ def main() -> None:
         "--baseline", help="a script whose make(family) solves (data, seeds, evals)"
     )
     given = parser.parse_args()
-    if given.part != "timed":
+    if given.part not in ("timed", "raced"):
         header("optimistix", "scipy")
     parts[given.part](given)
 

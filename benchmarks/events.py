@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ import fits
 import fronts
 import jax
 import jax.numpy as jnp
+import literature
+import no_gradients
 import numpy as np
 import peers
 import suites
@@ -25,7 +28,7 @@ STALL = 30  # evosax starts again after this many generations, plus n, without a
 CHUNK = 2_000  # Its evaluations in one compiled call.
 FULL = 0.99  # A front succeeds with this share of the true one's hypervolume.
 
-Instance = tuple[swa.Problem, dict[str, Any]]  # With the options of our run.
+Instance = tuple[Any, dict[str, Any]]  # A problem, with the options of our run.
 Solver = Callable[[Instance, int], Any]  # From a seed, to whether it succeeded.
 
 
@@ -50,11 +53,16 @@ class Event(NamedTuple):
     make: Callable[[int], Instance]  # From a seed.
     peers: dict[str, Solver]  # First the favourite, which needs the fewest evaluations.
     judge: Callable[[swa.Result], Any] = lambda result: result.success
+    in_numpy: Solver | None = None  # Ours, for an objective that JAX cannot trace.
 
     def plain(self, instance: Instance, seed: int) -> Any:
+        if self.in_numpy:
+            return self.in_numpy(instance, seed)
         return self.judge(swa.run(jax.random.key(seed), instance[0], **instance[1]))
 
     def jitted(self, instance: Instance, seed: int) -> Any:
+        if self.in_numpy:
+            return self.in_numpy(instance, seed)
         return self.judge(_jitted(seed, instance[0], **instance[1]))
 
 
@@ -158,6 +166,30 @@ def fit(name: str) -> Event:
     return Event(make, {"least_squares": restarts})
 
 
+def without_gradients(name: str) -> Event:
+    """A cheap NumPy function, so the time is the solvers' own. BiteOpt runs if it is installed."""
+    function = next(each for each in literature.FUNCTIONS if each.name == name)
+
+    def solves(solver: no_gradients.Solver, _: Instance, seed: int) -> bool:
+        """BiteOpt cannot be stopped, so the time after the last call that counts is left out."""
+        last = [Clock.now()]
+
+        def timed(fun: Any, *others: Any) -> None:
+            solver(lambda x: (fun(x), last.append(Clock.now()))[0], *others)
+
+        won = no_gradients.solves(timed, function, seed)
+        Clock.lost = time.perf_counter() - last[-1]
+        return won
+
+    solvers = {
+        label: functools.partial(solves, solver)
+        for label, solver in no_gradients.SOLVERS.items()
+        if label != "BiteOpt" or importlib.util.find_spec("scipybiteopt")
+    }
+    ours = solvers.pop("swa-jax")
+    return Event(lambda _: (None, {}), solvers, in_numpy=ours)
+
+
 def front(name: str) -> Event:
     """We spend a fixed budget, while NSGA-II stops as soon as its front is good enough."""
     make, true = fronts.case(name)
@@ -191,6 +223,7 @@ CASES = [
     (suites.paper("SF3", 10), "basinhopping"),
     (suites.cluster(13), "L-BFGS-B"),
     (suites.FITS[1], "L-BFGS-B"),
+    (suites.FITS[2], "dual_annealing"),
     (suites.valley("Rosenbrock", 100), "L-BFGS-B"),
     (suites.valley("Ellipsoid", 10), "L-BFGS-B"),
 ]
@@ -198,5 +231,7 @@ EVENTS: dict[str, Callable[[], Event]] = {
     **{case.name: functools.partial(one_objective, case, peer) for case, peer in CASES},
     "15 points in a square": functools.partial(constrained, "15 points in a square"),
     "3 peaks, by residuals": functools.partial(fit, "3 peaks"),
+    "2 sines, by residuals": functools.partial(fit, "2 sines"),
+    "Hartmann 6, no gradients": functools.partial(without_gradients, "hartmann_6"),
     "The front of ZDT1": functools.partial(front, "ZDT1"),
 }

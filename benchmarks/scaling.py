@@ -2,10 +2,19 @@
 
 A sweep with the default streams on float32 Rastrigin, at a fixed budget. The memory is the device
 memory of the compiled program on each thread, and the results that the host keeps.
+
+`large` solves a turned Rastrigin function of up to a million variables, which takes an hour.
 """
+
+import argparse
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import common
 import jax
+import suites
 
 import swa_jax as swa
 from swa_jax._sweep.batches import Batches, choose_size, line_up
@@ -39,6 +48,27 @@ def report() -> None:
             common.row(f"{n:,}", seeds, f"{times[i]:.2f}", slower, f"{sizes[i]:.1f}", larger)
 
 
+def solved(n: int) -> tuple[Any, ...]:
+    """Return the success, the evaluations, the seconds of each, and the process's peak memory."""
+    jax.config.update("jax_enable_x64", True)
+    case, start = suites.large_rastrigin(n), time.perf_counter()
+    result = swa.run(jax.random.key(0), case.make(0), target=case.target, max_evals=15_000)
+    evals = int(result.num_evals)
+    return bool(result.success), evals, (time.perf_counter() - start) / evals, common.megabytes()
+
+
+def large(sizes: list[int]) -> None:
+    common.table("n", "Solved", "Evaluations", "ms an evaluation", "Peak MB")
+    for n in sizes:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            success, evals, each, peak = process.submit(solved, n).result()
+        common.row(f"{n:,}", success, f"{evals:,}", f"{1e3 * each:.3g}", f"{peak:,.0f}")
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["large"])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10**4, 10**5, 10**6])
+    given = parser.parse_args()
     common.header()
-    report()
+    large(given.sizes) if given.part else report()

@@ -2,7 +2,7 @@
 
 Each problem has a heat, in which every peer gets a few seconds. The fastest to succeed go on, and
 so does the favourite, which may need longer. Then come three finals: warm, as the first solve of a
-new process, and for 1,000 instances.
+new process, and for 1,000 instances. Last comes the race of `batches.py`, on small problems.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
+import batches
 import common
 import jax
 import numpy as np
@@ -218,6 +219,8 @@ def main() -> None:
         ("swept", f"{INSTANCES:,} instances", 0),
     ):
         show(title, [lines[final] for lines in races if final in lines], slowest)
+    if families := [name for name in batches.NAMED if name.startswith(tuple(given.only))]:
+        batches.race(argparse.Namespace(only=families))
 
 
 if __name__ == "__main__":

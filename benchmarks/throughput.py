@@ -14,7 +14,6 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from evosax.algorithms import Sep_CMA_ES
 
 import swa_jax as swa
 
@@ -43,6 +42,8 @@ def floor(ticks: int, step: float = 1e-3) -> Job:
 
 
 def evosax(ticks: int) -> Job:
+    from evosax.algorithms import Sep_CMA_ES  # gpu.py does without it.
+
     def job(key: jax.Array, problem: swa.Problem) -> tuple[Any, Any]:
         strategy = Sep_CMA_ES(population_size=LANES, solution=jnp.zeros(problem.lower.size))
         params = strategy.default_params

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import swa_jax as swa
+from swa_jax._profile import driver
 
 TIMES = np.linspace(0.5, 4, 12)
 NOISE = np.random.default_rng(1).standard_normal(12)
@@ -40,6 +41,13 @@ def test_a_linear_fit_gets_students_interval(level):
     curve = fit.fun * (1 + ((found.curve_x - fit.x[:, None]) / fit.x_error[:, None]) ** 2 / 10)
     np.testing.assert_allclose(found.curve_fun, curve, rtol=1e-8)
     assert np.all(np.isfinite(curve).sum(axis=1) >= 7) and not np.any(np.diff(found.curve_x) < 0)
+
+
+def test_a_side_that_runs_out_of_points_is_unknown_and_not_open(monkeypatch):
+    monkeypatch.setattr(driver, "POINTS", 2)
+    monkeypatch.setattr(driver, "call", lambda function, *args: jax.jit(function)(*args))
+    found = profiled(posed())[1]
+    assert np.isnan([found.lower, found.upper]).all() and "4 end(s) are unknown" in found.message
 
 
 def least(data, held, value):

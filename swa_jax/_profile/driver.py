@@ -145,11 +145,15 @@ def _profile(
 
     sides = jax.vmap(Side.begin, (None, 0, 0, 0))(centre, first, limits, whole)
     blank = jnp.full((2 * n, POINTS), jnp.nan, centre.dtype)
-    course = _Course(sides, blank, blank, sides.x, jnp.full(2 * n, fun), sides.streak)
+    course = _Course(
+        sides, blank, blank, sides.x, jnp.full(2 * n, fun), jnp.zeros(2 * n, jnp.int32)
+    )
     _, course = jax.lax.while_loop(
         lambda loop: (loop[0] < POINTS) & ~loop[1].sides.done.all(), advance, (jnp.int32(0), course)
     )
-    ends = jnp.where(jnp.tile(objective.box.width > 0, 2), course.sides.end, 0)
+    sides = course.sides
+    ends = jnp.where(sides.done | jnp.isfinite(sides.end), sides.end, jnp.nan)
+    ends = jnp.where(jnp.tile(objective.box.width > 0, 2), ends, 0)
     ends = (origins + signs * ends).reshape(2, n)
     return _reported(objective, course, centre, fun, allowed, ends, level)
 

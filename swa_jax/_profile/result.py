@@ -18,8 +18,8 @@ class Profile:
 
     Attributes:
         lower: The lower end of each interval, shaped like `x`. It is -inf if the curve is still
-            below the threshold at the variable's bound.
-        upper: The upper end, or inf.
+            below the threshold at the variable's bound, and NaN if the search has reached neither.
+        upper: The same for the upper end.
         x: The point that was profiled,
         fun: and the objective there.
         level: The confidence level.
@@ -55,7 +55,10 @@ class Profile:
                 f"The profile met a better minimum, {np.min(self.best_fun):.8g}, so its intervals "
                 "do not hold. Run again with x0=best_x, and profile that result."
             )
-        sides = sum(int(np.isinf(each).sum()) for each in jax.tree.leaves((self.lower, self.upper)))
+        ends = np.concatenate(list(map(np.ravel, jax.tree.leaves((self.lower, self.upper)))))
+        if unknown := np.isnan(ends).sum():
+            return f"{unknown} end(s) are unknown, since their curves are rough. Raise max_evals."
+        sides = np.isinf(ends).sum()
         return f"The data leave {sides} side(s) open." if sides else "Every interval is closed."
 
     def __repr__(self) -> str:
