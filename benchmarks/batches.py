@@ -22,7 +22,8 @@ from families import FAMILIES, Family
 
 import swa_jax as swa
 
-PROBLEMS, BUDGET, STARTS = 512, 400, 16
+PROBLEMS, BUDGET = 512, 400
+STARTS = 16, 4  # Of optimistix, which shares the budget among them. The race tries both counts.
 INSTANCES, LOOPED = 1_000, 100  # In the race. A loop is timed on the first few.
 NAMED = {build.__name__: build for build in FAMILIES}
 Solve = Callable[[], Any]  # It returns the best point of each problem.
@@ -41,7 +42,7 @@ def by_sweep(family: Family, data: Any, _: Any) -> Solve:
     return lambda: swept(family, data, max_evals=BUDGET).x
 
 
-def by_optimistix(family: Family, data: Any, _: Any) -> Solve:
+def by_optimistix(family: Family, data: Any, given: Any) -> Solve:
     """Levenberg-Marquardt or BFGS under `vmap`. It has no bounds, so a sine keeps it in the box."""
     import optimistix as optx
 
@@ -49,7 +50,7 @@ def by_optimistix(family: Family, data: Any, _: Any) -> Solve:
     solve, kind = (
         (optx.least_squares, optx.LevenbergMarquardt) if family.fit else (optx.minimise, optx.BFGS)
     )
-    u = np.random.default_rng(1).uniform(-1, 1, (len(data), STARTS, len(lower)))
+    u = np.random.default_rng(1).uniform(-1, 1, (len(data), given.starts, len(lower)))
     starts, solver = np.float32(np.arcsin(u)), kind(rtol=1e-6, atol=1e-6)
 
     def inside(y: Any) -> Any:
@@ -57,7 +58,8 @@ def by_optimistix(family: Family, data: Any, _: Any) -> Solve:
 
     def descend(y: Any, own: Any) -> Any:
         fun = lambda y, own: family.fun(inside(y), own)  # noqa: E731
-        return inside(solve(fun, solver, y, own, max_steps=BUDGET // STARTS, throw=False).value)
+        steps = BUDGET // given.starts
+        return inside(solve(fun, solver, y, own, max_steps=steps, throw=False).value)
 
     def best(starts: Any, own: Any) -> Any:
         ends = jax.vmap(descend, (0, None))(starts, own)
@@ -121,6 +123,7 @@ def timed(given: Any) -> None:
 
 def in_child(*words: str) -> Any:
     command, env = [sys.executable, __file__, *words], os.environ | {"SWA_JAX_CACHE": ""}
+    env["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, which would count as CPU seconds.
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
     return json.loads(subprocess.check_output(command, text=True, env=env).splitlines()[-1])
 
@@ -155,17 +158,21 @@ def by_restarts(family: Family, data: Any, enough: np.ndarray) -> Callable[[int]
     both = jax.jit(jax.value_and_grad(family.fun))
 
     def solves(i: int) -> bool:
-        values = []
+        values, own = [], jax.device_put(data[i])
 
         def counted(x: np.ndarray) -> Any:
-            answer = jax.device_get((fun if family.fit else both)(np.float32(x), data[i]))
-            values.append(answer @ answer if family.fit else answer[0])
+            if family.fit:
+                answer = np.asarray(fun(np.float32(x), own), float)
+                values.append(answer @ answer)
+            else:
+                answer = [np.asarray(each, float) for each in both(np.float32(x), own)]
+                values.append(answer[0])
             if values[-1] <= enough[i] or len(values) == BUDGET:
                 raise Stop
-            return np.float64(answer) if family.fit else tuple(map(np.float64, answer))
+            return answer
 
         def slopes(x: np.ndarray) -> np.ndarray:
-            return np.asarray(jacobian(np.float32(x), data[i]), float)
+            return np.asarray(jacobian(np.float32(x), own), float)
 
         with contextlib.suppress(Stop):
             while True:
@@ -194,11 +201,17 @@ def raced(given: Any) -> None:
 
 def race(given: Any) -> None:
     """A cell has the seconds with compilation, and the share solved. The ratio is per success."""
-    solvers, ratios = ("sweep", "loop", "optimistix"), []
+
+    def each(cell: list[float]) -> float:
+        return cell[0] / cell[1] if cell[1] else np.inf
+
+    ratios = []
     table(f"{INSTANCES:,} instances", "`sweep`", "A loop of SciPy's", "optimistix", "Ratio")
     for name in given.only or NAMED:
-        cells = [in_child("raced", "--only", solver, name) for solver in solvers]
-        ours, *theirs = (seconds / share if share else np.inf for seconds, share in cells)
+        cells = [in_child("raced", "--only", solver, name) for solver in ("sweep", "loop")]
+        tries = (in_child("raced", "--only", "optimistix", name, f"--starts={k}") for k in STARTS)
+        cells.append(min(tries, key=each))
+        ours, *theirs = map(each, cells)
         ratio = min(theirs) / ours
         ratios += [ratio] * bool(ratio < np.inf)
         verdict = f"{ratio:.2f}x" if ratio < np.inf else "No peer succeeds"
@@ -287,6 +300,7 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("--only", nargs="+", help="names of families, or for large the sizes")
     parser.add_argument("--repeats", type=int, default=3, help="processes for each time")
+    parser.add_argument("--starts", type=int, default=STARTS[0], help="of optimistix")
     parser.add_argument("--no-loop", dest="loop", action="store_false", help="of least_squares")
     parser.add_argument(
         "--baseline", help="a script whose make(family) solves (data, seeds, evals)"
