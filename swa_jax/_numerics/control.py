@@ -87,7 +87,7 @@ def short_loop(times: int, work: Callable[[Any, Tree], Tree], state: Tree) -> Tr
 
 
 def on_accelerator() -> bool:
-    """Return whether to trace for one. Such code gives the same values on any device."""
+    """Return whether to trace for one. Such code is right on any device."""
     device = jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
     return getattr(device, "platform", device) != "cpu"
 

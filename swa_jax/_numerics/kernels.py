@@ -2,9 +2,9 @@
 
 XLA's CPU compiler gives each result a kernel of its own, or three for a sum of products, and
 copies cheap work into every kernel that needs it. Each costs time to compile and to run. A
-reduction with several results is the exception: it stays one kernel. So
-reductions of one shape are merged, and small arrays that many need are stored together, as the
-results of a trivial reduction. (`lax.optimization_barrier` does not store them on a CPU.)
+reduction with several results is the exception: it stays one kernel. So reductions of one shape
+are merged, and small arrays that many need are stored together, as the results of a trivial
+reduction. (`lax.optimization_barrier` does not store them on a CPU.)
 
 The rewritten code is not differentiable. It is not made for a GPU, whose compiler makes fewer
 kernels without it. SWA_JAX_MERGE_KERNELS=0 turns the rewrite off.

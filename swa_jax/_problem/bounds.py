@@ -27,7 +27,7 @@ def is_number_list(node: Any) -> bool:
 def as_numbers(name: str, value: Any) -> Any:
     """Convert to a real array: NumPy where the value is known, so that it can be checked."""
     if isinstance(value, jax.Array) and not is_traced(value) and not is_key(value):
-        value = jax.device_get(value)  # By name, as `jax.transfer_guard` asks.
+        value = jax.device_get(value)  # `jax.transfer_guard` allows an explicit transfer.
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value))
     except (TypeError, ValueError) as error:

@@ -141,12 +141,7 @@ class Program:
 
         with own_modes():
             self.sloped, self._call = differentiable.first_that_works(jaxpr, trace)
-
-    @functools.cached_property
-    def evaluation(self) -> Any:
-        """The same as `sloped`, in the form that runs fastest."""
-        with own_modes():
-            return short_sums.written_out(self.sloped)
+            self.evaluation = short_sums.written_out(self.sloped)  # The same, but faster.
 
     @functools.cached_property
     def call(self) -> Function:

@@ -141,9 +141,8 @@ class _Driver:
         def going(loop: tuple[Array, Any]) -> Array:
             return in_any_run(~unpack(loop[1]).done) & (most is None or loop[0] < most)
 
-        return unpack(
-            jax.lax.while_loop(going, _named([TICK], some), (jnp.int32(0), pack(state)))[1]
-        )
+        first = jnp.int32(0), pack(state)
+        return unpack(jax.lax.while_loop(going, _named([TICK], some), first)[1])
 
     def run(self, entry: Any, state: State, in_loop: bool = False) -> State:
         """Go on for as long as the run is at one of the phases of this entry."""

@@ -1,7 +1,11 @@
 """What keeps a run right and quick on a GPU, as far as a CPU can show it."""
 
 import collections
+import os
+import subprocess
+import sys
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -106,3 +110,16 @@ def test_the_search_for_an_objective_outside_jax_stays_on_the_cpu(monkeypatch):
 def test_the_rows_of_a_front_do_not_rest_on_the_order_of_a_scatter():
     points, valid = np.zeros((9, 2)), np.ones(9, bool)
     assert "scatter" not in str(jax.make_jaxpr(representatives, (2,))(points, valid, 3))
+
+
+def test_the_command_for_a_gpu_needs_no_extra_and_says_if_there_is_none():
+    script = Path(__file__).parents[2] / "benchmarks/gpu.py"
+    lines = f"""
+import runpy, sys
+sys.modules |= dict.fromkeys("moocore tqdm evosax optimistix pymoo cma matplotlib".split())
+sys.path.insert(0, {str(script.parent)!r})
+runpy.run_path({str(script)!r}, run_name="__main__")
+"""
+    on_cpu = os.environ | {"JAX_PLATFORMS": "cpu"}
+    ran = subprocess.run([sys.executable, "-c", lines], env=on_cpu, capture_output=True, text=True)
+    assert ran.returncode == 1 and "JAX finds no GPU" in ran.stderr

@@ -43,6 +43,13 @@ def test_every_equal_minimum_is_found_and_polished(key):
     np.testing.assert_allclose(values_at(WELLS, result.archive.x), result.archive.fun, atol=1e-20)
 
 
+def test_the_streams_get_most_of_the_budget_since_only_they_add_minima(key):
+    state = swa.init(key, WELLS, minima=8, max_evals=3_000)
+    while not state.done:
+        state = swa.step(state, WELLS)
+    assert state._search.core.moves.bandit.costs.sum() > 0.65 * state.num_evals
+
+
 def test_unequal_minima_come_best_first_and_polished(key):
     task = problem(ripple=3.0)
     kept = solve(key, task, max_evals=6_000).archive

@@ -148,7 +148,7 @@ def _exactly(model: Model, factor: Array, lattice: Lattice | None, last: Active 
     # A real variable that a bound holds must come to lie exactly on it.
     d = jnp.where(holding > 0, model.upper, jnp.where(holding < 0, model.lower, move(foot)))
     d = d if lattice is None else jnp.where(lattice.spacing > 0, move(foot), d)
-    # A row may be chosen twice, but only one copy can hold. So the order of this sum is no matter.
+    # A row may be chosen twice, but only one copy can hold. So this sum is exact in any order.
     multipliers = step.multipliers.at[chosen].add(multipliers)
     return step._replace(d=d, shares=shares, multipliers=multipliers, holding=holding)
 
