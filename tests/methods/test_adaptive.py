@@ -39,8 +39,9 @@ def solve_general(seed, kind, units=1.0, gain=1.0, target=1e-9, max_evals=4_000)
     ids=["ripples", "valley", "steps", "sphere", "skew ripples", "cusps"],
 )
 def test_each_kind_of_landscape_is_solved_within_its_usual_count(kind, evals):
-    results = [solve_general(seed, kind)[0] for seed in range(9)]
-    assert sum(result.success for result in results) >= 8
+    # Counts move with a processor's rounding, and a median of fewer seeds would move with them.
+    results = [solve_general(seed, kind)[0] for seed in range(27)]
+    assert sum(result.success for result in results) >= 24
     assert np.median([result.num_evals for result in results]) <= evals
 
 
