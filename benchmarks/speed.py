@@ -59,16 +59,24 @@ class OutOfTime(BaseException):
 def at_most(seconds: float) -> Iterator[None]:
     """Compiled code runs on to its end."""
 
+    rang = False
+
     def ring(*_: Any) -> None:
+        nonlocal rang
+        rang = True
         raise OutOfTime
 
     signal.signal(signal.SIGALRM, ring)
-    with contextlib.suppress(OutOfTime):
-        signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
+    try:
         try:
+            signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
             yield
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
+    except (OutOfTime, Exception):
+        # An extension module may turn the alarm into an error of its own, as jaxlib does.
+        if not rang:
+            raise
 
 
 def timed(solver: Solver, instance: Instance, seed: int, limit: float = 1e6) -> Tally:
