@@ -7,7 +7,7 @@ import pytest
 from support import slow_if, values_at
 
 import swa_jax as swa
-from swa_jax.metrics import igd, non_dominated
+from swa_jax.metrics import hypervolume, igd, non_dominated
 
 T = np.linspace(0, 1, 2_001)
 
@@ -113,3 +113,14 @@ def test_an_array_of_weights_is_kept(key):
     np.testing.assert_array_equal(result.weights, weights)
     expected = 1 / weights / np.linalg.norm(1 / weights, axis=1, keepdims=True)
     np.testing.assert_allclose(result.fun, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_search_that_no_longer_improves_leaves_the_budget_to_the_front():
+    """In 30 variables the first search could take most of the budget, and the front be coarse."""
+    volumes = []
+    for seed in range(9):
+        task = swa.problems.get("ZDT1", shift=True, seed=seed)
+        result = swa.run(jax.random.key(seed), task, weights=100, max_evals=5_000)
+        volumes.append(hypervolume(result.fun, np.full(2, 1.1)))
+    assert np.median(volumes) > 0.871  # The whole front has 0.877.

@@ -21,10 +21,10 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
 
-# Shares of the budget. The first search gets so many evaluations PER_VARIABLE, from LEAST to USUAL,
-# and goes on up to ALL while it still improves. The others get SIDE between them, and go on
-# likewise up to USUAL in total.
-PER_VARIABLE, LEAST, USUAL, ALL, SIDE = 100, 0.15, 0.6, 0.75, 0.08
+# Shares of the budget. The first search gets so many evaluations PER_VARIABLE, within FIRST, and
+# goes on up to ALL while it still improves. The others get SIDE between them, and go on likewise
+# up to USUAL in total. What a search spends in vain is lost to the filling of the front.
+PER_VARIABLE, FIRST, USUAL, ALL, SIDE = 100, (0.15, 0.42), 0.6, 0.75, 0.08
 SIDE_WEIGHT = 1e-2  # Of the other objectives in one objective's search, to stay on the front.
 STEEPEST = 4.0  # Slopes may gauge an objective at this many times the range of its values.
 STANDS_OUT = 3.0  # A placing variable pits the objectives against each other this much oftener.
@@ -135,7 +135,7 @@ def reviewed(anchor: Anchor, scale: Array, task: Task, progress: Progress, lanes
     def idle(share: Array, since: float) -> Array:
         return (own.spent > share) & (improved < since * own.spent)
 
-    first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(progress.share, (LEAST, USUAL)))
+    first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(progress.share, FIRST))
     stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(progress.share(SIDE) // m, 1 / 3))
     simple = (search.summary.failures > SINGLE_BASIN) & (search.summary.filled == 1)
     stale, simple = stale & own.best.feasible, simple & own.best.feasible
