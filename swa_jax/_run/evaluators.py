@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -22,6 +23,9 @@ from swa_jax._run import code, disk
 from swa_jax._run.routines import plainly_on
 
 LIGHT = 2**14  # An objective that computes fewer bytes is dearer to compile than to run.
+# Numbers in a point's slopes. A CPU takes larger points in turn, since a batch of them would fall
+# out of its cache.
+LARGE = 2**13
 
 # From a batch and whether gradients are needed, to values and slopes, or None if time is up.
 Evaluate = Callable[[Batch, bool], Any]
@@ -34,12 +38,13 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
     with plainly_on(device):
         params = jax.device_put((objective.params, objective.logs))
     forms = objective.program, code.form(params), device, disk.settings()
+    large = objective.size * math.prod(objective.signature.values) > LARGE
 
     def begin(size: int, gradients: bool) -> Future[Any]:
         def evaluate(params: Any, batch: Batch) -> tuple[Array, Any]:
             own = dataclasses.replace(objective, params=params[0], logs=params[1])
-            if width:
-                return _in_turn(own, batch)
+            if width or (large and device.platform == "cpu"):
+                return _in_turn(own, batch, gradients)
             return jax.vmap(lambda row: own.evaluate(row, gradients))(batch)
 
         def lower() -> Future[Any]:
@@ -77,7 +82,7 @@ def _checked(objective: Objective, evaluate: Evaluate, *batch: Any) -> tuple[Any
     return answers
 
 
-def _in_turn(objective: Objective, batch: Batch) -> tuple[Array, Array]:
+def _in_turn(objective: Objective, batch: Batch, gradients: bool) -> tuple[Array, Array]:
     """One copy of the objective serves batches of every size, and computes no other point."""
     size = len(batch.x)
     index = jnp.arange(size, dtype=jnp.uint32)
@@ -87,7 +92,8 @@ def _in_turn(objective: Objective, batch: Batch) -> tuple[Array, Array]:
 
     def one(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         row, answers = loop
-        return first_from(row + 1), put_row(answers, row, objective.evaluate(take_row(batch, row)))
+        answer = objective.evaluate(take_row(batch, row), gradients)
+        return first_from(row + 1), put_row(answers, row, answer)
 
     first = first_from(0), objective.blank(size)
     return jax.lax.while_loop(lambda loop: loop[0] < size, one, first)[1]

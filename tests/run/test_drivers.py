@@ -101,6 +101,16 @@ def test_wide_batches_are_evaluated_side_by_side_to_the_same_end(key, monkeypatc
     )
 
 
+@pytest.mark.slow
+def test_large_points_are_evaluated_in_turn_and_idle_rows_not_at_all(key):
+    centre = jnp.linspace(-2, 2, 100_000)
+    spy = Spy(lambda x: jnp.sum((x - centre) ** 2 - 2 * jnp.cos(6 * (x - centre))))
+    task = swa.Problem(spy, -3, 3, shape=centre.shape)
+    result = swa.run(key, task, swa.Classic(population_size=7), max_evals=99)
+    assert 7 < len(spy.seen()) == result.num_evals <= 99
+    np.testing.assert_allclose(result.fun, spy.fun(result.x), 1e-5)
+
+
 def test_a_run_stays_on_the_device_of_its_data(key):
     task, device = problem(), jax.devices()[1]
     there = swa.Problem(task.fun, -3, 3, jax.device_put(task.args, device), shape=3)
