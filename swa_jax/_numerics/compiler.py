@@ -20,12 +20,13 @@ _HASTE = _FOR_SMALL | {
     "xla_cpu_multi_thread_eigen": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+# Without it, XLA copies an array to change a row that it also reads, as in a factorisation.
+_FEW_COPIES = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _FOR_LANES = _FOR_SMALL | {
+    **_FEW_COPIES,
     # A sweep has threads of its own.
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_multi_thread_eigen": False,
-    # It spares the loops of a factorisation a copy of their matrix.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     # That library takes ten times as long as XLA's own code for a short sum.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
@@ -35,11 +36,14 @@ class Effort(enum.Enum):
     ROUGH = enum.auto()  # Half the time of HASTY, for code that takes twice as long.
     HASTY = enum.auto()  # Half the time of FULL, which costs nothing where all arrays are small.
     FULL = enum.auto()
+    IN_PLACE = enum.auto()  # FULL, and a search for needless copies of the large arrays it updates.
 
 
 def compiled(lowered: Any, device: Any, effort: Effort) -> Any:
     if effort is Effort.FULL or device.platform != "cpu":
         return lowered.compile()
+    if effort is Effort.IN_PLACE:
+        return _compiled(lowered, _FEW_COPIES)[0]
     rough = effort is Effort.ROUGH or getattr(jax.config, "jax_disable_most_optimizations", False)
     return _compiled(lowered, _HASTE | {"xla_backend_optimization_level": 0 if rough else 1})[0]
 

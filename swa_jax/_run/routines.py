@@ -96,7 +96,7 @@ class Routines:
         with plainly_on(self._device):
             lowered, wiring, slight = _lower(label, recipe)
         effort = Effort.ROUGH if recipe.seldom and slight else Effort.HASTY
-        effort = effort if self._quick else Effort.FULL
+        effort = effort if self._quick else Effort.IN_PLACE
 
         def job() -> Any:
             compiled = compiler.compiled(lowered, self._device, effort)
