@@ -7,6 +7,7 @@ memory of the compiled program on each thread, and the results that the host kee
 """
 
 import argparse
+import functools
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -21,6 +22,7 @@ from swa_jax._sweep.batches import Batches, choose_size, line_up
 from swa_jax._sweep.runs import check_runs
 
 BUDGET = 10_000
+WARM_UP = 300  # Evaluations, after which every phase has been compiled.
 SERIES = [[(1_000, 1), (10_000, 1), (100_000, 1)], [(100, 32), (100, 320)]]  # Variables and seeds.
 
 
@@ -49,20 +51,39 @@ def report() -> None:
 
 
 def solved(n: int) -> tuple[Any, ...]:
-    """Return the success, the evaluations, the seconds of each, and the process's peak memory."""
+    """Return the success, the evaluations, the CPU seconds of each, and the peak memory."""
     jax.config.update("jax_enable_x64", True)
-    case, start = suites.large_rastrigin(n), time.perf_counter()
-    result = swa.run(jax.random.key(0), case.make(0), target=case.target, max_evals=15_000)
+    case = suites.large_rastrigin(n)
+    solve = functools.partial(
+        swa.run, jax.random.key(0), case.make(0), target=case.target, max_evals=15_000
+    )
+    solve(callback=lambda result: bool(result.num_evals > WARM_UP))
+    start = time.process_time()
+    result = solve()
     evals = int(result.num_evals)
-    return bool(result.success), evals, (time.perf_counter() - start) / evals, common.megabytes()
+    return bool(result.success), evals, (time.process_time() - start) / evals, common.megabytes()
+
+
+def objective_alone(n: int) -> float:
+    """Return the CPU seconds of a value and a gradient."""
+    with jax.enable_x64():
+        problem = suites.large_rastrigin(n).make(0)
+        sloped = jax.value_and_grad(problem.fun)
+        in_turn = jax.jit(lambda points, *args: jax.lax.map(lambda x: sloped(x, *args), points))
+        points = jax.random.uniform(jax.random.key(0), (32, n), minval=-5, maxval=5)
+        jax.block_until_ready(in_turn(points, *problem.args))
+        start = time.process_time()
+        jax.block_until_ready(in_turn(points, *problem.args))
+        return (time.process_time() - start) / len(points)
 
 
 def large(sizes: list[int]) -> None:
-    common.table("n", "Solved", "Evaluations", "ms an evaluation", "Peak MB")
+    common.table("n", "Solved", "Evaluations", "ms an evaluation", "The objective's", "Peak MB")
     for n in sizes:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             success, evals, each, peak = process.submit(solved, n).result()
-        common.row(f"{n:,}", success, f"{evals:,}", f"{1e3 * each:.3g}", f"{peak:,.0f}")
+        times = [f"{1e3 * seconds:.3g}" for seconds in (each, objective_alone(n))]
+        common.row(f"{n:,}", success, f"{evals:,}", *times, f"{peak:,.0f}")
 
 
 if __name__ == "__main__":
