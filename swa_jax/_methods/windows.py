@@ -9,6 +9,18 @@ from jax import Array
 
 from swa_jax._methods.points import WIDE, Box
 
+ALIKE = 16  # Coordinates of one point often differ by this factor without any difference of scale.
+
+
+def reach_at(box: Box, x: Array) -> Array:
+    """Return the window of a search at x. Variables of about the largest size share one reach.
+
+    Otherwise the chance of one point would stretch the window, and a round bowl with it.
+    """
+    reach = box.reach(x)
+    largest = jnp.max(jnp.where(jnp.isfinite(reach), reach, 0), axis=-1, keepdims=True)
+    return jnp.where(ALIKE * reach >= largest, jnp.maximum(reach, largest), reach)
+
 
 def is_whole(reach: Array) -> Array:
     """Return whether this window is the whole box."""

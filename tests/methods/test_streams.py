@@ -188,8 +188,12 @@ def test_a_very_wide_box_is_no_obstacle(key, centre):
     np.testing.assert_allclose(result.x, centre, rtol=1e-7)
 
 
-def test_ripples_in_a_very_wide_box_are_crossed(key):
-    assert solve(key, problem(1, -1e50, 1e50, ripple=2.0), STREAMS, 1_500).fun < 1e-9
+@pytest.mark.parametrize("centre", [(0.7, -1.2, 0.4), (41.3, -6.2, 17.5)], ids=["near", "far"])
+def test_ripples_in_a_very_wide_box_are_crossed(key, centre):
+    """The chance of a start must not stretch the window, or the samples would show no bowl."""
+    task = problem(1, -1e50, 1e50, centre, ripple=2.0)
+    for each in [key, *jax.random.split(key, 7)]:
+        assert solve(each, task, STREAMS, 1_500).fun < 1e-9
 
 
 def test_a_variable_is_searched_by_its_logarithm(key):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods import windows
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.minima import Minima
@@ -55,7 +56,7 @@ def idle(
 ) -> Search:
     """Return a search with so many copies of this descent from `starts[0]`, none of them active."""
     x, never, no = starts[0], jnp.full((), jnp.inf, starts.dtype), jnp.zeros((), bool)
-    reach = task.box.reach(x) if task.wide else jnp.full_like(x, jnp.inf)
+    reach = windows.reach_at(task.box, x) if task.wide else jnp.full_like(x, jnp.inf)
     job = Job(jnp.int32(START), jnp.asarray(len(starts) == 1), no, reach, -never)
     one = Stream(descent, job, no)
     streams = jax.tree.map(lambda a: jax.lax.broadcast(a, (count,)), one)

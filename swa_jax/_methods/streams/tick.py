@@ -101,7 +101,7 @@ def with_window(task: Task, search: Search, progress: Progress) -> Search:
     if not task.wide:
         return search
     best = progress.best.x
-    new = task.box.reach(best), search.moves.forgotten(search.streams.descent.x)
+    new = windows.reach_at(task.box, best), search.moves.forgotten(search.streams.descent.x)
     misfits = windows.misfits(search.reach, best, task.box)
     reach, moves = choose(misfits, new, (search.reach, search.moves))
     return search._replace(reach=reach, moves=moves)
