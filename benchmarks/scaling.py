@@ -3,7 +3,7 @@
 A sweep with the default streams on float32 Rastrigin, at a fixed budget. The memory is the device
 memory of the compiled program on each thread, and the results that the host keeps.
 
-`large` solves a turned Rastrigin function of up to a million variables, which takes an hour.
+`large` solves a turned Rastrigin function of up to a million variables, which takes 40 minutes.
 """
 
 import argparse
