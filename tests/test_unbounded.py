@@ -119,12 +119,14 @@ def test_the_papers_methods_refuse_them_by_name(key, method):
         swa.run(key, posed(FALLING["line"]), method)
 
 
-def test_scipy_needs_no_bounds():
-    options = {"max_evals": 5_000, "target": 1e-6}
+@pytest.mark.parametrize("shift", [300, -300, 1_000])
+def test_scipy_needs_no_bounds(shift):
+    """Differences whose steps grew with x would be too biased to get so close."""
+    options = {"max_evals": 5_000, "target": 1e-9}
     found = optimize.minimize(
-        lambda x: optimize.rosen(x - 300), np.zeros(2), method=swa.scipy_method, options=options
+        lambda x: optimize.rosen(x - shift), np.zeros(2), method=swa.scipy_method, options=options
     )
-    assert found.success and np.allclose(found.x, 301, atol=1e-2)
+    assert found.success and np.allclose(found.x, shift + 1, rtol=0, atol=1e-3)
 
 
 def test_overflow_far_out_is_a_failed_evaluation_and_no_error():

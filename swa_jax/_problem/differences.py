@@ -17,6 +17,7 @@ ROUNDINGS = 8  # Of x, in the shortest step. The objective's own rounding of x t
 # A difference should clear its noise by the precision to these powers. An objective's slope
 # vanishes at a minimum, so little can be asked of it. A covariance needs a Jacobian's digits.
 OBJECTIVE, CONSTRAINT, RESIDUALS = -1 / 8, -1 / 4, -2 / 5
+AMPLE = -1 / 4  # A step that is longer than it must be, by the precision to this power, is ample.
 
 
 class Differences(NamedTuple):
@@ -57,8 +58,11 @@ class Differences(NamedTuple):
         # These slopes do not vanish at a minimum, so their steps need not shrink there.
         least = 1 if signature.residuals else NEAR if signature.kinds.total else 0
         usual = eps**0.5 * scales(x, objective)
+        shortest = self._shortest(x, usual, eps**0.5 * width, objective, rounding)
         step = _shortened(usual, x, np.atleast_2d(best), objective, eps, least)
-        return np.maximum(step, self._shortest(x, usual, eps**0.5 * width, objective, rounding))
+        # A large x may be an offset and no scale, so only noise justifies the bias of a long step.
+        step = np.minimum(step, np.maximum(eps**0.5, eps**AMPLE * shortest))
+        return np.maximum(step, shortest)
 
     def _shortest(
         self,
