@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, keys, megabytes, row, table
+from common import cpu_seconds, header, keys, megabytes, row, table
 from families import FAMILIES, Family
 
 import swa_jax as swa
@@ -102,11 +102,6 @@ SOLVERS = {
     "least_squares": by_least_squares,
     "baseline": by_baseline,
 }
-
-
-def cpu_seconds(job: Solve) -> tuple[float, Any]:
-    start, value = time.process_time(), jax.block_until_ready(job())
-    return time.process_time() - start, value
 
 
 def timed(given: Any) -> None:

@@ -34,6 +34,12 @@ def seconds(job: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def cpu_seconds(job: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the job's seconds, summed over all cores, and its value."""
+    start, value = time.process_time(), jax.block_until_ready(job())
+    return time.process_time() - start, value
+
+
 def alternate(jobs: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict[str, float]:
     """The median time of each job. They take turns, after one untimed call to compile."""
     times = [[seconds(job) for job in jobs.values()] for _ in range(repeats + 1)]

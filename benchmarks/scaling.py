@@ -9,7 +9,6 @@ memory of the compiled program on each thread, and the results that the host kee
 import argparse
 import functools
 import multiprocessing
-import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -58,10 +57,9 @@ def solved(n: int) -> tuple[Any, ...]:
         swa.run, jax.random.key(0), case.make(0), target=case.target, max_evals=15_000
     )
     solve(callback=lambda result: bool(result.num_evals > WARM_UP))
-    start = time.process_time()
-    result = solve()
+    seconds, result = common.cpu_seconds(solve)
     evals = int(result.num_evals)
-    return bool(result.success), evals, (time.process_time() - start) / evals, common.megabytes()
+    return bool(result.success), evals, seconds / evals, common.megabytes()
 
 
 def objective_alone(n: int) -> float:
@@ -72,9 +70,7 @@ def objective_alone(n: int) -> float:
         in_turn = jax.jit(lambda points, *args: jax.lax.map(lambda x: sloped(x, *args), points))
         points = jax.random.uniform(jax.random.key(0), (32, n), minval=-5, maxval=5)
         jax.block_until_ready(in_turn(points, *problem.args))
-        start = time.process_time()
-        jax.block_until_ready(in_turn(points, *problem.args))
-        return (time.process_time() - start) / len(points)
+        return common.cpu_seconds(lambda: in_turn(points, *problem.args))[0] / len(points)
 
 
 def large(sizes: list[int]) -> None:

@@ -39,11 +39,12 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
         params = jax.device_put((objective.params, objective.logs))
     forms = objective.program, code.form(params), device, disk.settings()
     large = objective.size * math.prod(objective.signature.values) > LARGE
+    in_turn = bool(width) or (large and device.platform == "cpu")
 
     def begin(size: int, gradients: bool) -> Future[Any]:
         def evaluate(params: Any, batch: Batch) -> tuple[Array, Any]:
             own = dataclasses.replace(objective, params=params[0], logs=params[1])
-            if width or (large and device.platform == "cpu"):
+            if in_turn:
                 return _in_turn(own, batch, gradients)
             return jax.vmap(lambda row: own.evaluate(row, gradients))(batch)
 
@@ -58,7 +59,7 @@ def evaluator(objective: Objective, device: Any, width: int | None) -> Evaluate:
             return code.in_background(lambda: compiler.compiled(lowered, device, effort))
 
         with code.compiling():
-            return code.remembered((*forms, size, bool(width), gradients), lower)
+            return code.remembered((*forms, size, in_turn, gradients), lower)
 
     @functools.cache
     def compiled(size: int, gradients: bool) -> Any:
