@@ -69,6 +69,13 @@ def test_awkward_constraints_give_the_exact_answer(key, name):
     np.testing.assert_allclose(result.x, expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_curved_equalities_that_depend_on_each_other_do_not_make_a_descent_crawl(seed):
+    problem = limited(*AWKWARD["dependent curves"][:3])
+    result = solve(jax.random.key(seed), problem, target=1e-9 - 3**0.5)
+    assert result.success and result.num_evals < 200
+
+
 def test_the_constraints_lead_to_where_the_objective_is_defined(key):
     def inside(x):
         return square(x - 1) + 0 * jnp.sqrt(-ball(x - 1, 0.01))

@@ -33,6 +33,9 @@ FIRST_STEP, FIRST_WHOLE_STEP = 3 * FIRST_RADIUS, 1e3
 # variables, since a rounding may break a constraint that has no multiplier.
 PEAK_PRICE, WHOLE_PEAK_PRICE = 1e-2, 10.0
 WHOLE_LEEWAY = 1e-2  # About the violation that a rounding makes.
+# As in an inexact Newton method, a step may miss an equality by this share of the worst violation.
+# Curved equalities that depend on each other have linearisations that no step meets exactly.
+FORCING = 0.1
 
 
 class Notes(NamedTuple):
@@ -282,15 +285,20 @@ class Constrained(Goal):
             sizes = jnp.where(alike, sizes[jnp.argmax(now)], sizes)
         weights, terms = divide(1, sizes), self.objective.terms(terms)
         # Where rounding could exceed the tolerance, aim inside an inequality.
-        inset = jnp.where((jnp.arange(len(blur)) < kinds.ineq) & (2 * blur > tolerance), blur, 0)
+        equality = jnp.arange(len(blur)) >= kinds.ineq
+        inset = jnp.where(~equality & (2 * blur > tolerance), blur, 0)
+        values = finite_or_zero(weights * (self.sides(fun) + inset))
+        # An elastic step seeks the least violation, so it may overlook none.
+        inexact = equality & (landing | ~notes.elastic)
+        overlooked = jnp.where(inexact, FORCING * values.max(initial=0), 0)
         # The penalty stays above the multipliers, within what the dtype can tell from the slopes.
         wanted, least = jnp.where(landing, 0, 10 * jnp.sum(notes.multipliers * sizes)), eps**-0.25
         model = Model(
             terms - terms.max(),
             slopes,
-            finite_or_zero(weights * (self.sides(fun) + inset)),
+            values,
             weights[:, None] * rows,
-            weights * jnp.minimum(blur - inset, tolerance / 2),
+            weights * jnp.minimum(blur - inset, tolerance / 2) + overlooked,
             (box.lower - descent.x) * box.per_width,
             (box.upper - descent.x) * box.per_width,
             jnp.clip(wanted, least * _steepest(slopes), least**2 * _steepest(slopes)),
