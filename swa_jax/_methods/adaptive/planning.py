@@ -97,7 +97,9 @@ def _following(task: Task, search: Search, progress: Progress) -> Search:
     number, seed = last.number + 1, noise.fold(last.seed, last.number + 1)
     if task.wide:  # The range may be meant, and a variable may show no slope in the window.
         age = progress.spent.astype(last.began.dtype) / (FIRST_WHOLE * len(search.ends.fun))
-        reach = jnp.where(_doublings(age) % 2 == 1, jnp.inf, reach)
+        # The window has its first rounds even if the opening descent has taken their evaluations.
+        whole = (_doublings(age) % 2 == 1) & (number > FIRST_WHOLE // SHORTEST)
+        reach = jnp.where(whole, jnp.inf, reach)
         anew = new_explorers(noise.fold(seed, 1), progress.best.x)  # They know only one window.
         explorers = choose(jnp.any(reach != last.reach), anew, search.explorers)
         search = search._replace(explorers=explorers)
