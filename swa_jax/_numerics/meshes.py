@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
+from jax import extend
 
 from swa_jax._checks import is_traced
 
@@ -43,6 +43,8 @@ def _unchecked(work: Callable[[], Any], mesh: Any) -> Any:
     map over a spare axis sets it, and from within that the work goes to the caller's trace.
     """
     results, spare = [], jax.sharding.AbstractMesh((mesh.size,), ("swa_jax",))
+    # JAX 0.8 has the functions for the current trace in `jax.core`.
+    core: Any = extend.core if hasattr(extend.core, "take_current_trace") else jax.core
 
     def body() -> None:
         with jax.sharding.use_abstract_mesh(mesh), core.set_current_trace(trace):
