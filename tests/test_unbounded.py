@@ -129,19 +129,12 @@ def test_scipy_needs_no_bounds(shift):
     assert found.success and np.allclose(found.x, shift + 1, rtol=0, atol=1e-3)
 
 
-def test_a_long_first_descent_is_followed_by_a_search_near_its_end():
+def test_a_long_opening_is_followed_by_a_search_near_its_end(key):
     """It may end in a local minimum, and points of size 1e50 would be of no use there."""
-    points = []
-
-    def valley(x):
-        points.append(x)
-        return optimize.rosen(x - 300)
-
-    options = {"max_evals": 3_000, "rng": 0}
-    found = optimize.minimize(valley, np.zeros(4), method=swa.scipy_method, options=options)
-    distances = np.abs(np.array(points) - found.x).max(axis=1)
-    later = distances[np.argmax(distances < 1e-3) :]
-    assert later[later > 10][0] < 1e6
+    spy, starts = Spy(bowl), np.random.default_rng(0).normal(size=(300, 2))
+    swa.run(key, posed(spy, -INF, INF, np.ones(2)), swa.Adaptive(), x0=starts, max_evals=500)
+    samples = spy.seen()[len(starts) :][:24]  # The streams, which sometimes start far out, follow.
+    assert len(samples) == 24 and np.abs(samples).max() < 1e6
 
 
 def test_overflow_far_out_is_a_failed_evaluation_and_no_error():

@@ -88,8 +88,8 @@ def with_whole_batch(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def put_rows(array: Any, start: Any, rows: Any) -> Any:
-    """JAX refuses rows whose type lacks the array's mesh. XLA drops the select that gives it."""
-    rows = jnp.where(True, rows, array[: len(rows)])
+    """JAX wants both types to have the same mesh. XLA drops the selects that give it."""
+    array, rows = jnp.where(True, array, rows[:1]), jnp.where(True, rows, array[: len(rows)])
     return jax.lax.dynamic_update_slice_in_dim(array, rows, start, 0)
 
 
