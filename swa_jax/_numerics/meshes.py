@@ -44,7 +44,7 @@ def _unchecked(work: Callable[[], Any], mesh: Any) -> Any:
     """
     results, spare = [], jax.sharding.AbstractMesh((mesh.size,), ("swa_jax",))
     # JAX 0.8 has the functions for the current trace in `jax.core`.
-    core: Any = extend.core if hasattr(extend.core, "take_current_trace") else jax.core
+    core: Any = extend.core if hasattr(extend.core, "take_current_trace") else jax.core  # pyright: ignore[reportAttributeAccessIssue]
 
     def body() -> None:
         with jax.sharding.use_abstract_mesh(mesh), core.set_current_trace(trace):
