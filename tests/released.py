@@ -1,6 +1,6 @@
 """The runs behind the stored files in tests/data.
 
-Run as a script under a release, it writes that release's files: `python released.py FOLDER`.
+Run as a script under the release of format 3, it writes its files: `python released.py FOLDER`.
 """
 
 import sys
@@ -71,6 +71,16 @@ def cases_of_format_2():
     }
 
 
+def cases_of_format_3():
+    """One state of each kind of search. The "short" one is of `Streams`, by default."""
+    older = cases_of_format_2()
+    robust = swa.Problem(decay, [0.1, 0.1], [9, 9], residuals=True, loss="soft_l1", f_scale=0.01)
+    return {name: older[name] for name in ("Adaptive 1", "Adaptive 2", "noisy", "minima")} | {
+        "short": older["short"]._replace(steps=1),
+        "robust": Case(robust, None, {"max_evals": 400, "history": True}, 1),
+    }
+
+
 def decay(x):
     t = jnp.linspace(0, 3, 12)
     return x[0] * jnp.exp(-x[1] * t) - 2 * jnp.exp(-0.7 * t) - 0.01 * jnp.sin(9 * t)
@@ -121,10 +131,13 @@ OUTSIDE = {
 }
 BATCHES = "Adaptive 1", "Adaptive 2", "Classic 1"
 SWEEPS = "Adaptive 1", "Classic 2", "adam"
+OUTSIDE_OF_FORMAT_3 = "gradients", "differences"
+# Whether each was begun in a terminal, where JAX prints a trace in colours.
+SWEEPS_OF_FORMAT_3 = {"short": False, "robust": True, "adam": True}
 
 
 def sweep(name, path):
-    task, method, settings, _ = cases_of_format_2()[name]
+    task, method, settings, _ = (cases_of_format_2() | cases_of_format_3())[name]
     keys = jax.random.split(jax.random.key(5), 6)
     return swa.sweep(keys, task, method, batch_size=2, checkpoint=path, progress=False, **settings)
 
@@ -140,19 +153,21 @@ def write(folder):
     from swa_jax._sweep.batches import Batches
 
     # Each entry is a state and what `finish` made of it.
-    stored = {name: stepped(jax.random.key(3), case) for name, case in cases_of_format_2().items()}
-    stored |= {f"asked {name}": each.begun() for name, each in OUTSIDE.items()}
-    for name in BATCHES:
-        runs = [stepped(jax.random.key(seed), cases()[name]) for seed in (1, 2)]
-        stored[f"batch of {name}"] = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
+    key, every = jax.random.key(3), cases_of_format_3()
+    stored = {name: stepped(key, case) for name, case in every.items()}
+    stored |= {f"asked {name}": OUTSIDE[name].begun() for name in OUTSIDE_OF_FORMAT_3}
+    fit, _, settings, _ = every["robust"]
+    stored["result"] = swa.run(key, fit, **settings)
+    stored["profile"] = swa.profile(key, fit, stored["result"])
     with mock.patch.object(np, "savez", np.savez_compressed):
         swa.save(folder / "states.npz", stored)
 
     solve = Batches.solve
-    for name in (*SWEEPS, "short"):
+    for name, coloured in SWEEPS_OF_FORMAT_3.items():
         with (
             mock.patch.object(Batches, "solve", lambda b, i: solve(b, i) if i < 4 else 1 / 0),
             mock.patch.object(np, "savez", np.savez_compressed),
+            mock.patch("jax._src.pretty_printer.CAN_USE_COLOR", coloured),
         ):
             try:
                 sweep(name, folder / f"{name.replace(' ', '_')}.npz")
