@@ -8,10 +8,12 @@ import inspect
 import json
 import math
 import os
+import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -41,11 +43,12 @@ METHODS = {
     "steepest-descent": SteepestDescent,
 }
 EARLY_END = 10_000  # The evaluations expected of a run that may stop early.
+STDOUT, STDERR = 1, 2  # Their file descriptors.
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
-    options = parser.parse_args(argv)
+    options = parser.parse_args(_with_negatives_joined(sys.argv[1:] if argv is None else argv))
     if options.list or options.problem == "list":
         return _list()
     if options.problem is None:
@@ -94,6 +97,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _with_negatives_joined(words: Sequence[str]) -> list[str]:
+    """Turn `--target -1e-3` into `--target=-1e-3`, since argparse takes -1e-3 for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-([\d.]|inf)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _list() -> None:
     rows = [(p.name, p.num_objectives, p.lower.size) for p in map(problems.get, problems.names())]
     print(
@@ -110,19 +124,45 @@ def _find(name: str, dim: int | None) -> Problem:
         raise ValueError("--dim is for bundled problems. Your own has the size of its bounds.")
     module, _, attribute = name.rpartition(":")
     sys.path.insert(0, os.getcwd())  # As `python -m` does.
-    if module.endswith(".py"):
-        sys.path.insert(0, str(Path(module).resolve().parent))
-        module = Path(module).stem
-    with contextlib.redirect_stdout(sys.stderr):  # What the module prints would spoil --json.
-        found = getattr(importlib.import_module(module), attribute, None)
-        if _takes_no_arguments(found):
-            found = found()  # pyright: ignore[reportOptionalCall]
+    load = _from_file if module.endswith(".py") else importlib.import_module
+    found = getattr(load(module), attribute, None)
+    if _takes_no_arguments(found):
+        found = found()  # pyright: ignore[reportOptionalCall]
     if not isinstance(found, Problem):
         raise ValueError(
             f"{name} is {'missing' if found is None else f'a {type(found).__name__}'}. It must be "
             "a swa_jax.Problem(fun, lower, upper), or a function of no arguments that returns one."
         )
     return found
+
+
+def _from_file(name: str) -> ModuleType:
+    """Run this very file as a module, whatever other modules have its name."""
+    path = Path(name).resolve()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path before the colon.")
+    sys.path.insert(0, str(path.parent))  # For its own imports, as `python file.py` does.
+    spec = importlib.util.spec_from_file_location(Path(name).stem, path)
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules.setdefault(spec.name, module)  # Dataclasses and pickle look for it there.
+    spec.loader.exec_module(module)
+    return module
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Divert what is printed, by Python and by any program that it starts."""
+    sys.stdout.flush()
+    stdout = os.dup(STDOUT)
+    os.dup2(STDERR, STDOUT)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+            jax.effects_barrier()  # `jax.debug.print` may lag behind.
+    finally:
+        os.dup2(stdout, STDOUT)
+        os.close(stdout)
 
 
 def _takes_no_arguments(function: Any) -> bool:
@@ -136,7 +176,30 @@ def _takes_no_arguments(function: Any) -> bool:
 def _solve(options: argparse.Namespace) -> None:
     if options.plot:
         _check_picture(options.plot)
-    problem = _find(options.problem, options.dim)
+    # What the user's code prints would spoil the JSON.
+    with _output_to_stderr() if options.json else contextlib.nullcontext():
+        problem = _find(options.problem, options.dim)
+        results, facts, times = _search(problem, options)
+    scores = _scores(problem, results)
+    if options.json:
+        fields = {f: value for f in _FIELDS if (value := getattr(results, f)) is not None}
+        print(json.dumps(_plain(facts | times | scores | fields), allow_nan=False))
+    else:
+        _summarise(results, scores, **times)
+    if options.plot:
+        _draw(problem, results, _title(options.problem), options.plot)
+    if not results.success.any():
+        sys.exit(1)
+
+
+def _title(name: str) -> str:
+    return name if ":" in name else f"{name.upper()}, shifted"
+
+
+def _search(
+    problem: Problem, options: argparse.Namespace
+) -> tuple[Result, dict[str, Any], dict[str, float]]:
+    """Return the results of all seeds, the facts of what was run, and the times that it took."""
     keys = jax.random.split(jax.random.key(0), whole_number("--seeds", options.seeds, least=1))
     limits = {
         "max_evals": options.max_evals,
@@ -147,9 +210,8 @@ def _solve(options: argparse.Namespace) -> None:
     method = options.method and METHODS[options.method]()
     runs = check_runs(keys, problem, method, history=bool(options.plot), **limits)
     size, name = runs.first.objective.size, options.problem
-    title = name if ":" in name else f"{name.upper()}, shifted"
     if not options.json:
-        print(f"{title}, {size} variables, {len(keys)} seeds", flush=True)
+        print(f"{_title(name)}, {size} variables, {len(keys)} seeds", flush=True)
 
     watch, before = Watch(max_seconds=options.max_seconds), code.compiling.seconds()
     budget = int(runs.first.options.max_evals)
@@ -161,19 +223,8 @@ def _solve(options: argparse.Namespace) -> None:
         results = _in_batches(runs)
     compiling = code.compiling.seconds() - before
     times = {"seconds": time.perf_counter() - watch.start - compiling, "compile_seconds": compiling}
-
-    scores = _scores(problem, results)
-    if options.json:
-        used = next(label for label, kind in METHODS.items() if type(runs.first.method) is kind)
-        facts = {"problem": name, "method": used, "dim": size, "seeds": len(keys)}
-        fields = {f: value for f in _FIELDS if (value := getattr(results, f)) is not None}
-        print(json.dumps(_plain(facts | times | scores | fields), allow_nan=False))
-    else:
-        _summarise(results, scores, **times)
-    if options.plot:
-        _draw(problem, results, title, options.plot)
-    if not results.success.any():
-        sys.exit(1)
+    used = next(label for label, kind in METHODS.items() if type(runs.first.method) is kind)
+    return results, {"problem": name, "method": used, "dim": size, "seeds": len(keys)}, times
 
 
 def _in_turn(runs: Runs, clock: Watch) -> Result:

@@ -13,10 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from swa_jax._checks import is_traced, unmasked
-from swa_jax._methods.fronts.front import no_worse
 from swa_jax._numerics.modes import own_modes
 
 __all__ = ["hypervolume", "igd", "non_dominated"]
+
+_MOST_OBJECTIVES = 32  # That every supported release of moocore takes.
+_BLOCK = 256  # Rows that are compared with all the others at once, which bounds the memory.
 
 
 @own_modes()
@@ -52,15 +54,36 @@ def igd(reference: ArrayLike, points: ArrayLike) -> Array:
 def non_dominated(points: ArrayLike) -> Array:
     """A mask of the finite rows that no other row dominates. It works under `jit` and `vmap`.
 
-    Equal rows do not dominate each other.
+    Equal rows do not dominate each other. Known values go to moocore, which takes N log N time for
+    up to three objectives. Traced ones are compared pair by pair. The memory is linear in N.
 
     Example:
         >>> non_dominated([[0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]).tolist()
         [True, True, False]
     """
     table = _table("points", points)
-    finite, covers = _library(table).isfinite(table).all(axis=1), no_worse(table, table)
-    return jax.device_put(finite & ~(covers & ~covers.T & finite[:, None]).any(axis=0))
+    finite = _library(table).isfinite(table).all(axis=1)
+    if is_traced(table):
+        return _by_pairs(table, finite)
+    # Ranks keep the order of any dtype exactly, where a cast to floats may merge large integers.
+    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in table.T])
+    if not (finite.any() and 1 < table.shape[1] <= _MOST_OBJECTIVES):
+        return _by_pairs(ranks, finite)
+    import moocore  # Slow to import.
+
+    mask = np.zeros(len(table), bool)
+    mask[finite] = moocore.is_nondominated(ranks[finite].astype(float), keep_weakly=True)
+    return jax.device_put(mask)
+
+
+@jax.jit
+def _by_pairs(table: Array, valid: Array) -> Array:
+    """Return a mask of the `valid` rows that no other valid row dominates."""
+
+    def is_dominated(row: Array) -> Array:
+        return jnp.any(valid & (table <= row[None]).all(axis=1) & (table < row[None]).any(axis=1))
+
+    return valid & ~jax.lax.map(is_dominated, table, batch_size=_BLOCK)
 
 
 def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
@@ -72,7 +95,7 @@ def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
         >>> hypervolume([[0.0, 1.0], [1.0, 0.0]], [2.0, 2.0])
         3.0
     """
-    import moocore  # Slow to import, and needed only here.
+    import moocore  # Slow to import.
 
     table, corner = (np.asarray(unmasked(each), float) for each in (points, reference_point))
     if table.ndim != 2 or corner.shape != table.shape[1:] or not np.isfinite(corner).all():

@@ -19,6 +19,7 @@ from swa_jax._run.result import Result
 __all__ = ["convergence", "front", "landscape", "profile"]
 
 _GREY = "0.65"
+_WIDEST_RANGE = 1e-200  # Of a symlog scale, which overflows if its margins exceed a float's range.
 
 
 def convergence(
@@ -30,6 +31,7 @@ def convergence(
         result: Of one run or a batch, made with `history=True`. With several objectives, each
             gets a curve of its lowest value.
         optimum: The true minimum, or one for each run, to show the error on a logarithmic scale.
+            If an error is 0 or less, the scale is linear near 0.
         label: A name for the legend.
         ax: The axes to draw on.
     """
@@ -46,10 +48,6 @@ def convergence(
     )
     # A run with no finite value yet ranks last.
     curves = np.where(np.isfinite(curves), curves, np.inf)
-    positive = curves[np.isfinite(curves) & (curves > 0)]
-    logarithmic = positive.size and (optimum is not None or curves.min() >= 0)
-    if logarithmic:  # An error of 0 is drawn just below the smallest other one.
-        curves = np.maximum(curves, positive.min() / 3)
 
     ax = _axes(ax)
     levels = np.quantile(curves, [0, 0.25, 0.5, 0.75, 1], axis=0, method="nearest")
@@ -58,9 +56,27 @@ def convergence(
         (line,) = ax.step(grid, median, where="post", label=name)
         for band in [(low, high), (lower, upper)] * (len(curves) > 1):
             ax.fill_between(grid, *band, step="post", color=line.get_color(), alpha=0.17, lw=0)
-    ax.set(xscale="log", yscale="log" if logarithmic else "linear", xlabel="Evaluations")
+    ax.set(xscale="log", xlabel="Evaluations")
+    _scale_values(ax, errors=optimum is not None)
     ax.set_ylabel("Best value" if optimum is None else "Error of the best value")
     return _with_legend(ax)
+
+
+def _scale_values(ax: Any, errors: bool) -> None:
+    """Choose a vertical scale on which all that the axes hold, from any call, is at its true place.
+
+    It is logarithmic for `errors` and for values that are never negative. To show 0 or less, it
+    turns linear below the decade of the smallest positive value.
+    """
+    lowest, least_positive = ax.dataLim.ymin, ax.dataLim.minposy
+    if np.isinf(least_positive) or (lowest < 0 and not errors):
+        ax.set_yscale("linear")
+    elif lowest > 0:
+        ax.set_yscale("log")
+    else:
+        least = max(least_positive, ax.dataLim.ymax * _WIDEST_RANGE)
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+    ax.autoscale_view()  # The margins were those of the scale before.
 
 
 def front(

@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 
 import numpy as np
@@ -75,6 +76,34 @@ def test_a_missed_target_is_a_failure(own):
         main(["mine:problem", "--method", "steepest-descent", "--seeds", "3", "--target", "0"])
 
 
+def report_of(capture, name, *words):
+    main([name, "--method=steepest-descent", "--seeds=3", "--budget=900", "--json", *words])
+    return json.loads(capture.readouterr().out)
+
+
+@pytest.mark.parametrize("name", ["mine.py", "json.py"])
+def test_a_file_is_solved_whatever_other_module_has_its_name(own, capsys, tmp_path, name):
+    report_of(capsys, "mine:problem")
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other" / name).write_text(OWN.replace("0.5", "1.5"))
+    assert report_of(capsys, f"other/{name}:problem")["fun"] == pytest.approx([2.25] * 3)
+    assert sys.modules["json"] is json
+
+
+def test_a_negative_target_may_have_an_exponent(own, capsys, tmp_path):
+    (tmp_path / "low.py").write_text(OWN.replace("return (x", "return -1 + (x"))
+    report = report_of(capsys, "low.py:problem", "--target", "-1e-3")
+    assert report["status"] == [swa.Status.TARGET_REACHED] * 3 and max(report["fun"]) <= -1e-3
+
+
+def test_what_the_objective_prints_does_not_spoil_the_json(own, capfd, tmp_path):
+    chatter = 'print("Traced"); jax.debug.print("Called"); os.write(1, b"Native"); return (x'
+    (tmp_path / "loud.py").write_text("import jax, os" + OWN.replace("return (x", chatter))
+    assert report_of(capfd, "loud.py:problem")["success"] == [True] * 3
+    os.write(1, b"Restored")
+    assert capfd.readouterr().out == "Restored"
+
+
 def test_the_list_and_the_help_are_complete(capsys):
     main(["--list"])
     lines = capsys.readouterr().out.splitlines()
@@ -94,6 +123,7 @@ def test_the_list_and_the_help_are_complete(capsys):
         ("SF1 --max-seconds -1", "max_seconds must be"),
         ("SF1 --plot nowhere/a.png", "cannot write"),
         ("absent:problem", "No module named 'absent'"),
+        ("nowhere/mine.py:problem", "There is no file"),
         ("mine:absent", "is missing"),
         ("mine:fun", "is a function"),
         ("mine:problem --dim 3", "bundled problems"),

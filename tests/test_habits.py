@@ -13,6 +13,7 @@ import pytest
 from scipy import optimize
 
 import swa_jax as swa
+from swa_jax._scipy.habits import sides
 
 BOX = [(-3, 3)] * 3
 
@@ -38,20 +39,32 @@ def silence():
         (([2, 0], [10, 10]), None, [2, 1]),
         ([(0, 2), (5, 10)], None, [1, 5]),
         (([-5, 5], [-5, 5]), None, [1, 1]),
+        (([0, 0], [10, 10]), None, [1, 1]),
+        (((0, 0), (10, 10)), None, [1, 1]),
+        (((0, 2), (10, 5)), None, [1, 2]),
+        (((0, 2), (5, 10)), None, [1, 5]),
+        (([0, 2], [5, 10]), [3, 3], [1, 2]),
     ],
 )
 def test_bounds_with_one_reading_are_taken(silence, bounds, x0, best):
     np.testing.assert_allclose(swa.minimize(bowl, bounds, x0, max_evals=200).x, best, atol=1e-5)
 
 
+def test_infinite_bounds_in_the_style_of_curve_fit_are_lower_and_upper():
+    for bounds in ([0, 0], [np.inf, np.inf]), ([-np.inf, 0], [np.inf, np.inf]):
+        np.testing.assert_array_equal(sides(bounds, None), bounds)
+
+
 @pytest.mark.parametrize(
-    ("bounds", "best"),
-    [(([0, 0], [10, 10]), [0, 10]), ([(0, 0), (10, 10)], [0, 10]), (([0, 2], [5, 10]), [1, 5])],
+    "bounds", [([0, 2], [5, 10]), ((0, 0), (5, 10)), [(0, 0), (10, 10)], np.array([[0, 0], [5, 5]])]
 )
-def test_bounds_with_two_readings_stay_pairs_and_get_a_warning(bounds, best):
-    with pytest.warns(UserWarning, match=r"curve_fit.*\[\(0.0, ") as caught:
-        np.testing.assert_allclose(swa.minimize(bowl, bounds, max_evals=200).x, best, atol=1e-5)
-    assert [each.filename for each in caught] == [__file__]
+def test_bounds_with_two_readings_get_an_error_that_names_both(bounds):
+    with pytest.raises(ValueError, match="two readings") as caught:
+        swa.minimize(bowl, bounds)
+    table = np.array(bounds, float)
+    as_pairs, as_sides = (f"Bounds({a.tolist()}, {b.tolist()})" for a, b in (table.T, table))
+    assert as_pairs in str(caught.value).split("curve_fit")[0]
+    assert as_sides in str(caught.value).split("curve_fit")[1]
 
 
 @pytest.mark.parametrize(("name", "given"), [("integer", [0]), ("log", [1])])
@@ -172,9 +185,13 @@ def test_scipy_method_takes_a_vectorized_pair_of_value_and_gradient():
 
 
 @pytest.mark.parametrize(
-    "door", [through_scipy, lambda **more: swa.minimize(bowl, BOX, max_evals=300, **more)]
+    ("door", "field"),
+    [
+        (through_scipy, "swa_status"),
+        (lambda **more: swa.minimize(bowl, BOX, max_evals=300, **more), "status"),
+    ],
 )
-def test_each_of_scipys_callbacks_is_called_in_its_own_way(door):
+def test_each_of_scipys_callbacks_is_called_in_its_own_way(door, field):
     def evolution(xk, convergence):
         return xk.shape == (3,) and 0 < convergence <= 1
 
@@ -191,7 +208,19 @@ def test_each_of_scipys_callbacks_is_called_in_its_own_way(door):
         return f == bowl(x)
 
     for callback in (evolution, with_default, keyword, constrained, annealing):
-        assert door(callback=callback).status == swa.Status.STOPPED
+        assert door(callback=callback)[field] == swa.Status.STOPPED
+
+
+def test_the_status_of_scipy_method_is_0_for_a_success_and_only_then():
+    def statuses(fun=bowl, callback=None, **options):
+        found = through_scipy(fun, options, callback=callback)
+        return found.success, found.status, found.swa_status.name
+
+    assert statuses() == (True, 0, "BUDGET_SPENT")
+    assert statuses(target=1e-6) == (True, 0, "TARGET_REACHED")
+    assert statuses(target=-1) == (False, 1, "BUDGET_SPENT")
+    assert statuses(lambda x: np.nan) == (False, 2, "NO_FINITE_VALUE")
+    assert statuses(callback=lambda x: True, target=-1) == (False, 99, "STOPPED")
 
 
 def shaky(size, seed=0):
@@ -230,6 +259,13 @@ def test_declared_noise_gives_the_least_mean_and_an_honest_error(silence, jac, s
     )
     assert found.success and abs(found.x - 2) < 0.7 and found.nfev == len(calls) <= 20_000
     assert found.fun_error < 1 and abs(found.fun - (found.x[0] - 2) ** 2) < 4 * found.fun_error
+
+
+def test_a_noisy_run_whose_samples_never_vary_is_no_success():
+    frozen = lambda x: shaky(10)(x)  # noqa: E731
+    with pytest.warns(UserWarning, match="seed its generator in each call"):
+        found = swa.minimize(frozen, [(-10, 10)], noisy=True, max_evals=2_000)
+    assert not found.success and "one draw" in found.message
 
 
 def test_declared_noise_keeps_to_constraints():

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -23,6 +25,33 @@ def test_hypervolume_is_the_area_of_the_staircase():
 def test_non_dominated_keeps_equal_rows_and_drops_undefined_ones():
     mask = metrics.non_dominated([[1, 2], [1, 2], [1, 3], [-np.inf, 0], [2, 0]])
     assert mask.tolist() == [True, True, False, False, True]
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 4, 32, 300])
+def test_non_dominated_follows_its_definition_among_ties(m):
+    rng = np.random.default_rng(m)
+    points = (rng.integers(4, size=(300, m)) + rng.integers(4, size=(300, 1))).astype(float)
+    points = np.vstack([points, points[:20]])
+    expected = [not np.any((points <= p).all(1) & (points < p).any(1)) for p in points]
+    assert metrics.non_dominated(points).tolist() == expected
+    assert jax.jit(metrics.non_dominated)(points).tolist() == expected
+
+
+def test_non_dominated_takes_no_rows_and_no_finite_ones():
+    assert metrics.non_dominated(np.zeros((0, 2))).tolist() == []
+    assert metrics.non_dominated([[np.nan, 0]]).tolist() == [False]
+
+
+def test_non_dominated_needs_no_table_of_all_pairs():
+    line = np.linspace(0, 1, 10_000)
+    points = np.concatenate([np.column_stack([line, rise - line]) for rise in (1, 2)])
+    tracemalloc.start()
+    mask = metrics.non_dominated(points)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert mask.tolist() == [True] * len(line) + [False] * len(line)
+    traced = jax.jit(metrics.non_dominated).lower(points).compile().memory_analysis()
+    assert max(peak, traced.temp_size_in_bytes) < len(points) ** 2 / 4
 
 
 @jax.enable_x64(False)

@@ -38,6 +38,22 @@ def test_convergence_shows_the_median_and_the_range_over_seeds(one):
     assert ax.get_yscale() == "log" and median.get_label() == "ours"
 
 
+@pytest.mark.parametrize("values", [[9, 0.42, 0], [9, 0.42, -0.5], [9, 1e-310, 0], [0, 0, 0]])
+def test_convergence_draws_an_error_of_0_or_less_where_it_is(one, values):
+    def with_values(values):
+        return dataclasses.replace(one, history=swa.History(np.array([1, 10, 100]), values))
+
+    def heights(values):
+        return ax.transLimits.transform(ax.transScale.transform([(1, v) for v in values]))[:, 1]
+
+    ax = swa.plot.convergence(with_values(values), optimum=0)
+    assert set(ax.lines[0].get_ydata()) == set(values)
+    assert all(0 < height < 1 for height in heights(values))
+    swa.plot.convergence(with_values([5, 1e-3, 1e-6]), optimum=0, ax=ax)
+    assert all(0 < height < 1 for height in heights([*values, 5, 1e-6]))
+    assert heights([1e-3]) - heights([1e-6]) > 0.01
+
+
 def test_convergence_of_one_run_ends_at_its_result(one, two):
     assert swa.plot.convergence(one).lines[0].get_xdata()[-1] == one.num_evals
     assert len(swa.plot.convergence(two).lines) == 2

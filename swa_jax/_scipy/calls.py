@@ -31,6 +31,12 @@ NOISY = (
     "fun gave {:.8g} at the best point, and then {:.8g} at the same point. If it is random, the "
     "search has only found its luckiest draw: pass noisy=True to minimise its mean."
 )
+FROZEN = (
+    "noisy=True, but fun gave the same value whenever it was called again at a point, so this is "
+    "the minimum of one draw and not of a mean. Does fun seed its generator in each call, or draw "
+    "from NumPy under jax.jit? Make each call a fresh draw. If the noise is a rare event, raise "
+    "max_evals, and if there is none, leave noisy out."
+)
 
 
 class Calls:
@@ -54,6 +60,9 @@ class Calls:
         self._at_start = self._differences  # which serve again until the first batch is told.
         self._lowest: Any = None  # The least value of any call, its point, and any gradient.
         self._heights: list[float] = []  # The greatest value of each of the first batches.
+        self._repeated = self._varied = (
+            False  # Whether any point's samples have been several; unequal.
+        )
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
         device = host_device("minimize", words, outside, Adaptive())
         self._stepper = Stepper.begin(words, outside, Adaptive(), options, device)
@@ -66,7 +75,7 @@ class Calls:
     def run(self, watch: Watch) -> Result:
         result = in_steps(self._stepper, self._evaluate, self._outside, watch)
         if self._outside.signature.noisy:
-            return result
+            return self._unless_frozen(result)
         if result.status == Status.STOPPED:
             late = time.perf_counter() >= watch.deadline
             return self.screened(self._with_lowest(result) if late else result)
@@ -143,6 +152,10 @@ class Calls:
         if self._plain.calls - before < counts.sum():
             return None
         parts = np.cumsum(counts)[:-1]
+        for samples in np.split(fun[:, 0], parts):
+            finite = samples[np.isfinite(samples)]
+            self._repeated |= len(finite) > 1
+            self._varied |= bool(np.any(finite != finite[:1]))
         # Measured from the first, equal samples have an exact mean.
         with np.errstate(invalid="ignore"):
             fun = np.stack([a[0] + np.mean(a - a[0], axis=0) for a in np.split(fun, parts)])
@@ -213,6 +226,14 @@ class Calls:
         if self._plain.constraints is not None or not value < float(result.fun):
             return result
         return dataclasses.replace(result, x=x, fun=value)
+
+    def _unless_frozen(self, result: Result) -> Result:
+        """Return it as a failure, if the whole of a noisy run has seen no noise."""
+        if self._varied or not self._repeated or result.status == Status.STOPPED:
+            return result
+        self.note = FROZEN
+        warn(self.note)
+        return dataclasses.replace(result, success=False)
 
     def _unless_lucky(self, result: Result, fresh: float) -> Result:
         """Return it with the `fresh` value of its point, if that shows the first to be a draw."""

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from swa_jax._checks import warn
-
 
 def sides(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the lower and the upper bounds, from pairs, `(lower, upper)` or a `Bounds`."""
@@ -55,26 +53,40 @@ def _as_sides(bounds: Any) -> np.ndarray | None:
 
 
 def _of_two_readings(bounds: Any, pairs: np.ndarray, other: np.ndarray, x0: Any) -> np.ndarray:
-    """Two variables can be read in both ways. Pairs it is, unless only the other reading works."""
+    """Choose between the two readings of a 2 by 2 table: as `pairs`, or as `(lower, upper)`.
 
-    def holds_x0(pairs: np.ndarray) -> bool:
-        inside = x0 if np.shape(x0) == (2,) else pairs[:, 0]
-        return bool(np.all((pairs[:, 0] <= inside) & (inside <= pairs[:, 1])))
+    Pairs are the rule. The `other` reading is considered for a tuple, which is how `curve_fit`
+    takes its bounds, and wherever the pairs would leave nothing to search.
+    """
+    if np.array_equal(pairs, other) or not np.all(other[:, 0] < other[:, 1]):
+        return pairs  # `curve_fit` would refuse these.
+    fixed = pairs[:, 0] == pairs[:, 1]
+    if isinstance(bounds, tuple):
+        if fixed.all() or not _is_box(pairs):
+            return other
+        # A tuple of tuples is also a usual way to write pairs.
+        if isinstance(bounds[0], tuple) and not fixed.any():
+            return pairs
+        if _holds(pairs, x0) != _holds(other, x0):
+            return pairs if _holds(pairs, x0) else other
+    elif not fixed.all():
+        return pairs
+    raise ValueError(
+        f"bounds={bounds!r} has two readings. For a (low, high) pair for each variable, give "
+        f"scipy.optimize.Bounds{tuple(pairs.T.tolist())}. For (lower, upper), as curve_fit takes "
+        f"them, give scipy.optimize.Bounds{tuple(other.T.tolist())}."
+    )
 
-    if not (holds_x0(other) and np.all(other[:, 0] < other[:, 1])):
-        return pairs
-    in_that_style = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
-    if not (in_that_style or np.all(pairs[:, 0] == pairs[:, 1])):
-        return pairs
-    if not holds_x0(pairs):
-        return other
-    if not np.array_equal(pairs, other):
-        warn(
-            f"bounds={bounds!r} is read as a (low, high) pair for each variable. If you mean "
-            f"(lower, upper), as curve_fit takes them, give {list(map(tuple, other.tolist()))}. "
-            "A scipy.optimize.Bounds leaves no doubt, and gets no warning."
-        )
-    return pairs
+
+def _is_box(pairs: np.ndarray) -> bool:
+    """Return whether each pair has a finite number between its two bounds."""
+    lower, upper = pairs.T
+    return bool(np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+
+
+def _holds(pairs: np.ndarray, x0: Any) -> bool:
+    """Return whether x0 is a point within these bounds."""
+    return np.shape(x0) == (2,) and bool(np.all((pairs[:, 0] <= x0) & (x0 <= pairs[:, 1])))
 
 
 def with_result(

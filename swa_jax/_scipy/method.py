@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from swa_jax._run.minimum import Minimum
+from swa_jax._run.result import Status
 from swa_jax._scipy.habits import sides, with_result
 from swa_jax._scipy.minimize import minimize
 
 _RENAMED = {"disp": "progress", "maxfev": "max_evals", "maxfun": "max_evals", "seed": "rng"}
+# SciPy's `status` is 0 for a success and only then. Its failures are numbered as for L-BFGS-B, but
+# for 99, which every method gives when its callback stops it.
+_FAILURES, _OTHER_FAILURE = {Status.BUDGET_SPENT: 1, Status.STOPPED: 99}, 2
 _PARAMETERS = inspect.signature(minimize).parameters
 _OPTIONS = [
     name
@@ -36,7 +41,8 @@ def scipy_method(
     """Pass this as `method` to `scipy.optimize.minimize`, and get an `OptimizeResult`.
 
     `options` are the keywords of `swa_jax.minimize`. `x0` is moved into any `bounds`.
-    `callback` has any of SciPy's forms. Hessians are not used.
+    `callback` has any of SciPy's forms. Hessians are not used. As in SciPy, `status` is 0 for a
+    success. `swa_status` is the `Status` that says why the run ended.
 
     Example:
         >>> from scipy.optimize import minimize
@@ -60,9 +66,14 @@ def scipy_method(
     if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
         # SciPy's wrapper for jac=True cannot take batches.
         fun, jac = fun.fun, True  # pyright: ignore[reportFunctionMemberAccess]
+
+    def converted(minimum: Minimum) -> Any:
+        status = 0 if minimum.success else _FAILURES.get(minimum.status, _OTHER_FAILURE)
+        return OptimizeResult(minimum, status=status, swa_status=minimum.status)
+
     known = {name: each for name, each in options.items() if name in _OPTIONS}
     budget = known.get("max_evals", _PARAMETERS["max_evals"].default)
-    called = with_result(callback, budget, lambda result: result.x, OptimizeResult)
+    called = with_result(callback, budget, lambda result: result.x, converted)
 
     def watch(minimum: Any) -> bool:
         answer = called(minimum)
@@ -72,4 +83,4 @@ def scipy_method(
     x0 = np.clip(x0, lower, upper) if np.shape(x0) == lower.shape else x0
     box = types.SimpleNamespace(lb=lower, ub=upper)
     known |= {"jac": jac, "constraints": constraints, "callback": callback and watch}
-    return OptimizeResult(minimize(fun, box, x0, tuple(args), **known))
+    return converted(minimize(fun, box, x0, tuple(args), **known))

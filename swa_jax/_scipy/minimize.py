@@ -28,7 +28,7 @@ from swa_jax._scipy.calls import Calls
 from swa_jax._scipy.constraints import Constraints
 from swa_jax._scipy.habits import sides, with_result
 from swa_jax._scipy.plain import PlainObjective
-from swa_jax._scipy.workers import Clock, as_map
+from swa_jax._scipy.workers import Clock
 
 
 @names_its_options
@@ -67,8 +67,8 @@ def minimize(
     Args:
         fun: `fun(x, *args)` returns one number.
         bounds: A `(low, high)` pair for each variable, or a `scipy.optimize.Bounds`.
-            Or `(lower, upper)` as for `least_squares`, where that cannot be two pairs. None or
-            an infinity is no bound. With an `x0`, `bounds` itself may be None.
+            Or `(lower, upper)` as for `least_squares`, where that makes no sense as two pairs. None
+            or an infinity is no bound. With an `x0`, `bounds` itself may be None.
         x0: A point in the box to start from. The result is never worse.
         args: Further arguments of `fun` and `jac`, of any type.
         jac: `jac(x, *args)` for the gradient, or True if `fun` returns `(value, gradient)`.
@@ -94,7 +94,8 @@ def minimize(
         callback: It is given the result so far between rounds. A true return stops the search.
             SciPy's forms, such as `(xk, convergence)`, are known by their parameters.
         workers: The processes that share the calls of each batch, -1 for one per core, or a
-            function like `map`. The result is the same.
+            function like `map`. The result is the same, except that with `noisy` each process
+            seeds its random generators afresh.
         vectorized: Whether `fun` and `jac` take S points at once, as an array of shape `(n, S)`.
 
     Returns:
@@ -110,7 +111,7 @@ def minimize(
     kind = check_flag("vectorized", vectorized), check_flag("residuals", residuals)
     plain = PlainObjective(fun, jac, args, *kind, Clock(watch.deadline))
     limits = {"target": target, "patience": patience, "tolerance": tolerance}
-    with jax.enable_x64(), as_map(workers, (fun, jac, args, constraints)) as plain.map:
+    with jax.enable_x64(), contextlib.ExitStack() as stack:
         if workers != 1 and plain.vectorized:
             warn("workers overrides vectorized, as in SciPy.")
             plain.vectorized = False
@@ -139,6 +140,7 @@ def minimize(
         if given.kinds.total:
             external = dataclasses.replace(external, **given.kinds._asdict())
             plain.constraints, outside = given, flatten(posed(external))
+        stack.enter_context(plain.shared_among(workers, bool(noisy)))
         first, compiled = [], None
         if budget > 1 and plain.jac is None and not noisy:
             first, compiled = _as_jax(plain, posed, start)

@@ -1,6 +1,7 @@
 """An objective in SciPy's style: called from Python, counted and checked."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,42 +11,40 @@ import numpy as np
 from swa_jax._checks import unmasked
 from swa_jax._problem.outcome import as_real
 from swa_jax._scipy.constraints import Constraints
-from swa_jax._scipy.workers import Clock
+from swa_jax._scipy.workers import Clock, Parcel, as_map
 
 
 class Call(NamedTuple):
     """One call of `fun`, the constraints and, if it is needed, `jac`. It can be pickled."""
 
-    fun: Callable[..., Any]
-    jac: Any
-    args: tuple[Any, ...]
+    parcel: Parcel  # Of `fun`, `jac`, `args` and the constraints.
     sloped: bool
     residuals: bool
-    constraints: Constraints | None
     unbounded: bool = False  # Then overflow is the search's doing, and only a failed evaluation.
 
     def __call__(self, x: np.ndarray) -> tuple[Any, Any, Any] | None:
+        fun, jac, args, constraints = self.parcel.contents
         quiet = {"all": "ignore"} if self.unbounded else {}
         # Another thread or process has its own settings.
         with jax.enable_x64(), np.errstate(**quiet):  # pyright: ignore[reportArgumentType]
             try:
-                return *self._objective(x), self.constraints and self.constraints.values(x)
+                return *self._objective(x, fun, jac, args), constraints and constraints.values(x)
             except OverflowError:
                 if not self.unbounded or x.ndim > 1:
                     raise
         return None
 
-    def _objective(self, x: np.ndarray) -> tuple[Any, Any]:
-        output = _copied(self.fun(x.copy(), *self.args))
-        if self.jac is True:
+    def _objective(self, x: np.ndarray, fun: Any, jac: Any, args: Any) -> tuple[Any, Any]:
+        output = _copied(fun(x.copy(), *args))
+        if jac is True:
             if not isinstance(output, tuple | list) or len(output) != 2:
                 raise TypeError(
                     f"With jac=True, fun must return (value, gradient), not {output!r}."
                 )
             return output[0], output[1]
         read = _residuals if self.residuals else _values
-        wanted = self.sloped and self.jac and np.isfinite(read(output, x)).any()
-        return output, _copied(self.jac(x.copy(), *self.args)) if wanted else None
+        wanted = self.sloped and jac and np.isfinite(read(output, x)).any()
+        return output, _copied(jac(x.copy(), *args)) if wanted else None
 
 
 class PlainObjective:
@@ -69,11 +68,17 @@ class PlainObjective:
             )
         self.fun, self.jac, self.args, self.vectorized = fun, jac, args, vectorized
         self.residuals, self._shape, self._clock = residuals, None, clock
-        self.map: Callable[..., Any] = map
         self.constraints: Constraints | None = None
         self.calls = 0
         self.returns_jax = self.unbounded = False
         self.eps = float(np.finfo(float).eps)
+
+    @contextlib.contextmanager
+    def shared_among(self, workers: Any, noisy: bool) -> Iterator[None]:
+        """Have these `workers` make its calls. It can be called only within this context."""
+        self._parcel = Parcel((self.fun, self.jac, self.args, self.constraints), noisy)
+        with as_map(workers, self._parcel) as self._map:
+            yield
 
     def __call__(self, points: np.ndarray, sloped: bool) -> tuple[list[Any], list[Any]]:
         """The values of a stack of points, and their gradients if `jac` gives them, call by call.
@@ -82,7 +87,7 @@ class PlainObjective:
         gradients are a row for each of the former. Points for which there is no time are left out.
         """
         fun, grad = [], []
-        for part in self._clock.parts(points, singly=self.map is map and not self.vectorized):
+        for part in self._clock.parts(points, singly=self._map is map and not self.vectorized):
             values, slopes = self._at_once(part, sloped)
             fun += values
             grad += slopes
@@ -91,12 +96,10 @@ class PlainObjective:
     def _at_once(self, points: Any, sloped: bool) -> tuple[list[Any], list[Any]]:
         # An overflow at the first point is the user's to see. Nor is the shape of a failure known.
         lenient = self.unbounded and self.calls > 0
-        call = Call(
-            self.fun, self.jac, self.args, sloped, self.residuals, self.constraints, lenient
-        )
+        call = Call(self._parcel, sloped, self.residuals, lenient)
         inputs = [points.T] if self.vectorized else list(points)
         fun, grad = [], []
-        outputs = list(self.map(call, inputs))
+        outputs = list(self._map(call, inputs))
         if len(outputs) != len(inputs):
             raise ValueError(
                 f"workers gave {len(outputs)} results for {len(inputs)} points. It must work as "
