@@ -24,7 +24,7 @@ _ELEMENTWISE = (ELEMENTWISE - {"bitcast_convert_type"}) | {
 }
 # Their parameters count axes from the front, so a last axis leaves them as they are.
 _UNCHANGED = {*COMBINERS, "rev", "split", "stack", "unstack", "argmin", "argmax"}
-# If these keep the number of entries, they keep the entries too.
+# If these keep the number of entries and the order of the axes, they keep the entries too.
 _RESHAPES = {*COMBINERS, "broadcast_in_dim", "reshape", "squeeze", "slice"}
 
 
@@ -51,9 +51,11 @@ class _Value(NamedTuple):
         array, target = self.array, (*_long(shape), size)
         if not self.batched:
             return lax.broadcast_in_dim(_reshaped(array, _long(own)), target, places)
+        # JAX drops a broadcast that keeps the shape, even if it transposes.
+        array = lax.transpose(array, (*np.argsort(places).tolist(), len(places)))
         if array.shape == target:
             return array
-        return lax.broadcast_in_dim(array, target, (*places, len(target) - 1))
+        return lax.broadcast_in_dim(array, target, (*sorted(places), len(target) - 1))
 
 
 def batch_last(function: Callable[..., Any], shared: Any, own: Any) -> Any:
@@ -130,13 +132,11 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
         ]
         (made,) = bind(*arrays)
         return [_Value(computed_once(made) if name in ("sin", "cos") else made, True)]
-    in_order = name in _RESHAPES and not (name == "reshape" and params["dimensions"])
-    if in_order and math.prod(pairs[0][1]) == math.prod(shape):
+    axes = list(params.get("dimensions" if name == "reshape" else "broadcast_dimensions") or ())
+    if name in _RESHAPES and axes == sorted(axes) and math.prod(pairs[0][1]) == math.prod(shape):
         return [_Value(_reshaped(inputs[0].array, (*_long(shape), size)), True)]
     if name == "broadcast_in_dim":
-        return [
-            _Value(inputs[0].spread(pairs[0][1], shape, params["broadcast_dimensions"], size), True)
-        ]
+        return [_Value(inputs[0].spread(pairs[0][1], shape, axes, size), True)]
     if name == "concatenate":
         return [_Value.of(_joined(pairs, params["dimension"], size))]
     if name == "scan" and _only_carries(equation):
@@ -147,8 +147,8 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
     arrays = [each.whole(own, size) if each.batched else each.array for each, own in pairs]
     if name in _MOVERS and not any(flags[1:]):
         return [_Value.of(_MOVERS[name](params, shape, *arrays))]
-    axes = [-1 if flag else None for flag in flags]
-    return list(map(_Value.of, jax.vmap(bind, axes, -1, axis_size=size)(*arrays)))
+    batch_axes = [-1 if flag else None for flag in flags]
+    return list(map(_Value.of, jax.vmap(bind, batch_axes, -1, axis_size=size)(*arrays)))
 
 
 def _transpose(params: Any, shape: Any, array: Any) -> Any:
@@ -166,7 +166,7 @@ def _pad(params: Any, shape: Any, array: Any, value: Any) -> Any:
 
 def _dynamic_slice(params: Any, shape: Any, array: Any, *starts: Any) -> Any:
     starts = (*starts, jnp.zeros_like(starts[0]) if starts else 0)
-    return lax.dynamic_slice(array, starts, (*shape, array.shape[-1]))
+    return lax.dynamic_slice(array, starts, (*shape, array.shape[-1]), allow_negative_indices=False)
 
 
 # Operations that only move the entries of their first argument.
