@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +9,7 @@ import pytest
 from support import both_families, is_adaptive, slow_if
 
 import swa_jax as swa
+from swa_jax._derivatives import linear
 
 
 def rippled(x, a):
@@ -112,6 +116,14 @@ def test_a_point_that_is_not_stationary_says_so(key, kind, max_evals):
     assert stationarity > 1e-3
 
 
+def test_a_kink_gives_nan_even_if_no_smooth_term_reads_the_parameter(key):
+    def tip(a):
+        problem = swa.Problem(lambda x: jnp.abs(x - a) + x**2 / 9, -2, 2)
+        return swa.run(key, problem, max_evals=100).x
+
+    assert np.isnan(jax.jit(jax.grad(tip))(0.3))
+
+
 def test_a_failed_solve_gives_nan_for_x_and_leaves_the_value(key):
     derivatives, _ = slopes(key, 2, 2_000)
     np.testing.assert_allclose(derivatives[:2], [np.nan, 0], atol=1e-6)
@@ -156,3 +168,80 @@ def test_steps_with_an_optax_downstream_can_be_unrolled(key):
     a, h = jnp.array([0.8, -0.5]), 1e-6
     differences = [(loss(a + h * e) - loss(a - h * e)) / (2 * h) for e in np.eye(2)]
     np.testing.assert_allclose(jax.grad(loss)(a), differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_linear_solve_is_judged_equation_by_equation(dtype):
+    def solved(matrix, b):
+        matrix, eps = jnp.asarray(matrix, dtype), float(np.finfo(dtype).eps)
+        return linear.solve(lambda v: matrix @ v, jnp.asarray(b, dtype), eps)
+
+    blocks = np.kron(np.diag([1.0, 3, 7]), [[2, 1], [1, 2]])
+    b = np.repeat([1e-18, 1e-3, 1e12], 2) * [1, 2, 3, 4, 5, 7]
+    np.testing.assert_allclose(solved(blocks, b), np.linalg.solve(blocks, b), 1e-3, 1e-24)
+    assert np.isnan(solved(np.diag([0.0, 1]), [1e-20, 1])).all()
+    chain = 9 * np.eye(400) - np.eye(400, k=1) - np.eye(400, k=-1)
+    for b in np.eye(400)[0], np.exp(-np.arange(400.0)):
+        np.testing.assert_allclose(solved(chain, b), np.linalg.solve(chain, b), atol=1e-6)
+
+
+DISCS = [[2, 0, 0.85], [2, 1.1, 0.75], [2, -1.1, 0.75], [4, 0.8, 0.85], [4, -0.9, 0.85]]
+CONTROLS = np.tile([-0.5, -2.0], (20, 1)).tolist(), np.tile([2.0, 2.0], (20, 1)).tolist()
+
+
+def path(u, start):
+    """A unicycle's positions under 20 pairs of speed and turning rate."""
+    heading = start[2] + 0.2 * jnp.cumsum(u[:, 1])
+    velocity = u[:, :1] * jnp.stack([jnp.cos(heading), jnp.sin(heading)], 1)
+    return start[None, :2] + 0.2 * jnp.cumsum(velocity, 0)
+
+
+def plan(u, start, goal):
+    places, discs = path(u, start), jnp.array(DISCS)
+    apart = jnp.sqrt(jnp.sum((places[:, None] - discs[None, :, :2]) ** 2, -1) + 1e-6)
+    effort = jnp.sqrt(jnp.sum((places - goal[None]) ** 2, 1) + 0.01).sum() + 0.05 * jnp.sum(u * u)
+    return effort + 200 * jnp.sum(jnp.maximum(discs[None, :, 2] - apart, 0) ** 2)
+
+
+@pytest.mark.slow
+def test_a_shallow_minimum_has_its_derivative_in_float32(key):
+    def gradients(x0, **options):
+        def second_half(goal, key, start, x0):
+            problem = swa.Problem(plan, *map(jnp.array, CONTROLS), (start, goal))
+            x = swa.run(key, problem, swa.Streams(), max_evals=3_000, x0=x0, **options).x
+            return path(x, start)[10:].sum(), x
+
+        starts = np.random.default_rng(0).uniform(-1, 1, (32, 3)) * [0.5, 1, 1]
+        each = jax.vmap(jax.grad(second_half, has_aux=True), (None, 0, 0, 0))
+        return jax.device_get(jax.jit(each)(jnp.array([4.6, -0.1]), keys, starts, x0))
+
+    keys = jax.random.split(key, 32)
+    with jax.enable_x64(False):
+        single, x = gradients(None)
+    double, _ = gradients(x.astype(float), confirmations=1)
+    assert np.isclose(single, double, rtol=0.01).all(axis=1).sum() >= 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("loop", "log"), [("scan", False), ("fori_loop", True)])
+def test_second_derivatives_of_solves_that_feed_each_other(key, loop, log):
+    def solve(previous, a):  # Its minimum is where the logarithm below says.
+        problem = swa.Problem(lambda x: jnp.exp(x) - (a + previous**2) * x, 0.01, 5, log=log)
+        return swa.run(key, problem, max_evals=60).x
+
+    def chained(step, a):
+        if loop == "scan":
+            return jax.lax.scan(lambda x, _: (step(x, a), None), a / 2, length=3)[0]
+        return jax.lax.fori_loop(0, 3, lambda _, x: step(x, a), a / 2)
+
+    for outer, inner in itertools.product([jax.jacfwd, jax.jacrev], repeat=2):
+        found, expected = (
+            jax.jit(outer(inner(functools.partial(chained, step))))(1.7)
+            for step in (solve, lambda previous, a: jnp.log(a + previous**2))
+        )
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+    def weighted(a, b):  # The inner derivative does not reach the solve, and the outer one does.
+        return jax.lax.scan(lambda total, c: (total + b * solve(c, a), None), 0.0, np.ones(2))[0]
+
+    assert jax.jit(jax.grad(jax.grad(weighted, 1)))(1.7, 1.0) == pytest.approx(2 / 2.7)

@@ -89,3 +89,12 @@ def test_a_pytree_has_flags_of_its_own_structure(key):
 def test_a_mistake_is_named(lower, log, message):
     with pytest.raises((ValueError, TypeError), match=message):
         swa.Problem(jnp.sum, lower, 9, log=log)
+
+
+@pytest.mark.parametrize("damping", [None, 1e-40])
+def test_reverse_mode_keeps_a_variable_that_is_many_decades_smaller(key, damping):
+    def total(truth):
+        problem = swa.Problem(decades, LOWER, UPPER, (truth,), log=LOG)
+        return swa.run(key, problem, max_evals=100, damping=damping).x.sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(TRUTH), 1, rtol=1e-5)

@@ -1,5 +1,6 @@
 """The damped rule: the conditions at the point found, with a multiple of I added to the Hessian."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,4 +34,5 @@ def solve(
         stretch = logs.stretch(logs.outward(x))
         shift = shift * stretch**2 - jnp.where(logs.mask, model.slope, 0)
     model = model._replace(curvature=lambda v: curvature(v) + shift * v)
-    return model.newton_step(slope, terms, linear.solve_finitely)
+    solver = functools.partial(linear.solve_finitely, eps=problem.objective.eps)
+    return model.newton_step(slope, terms, solver)

@@ -18,6 +18,7 @@ from swa_jax._derivatives import damped, exact, linear
 from swa_jax._derivatives.conditions import Face, Subproblem, linearise
 from swa_jax._derivatives.damped import Damping
 from swa_jax._methods.points import Box
+from swa_jax._numerics.control import keeping_rules
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import Objective
 
@@ -51,35 +52,44 @@ def pareto_rows(
     return jax.vmap(row)(weights, x, fun)
 
 
-@jax.custom_jvp
 def undefined(objective: Objective, fields: Any) -> Any:
     """Pass on fields that have no derivative, so that asking for one gives NaN and not 0."""
+    return keeping_rules(_undefined)(objective, fields)
+
+
+@jax.custom_jvp
+def _undefined(objective: Objective, fields: Any) -> Any:
     return fields
 
 
-@undefined.defjvp
+@_undefined.defjvp
 @own_modes()
 def _undefined_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    inexact = [t for t in jax.tree.leaves(tangents[0]) if jnp.issubdtype(t.dtype, jnp.inexact)]
+    causes = [t for t in jax.tree.leaves(tangents[0]) if _moves(t)]
 
     def spoil(field: Array, tangent: Array) -> Array:
         if not jnp.issubdtype(field.dtype, jnp.floating):
             return tangent
-        cause = sum(jnp.sum(t.real).astype(field.dtype) for t in inexact)
-        return linear.vouch(jnp.zeros((), bool), jnp.broadcast_to(cause, field.shape))
+        return linear.vouch(jnp.zeros((), bool), causes, jnp.zeros_like(field))
 
     return undefined(*primals), jax.tree.map(spoil, primals[1], tangents[1])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solution(
     one_term: bool, problem: Subproblem, x: Array, fun: Array, damping: Damping | None
 ) -> tuple[Array, Array]:
     """With `one_term`, `fun` is that term's value. Otherwise it holds all the objectives."""
+    return keeping_rules(functools.partial(_passed_on, one_term))(problem, x, fun, damping)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _passed_on(
+    one_term: bool, problem: Subproblem, x: Array, fun: Array, damping: Damping | None
+) -> tuple[Array, Array]:
     return x, fun
 
 
-@functools.partial(_solution.defjvp, symbolic_zeros=True)
+@functools.partial(_passed_on.defjvp, symbolic_zeros=True)
 @own_modes()
 def _solution_jvp(one_term: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, damping = primals[0], primals[3]
@@ -89,7 +99,10 @@ def _solution_jvp(one_term: bool, primals: Any, tangents: Any) -> tuple[Any, Any
     fixed = *stop_gradient((problem, found)), one_term
     if damping is None:
         face, correction, sound = exact.examine(*fixed)
-        x, checked = found + correction, functools.partial(linear.vouch, sound)
+        x, checked = (
+            found + correction,
+            functools.partial(linear.vouch, sound, jax.tree.leaves(change)),
+        )
     else:
         face, x = damped.face_of(*fixed, damping), found
         checked = functools.partial(linear.finite, jnp.isfinite(fun).all())

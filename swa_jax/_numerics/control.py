@@ -74,6 +74,16 @@ def uncounted(going: Array, count: Array) -> Array:
     return going & (count >= 0)
 
 
+def keeping_rules(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Return a function whose custom derivatives survive inside a `scan`.
+
+    Reverse mode lifts the invariant part out of a scan's body, and drops each rule that it meets
+    there. A second derivative is then silently wrong. It does not look inside a checkpoint.
+    """
+    keep_all = jax.checkpoint_policies.everything_saveable
+    return jax.checkpoint(function, prevent_cse=False, policy=keep_all)  # pyright: ignore[reportPrivateImportUsage]
+
+
 def repeated(times: int, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Do `work` so many times, with no loop if that is once."""
     return work(state) if times == 1 else jax.lax.fori_loop(0, times, lambda _, s: work(s), state)

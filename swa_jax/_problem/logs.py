@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._checks import is_traced
@@ -42,7 +41,8 @@ class Logs:
             return self._exact(np, np.asarray(y))
         exact = Logs._exact(stop_gradient(self), jnp, stop_gradient(y))
         mask = np.broadcast_to(self.mask, y.shape)
-        return jnp.where(mask, _exp(y, jnp.where(mask, exact, 0)), y)
+        one = jnp.exp(jnp.where(mask, y - stop_gradient(y), 0))  # It has the derivatives of exp.
+        return jnp.where(mask, exact * one, y)
 
     def stretch(self, x: Any) -> Any:
         """dx / dy at the user's point x."""
@@ -60,15 +60,3 @@ def _logarithms(marks: bytes, x: Any) -> Any:
     xp, mask = jnp if is_traced(x) else np, np.broadcast_to(np.frombuffer(marks, bool), x.shape)
     with np.errstate(all="ignore"):
         return xp.where(mask, xp.log(xp.where(mask, x, 1)), x)
-
-
-@jax.custom_jvp
-def _exp(y: Array, exact: Array) -> Array:
-    """A value of exp(y) that was computed elsewhere, with the derivatives of exp."""
-    return exact
-
-
-@_exp.defjvp
-def _exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    x = _exp(*primals)
-    return x, x * tangents[0]
