@@ -1,5 +1,7 @@
 """Profile-likelihood intervals."""
 
+import types
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -46,7 +48,8 @@ def test_a_linear_fit_gets_students_interval(level):
 def test_a_side_that_runs_out_of_points_is_unknown_and_not_open(monkeypatch):
     monkeypatch.setattr(driver, "POINTS", 2)
     monkeypatch.setattr(driver, "call", lambda function, *args: jax.jit(function)(*args))
-    found = profiled(posed())[1]
+    with pytest.warns(UserWarning, match="too rough"):
+        found = profiled(posed())[1]
     assert np.isnan([found.lower, found.upper]).all() and "4 end(s) are unknown" in found.message
 
 
@@ -79,6 +82,24 @@ def test_a_side_that_the_data_leave_open_is_infinite(upper):
     assert np.nanmax(found.curve_x) <= upper and "1 side(s) open" in found.message
     _, found = profiled(posed(LINE, 2.0, 1e-9, upper))
     assert np.isposinf(found.upper).all()
+
+
+@pytest.mark.parametrize("rate", [50, 4e3, 1e5])
+def test_an_end_at_the_far_side_of_a_plateau_is_a_crossing(key, rate):
+    data = 10 + 0.1 * NOISE * np.sign(NOISE[0] - NOISE.mean())
+    problem = posed(data, 1.0, 0, [100, rate])
+    on_plateau = types.SimpleNamespace(x=np.array([data.mean(), rate]), fun=1)
+    found = swa.profile(key, problem, on_plateau)
+    root = optimize.brentq(lambda t: least(data, 1, t) - found.threshold, 1, 50)
+    assert found.lower[1] == pytest.approx(root, rel=2e-3)
+
+
+@jax.enable_x64(False)
+def test_an_end_that_the_values_cannot_resolve_is_unknown(key):
+    problem = swa.Problem(lambda x: 1e8 + jnp.sum((x - 1) ** 2), -50, 50, shape=2)
+    with pytest.warns(UserWarning, match="lost in the rounding.*float64"):
+        found = profiled(problem)[1]
+    assert np.isnan([found.lower, found.upper]).all()
 
 
 def test_the_others_stay_within_their_bounds_and_a_fixed_one_counts_as_known():

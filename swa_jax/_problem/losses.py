@@ -2,6 +2,10 @@
 
 A search sees the residuals r sqrt(rho(z) / z), whose sum of squares is that value. So it needs to
 know nothing of a loss. All of this takes JAX's arrays or NumPy's.
+
+z is never formed, since it overflows long before the value does. It is (v / u)^2, where u and v are
+C and r as shares of the larger of the two. `growth` is 1 / sqrt(u), which is in range even where u
+underflows.
 """
 
 from typing import Any, NamedTuple
@@ -12,34 +16,32 @@ from swa_jax._checks import is_traced
 from swa_jax._problem.bounds import as_numbers
 
 
-def _soft_l1(xp: Any, z: Any) -> tuple[Any, Any, Any]:
-    root = xp.sqrt(1 + z)
-    return 2 / (1 + root), 1 / root, 1 / root / (1 + z)
+def _soft_l1(xp: Any, u: Any, v: Any, growth: Any) -> tuple[Any, Any, Any]:
+    root = xp.sqrt(u * u + v * v)
+    return growth * xp.sqrt(2 / (u + root)), 1 / root, (u / root) ** 3
 
 
-def _huber(xp: Any, z: Any) -> tuple[Any, Any, Any]:
-    slope = 1 / xp.sqrt(xp.where(z > 1, z, 1))
-    return slope * (2 - slope), slope, xp.where(z > 1, 0 * z, 1)
+def _huber(xp: Any, u: Any, v: Any, growth: Any) -> tuple[Any, Any, Any]:
+    return growth * xp.sqrt(2 - u), xp.ones_like(u), xp.where(u < 1, 0, u)
 
 
-def _cauchy(xp: Any, z: Any) -> tuple[Any, Any, Any]:
-    slope = 1 / (1 + z)
-    return _over_z(xp, xp.log1p, z), slope, slope * (2 * slope - 1)
+def _cauchy(xp: Any, u: Any, v: Any, growth: Any) -> tuple[Any, Any, Any]:
+    rho, share = xp.log1p((u * v) ** 2) + 4 * xp.log(growth), u / (u * u + v * v)
+    return _root_over_v(xp, rho, v), share, u * share * (2 * u * share - 1)
 
 
-def _arctan(xp: Any, z: Any) -> tuple[Any, Any, Any]:
-    slope = 1 / (1 + z * z)
-    return _over_z(xp, xp.arctan, z), slope, slope * (4 * slope - 3)
+def _arctan(xp: Any, u: Any, v: Any, growth: Any) -> tuple[Any, Any, Any]:
+    rho, share = xp.arctan2(v * v, u * u), u**3 / (u**4 + v**4)
+    return _root_over_v(xp, rho, v), share, u * share * (4 * u * share - 3)
 
 
-def _over_z(xp: Any, rho: Any, z: Any) -> Any:
-    """Return rho(z) / z, with finite derivatives at 0."""
-    small = z < xp.finfo(z.dtype).eps
-    z = xp.where(small, 1, z)
-    return xp.where(small, 1, rho(z) / z)
+def _root_over_v(xp: Any, rho: Any, v: Any) -> Any:
+    """Return sqrt(rho) / |v|, with finite derivatives at 0."""
+    small = v * v < xp.finfo(v.dtype).eps
+    return xp.sqrt(xp.where(small, 1, rho) / xp.where(small, 1, v * v))
 
 
-# Each gives rho(z) / z, rho'(z), and rho'(z) + 2 z rho''(z).
+# Each gives sqrt(rho(z)) / |v|, rho'(z) / u, and rho'(z) + 2 z rho''(z).
 _LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
 
 
@@ -57,10 +59,16 @@ class Loss(NamedTuple):
     scale: Any
 
     def of(self, r: Any) -> Robust:
-        xp = r.__array_namespace__()
-        ratio, slope, curvature = _LOSSES[self.name](xp, (r / self.scale) ** 2)
-        root = xp.sqrt(ratio)
-        return Robust(r * root, slope / root, r * slope, curvature)
+        xp, scale = r.__array_namespace__(), self.scale
+        outlier = xp.abs(r) > scale
+        larger = xp.where(outlier, xp.abs(r), scale)
+        clipped = xp.where(outlier, xp.sign(r) * scale, r)
+        u = xp.where(outlier, scale / larger, 1)
+        growth = xp.where(outlier, xp.sqrt(larger) / scale**0.5, 1)
+        root, share, curvature = _LOSSES[self.name](xp, u, clipped / scale, growth)
+        # An infinite residual is a failure of the model, which even a bounded loss must pass on.
+        residuals = xp.where(xp.isfinite(r), clipped * root, r)
+        return Robust(residuals, share / root, clipped * share, curvature)
 
 
 def check_loss(loss: Any, f_scale: Any, residuals: bool) -> tuple[str | None, Any]:

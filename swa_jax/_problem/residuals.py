@@ -7,6 +7,8 @@ With a robust loss, the covariance also needs the two matrices of the sandwich e
 psi' j j' and of (psi / (1 - h))^2 j j' over the rows j of the plain Jacobian, of leverage h. They
 follow R as further rows. They are in the coordinates R x, in which they are well conditioned, and
 psi is in units of the root mean square of the residuals.
+
+A residual that is 0 with a row of zeros in J, such as padding, does not count as a measurement.
 """
 
 from collections.abc import Callable
@@ -40,7 +42,7 @@ def guides(count: int, n: int, forward: bool) -> bool:
 def evaluated(
     parts: Callable[[Array], list[Array]], x: Array, forward: bool, loss: Loss | None = None
 ) -> tuple[Array, Array]:
-    """The sum of squares, any constraints, z, and the number of residuals; and all their slopes.
+    """The sum of squares, any constraints, z, and the count of measurements; and their slopes.
 
     `parts` gives the residuals, followed by arrays of constraints.
     """
@@ -55,17 +57,18 @@ def evaluated(
     def products(weights: Any, directions: Array) -> Array:
         return jax.lax.map(lambda v: pull_back(weights * linear(v))[0], directions)
 
-    robust = loss and loss.of(r)
+    robust, total = loss and loss.of(r), is_measured(r, linear(any_direction(x))[:, None]).sum()
     r, slopes = (robust.residuals, robust.slopes) if robust else (r, 1)
     gram, half = products(slopes**2, jnp.eye(n, dtype=x.dtype)), pull_back(slopes * r)[0]
     z, factor = _from_products(*stop_gradient((gram, half)))
     if not robust:
-        return _stacked(r, half, limits, rows, z, factor)
+        return _stacked(r, total, half, limits, rows, z, factor)
     upright = gram_schmidt.triangle(jnp.vstack([factor.T, z]))
     axes = gram_schmidt.inverse(upright[:n])
     squares = jax.lax.scan(lambda total, v: (total + linear(v) ** 2, None), 0 * r, axes)[0]
-    halves = [contract("ik,jk->ij", products(w, axes), axes) for w in _weights(robust, squares)]
-    return _stacked(r, half, limits, rows, upright[n], jnp.vstack([upright[:n].T, *halves]))
+    weights = _weights(robust, squares, total)
+    halves = [contract("ik,jk->ij", products(each, axes), axes) for each in weights]
+    return _stacked(r, total, half, limits, rows, upright[n], jnp.vstack([upright[:n].T, *halves]))
 
 
 def condensed(
@@ -81,9 +84,31 @@ def condensed(
     return np.stack(values), np.stack(slopes)
 
 
+def is_measured(r: Any, slopes: Any) -> Any:
+    """Return which residuals are data, given a row of slopes for each. NumPy stays NumPy."""
+    xp = r.__array_namespace__()
+    return (r != 0) | xp.any(xp.abs(slopes) > 0, axis=1)
+
+
+def any_direction(x: Array) -> Array:
+    """Return a direction along which only a row of zeros has no slope, but for a coincidence."""
+    return 2 + jnp.cos(jnp.arange(len(x), dtype=x.dtype))
+
+
+def stretched(slopes: Array, stretch: Array) -> Array:
+    """Return the slopes of `evaluated` with a loss, for variables y with this dx / dy.
+
+    The sandwich stays as it is, since its coordinates do not depend on those of the variables.
+    """
+    end = len(slopes) - 1
+    sandwich = slice(end - 2 * len(stretch), end)
+    return (slopes * stretch[None]).at[sandwich].set(slopes[sandwich])
+
+
 def _joined(r: Any, plain: Any, limits: Any, rows: Any, loss: Loss | None) -> tuple[Any, Any]:
     """From a whole Jacobian, and the constraints with theirs. NumPy stays NumPy."""
     xp, n, robust = r.__array_namespace__(), plain.shape[1], loss and loss.of(r)
+    total = is_measured(r, plain).sum()
     r, slopes = (robust.residuals, robust.slopes[:, None] * plain) if robust else (r, plain)
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
     columns = xp.concat([slopes.T, xp.where(xp.isfinite(r), r, 0)[None]])
@@ -93,33 +118,35 @@ def _joined(r: Any, plain: Any, limits: Any, rows: Any, loss: Loss | None) -> tu
         factor = gram_schmidt.triangle(np.transpose(np.linalg.qr(columns.T, mode="r")))
     half = xp.sum(factor[:n] * factor[n:], axis=1)  # J'r = R'z, which spares a pass over J.
     if not robust:
-        return _stacked(r, half, limits, rows, factor[n], factor[:n].T)
+        return _stacked(r, total, half, limits, rows, factor[n], factor[:n].T)
     times = contract if xp is jnp else np.einsum
     plain = xp.where(xp.isfinite(plain), plain, 0)
     turned = times("ij,kj->ik", gram_schmidt.inverse(factor[:n]), plain)
-    weights = _weights(robust, xp.sum(turned**2, axis=0))
+    weights = _weights(robust, xp.sum(turned**2, axis=0), total)
     halves = [times("ik,jk->ij", turned * each[None], turned) for each in weights]
-    return _stacked(r, half, limits, rows, factor[n], xp.concat([factor[:n].T, *halves]))
+    return _stacked(r, total, half, limits, rows, factor[n], xp.concat([factor[:n].T, *halves]))
 
 
-def _weights(robust: Robust, squares: Any) -> tuple[Any, Any]:
+def _weights(robust: Robust, squares: Any, total: Any) -> tuple[Any, Any]:
     """Return those of the sandwich's matrices, given the squared lengths of the rows of J R^-1.
 
     A fit bends towards a point of high leverage, whose residual then understates its error.
     MacKinnon and White's HC3 makes up for that.
     """
     xp = robust.residuals.__array_namespace__()
-    size = xp.sqrt(xp.mean(robust.residuals**2))
+    size = xp.sqrt(xp.sum(robust.residuals**2) / xp.maximum(total, 1).astype(squares.dtype))
     influence = xp.where(size > 0, robust.influence / xp.where(size > 0, size, 1), 1)
     leverage = xp.minimum(robust.slopes**2 * squares, MAX_LEVERAGE)
     return robust.curvature, (influence / (1 - leverage)) ** 2
 
 
-def _stacked(r: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any) -> tuple[Any, Any]:
+def _stacked(
+    r: Any, total: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any
+) -> tuple[Any, Any]:
     """The `factor` is R, with any sandwich below it."""
     xp = r.__array_namespace__()
-    total = xp.full(1 + len(factor) - len(z), len(r), dtype=r.dtype)
-    values = xp.sum(r * r)[None], limits, z, total
+    totals = xp.full(1 + len(factor) - len(z), total, dtype=r.dtype)
+    values = xp.sum(r * r)[None], limits, z, totals
     return xp.concat(values), xp.concat([2 * half[None], rows, factor, xp.zeros_like(half)[None]])
 
 

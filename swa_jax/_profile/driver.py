@@ -18,13 +18,13 @@ from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.problem import Problem
 from swa_jax._profile import threshold
-from swa_jax._profile.result import Profile
+from swa_jax._profile.result import RESOLVED, Profile, ends_of
 from swa_jax._profile.side import CLOSE, RISE, Side
 from swa_jax._run import fused
 from swa_jax._run.options import Options, check_key, check_options, footprint, refuse_external
 from swa_jax._run.solve import call
 
-POINTS = 48  # The most on one side. A smooth one takes about 6, and a constraint's edge about 20.
+POINTS = 64  # The most on one side. A smooth one takes about 6, and a constraint's edge about 20.
 FIRST_STEP = 1e-3  # Of the box, for a variable that has no standard error.
 # A side is open once it is this many times further than the variable's size or its error. Further
 # out, rounding would spoil a compensation by the others, and so pass for a rise.
@@ -70,9 +70,9 @@ def profile(
     errors = getattr(result, "x_error", None)
     layout = objective.signature.layout
     errors = np.full(n, np.nan, dtype) if errors is None else layout.ravel(errors, dtype)
-    given = objective, options, errors, threshold.quantiles(objective, level), dtype.type(level)
+    given = objective, options, errors, threshold.quantiles(level).astype(dtype), dtype.type(level)
     found = call(_profile, jax.random.key_data(key), *given)
-    if not is_traced(found) and found.found_better:
+    if not is_traced(found) and (found.found_better or np.isnan(ends_of(found)).any()):
         warn(found.message)
     return found
 
@@ -134,7 +134,8 @@ def _profile(
         heights = jnp.where(
             values < jnp.inf, jnp.sqrt(jnp.maximum(values - fun, 0) / allowed), jnp.inf
         )
-        sides = choose(going, jax.vmap(Side.after)(old.sides, heights, x, limits, whole), old.sides)
+        sides = jax.vmap(Side.after)(old.sides, heights, x, jnp.abs(places), limits, whole)
+        sides = choose(going, sides, old.sides)
         return number + 1, _Course(
             sides,
             old.places.at[:, number].set(jnp.where(going, places, jnp.nan)),
@@ -151,8 +152,8 @@ def _profile(
     _, course = jax.lax.while_loop(
         lambda loop: (loop[0] < POINTS) & ~loop[1].sides.done.all(), advance, (jnp.int32(0), course)
     )
-    sides = course.sides
-    ends = jnp.where(sides.done | jnp.isfinite(sides.end), sides.end, jnp.nan)
+    resolved = allowed > RESOLVED * objective.eps * jnp.abs(fun)
+    ends = jnp.where(course.sides.done & resolved, course.sides.end, jnp.nan)
     ends = jnp.where(jnp.tile(objective.box.width > 0, 2), ends, 0)
     ends = (origins + signs * ends).reshape(2, n)
     return _reported(objective, course, centre, fun, allowed, ends, level)

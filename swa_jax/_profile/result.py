@@ -10,6 +10,8 @@ from jax import Array
 from swa_jax._checks import is_traced
 from swa_jax._run import printing
 
+RESOLVED = 32  # The threshold must lie so many roundings of the value above the minimum.
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -18,7 +20,7 @@ class Profile:
 
     Attributes:
         lower: The lower end of each interval, shaped like `x`. It is -inf if the curve is still
-            below the threshold at the variable's bound, and NaN if the search has reached neither.
+            below the threshold at the variable's bound, and NaN if it is unknown; see `message`.
         upper: The same for the upper end.
         x: The point that was profiled,
         fun: and the objective there.
@@ -55,9 +57,17 @@ class Profile:
                 f"The profile met a better minimum, {np.min(self.best_fun):.8g}, so its intervals "
                 "do not hold. Run again with x0=best_x, and profile that result."
             )
-        ends = np.concatenate(list(map(np.ravel, jax.tree.leaves((self.lower, self.upper)))))
+        ends, fun = ends_of(self), np.asarray(self.fun)
         if unknown := np.isnan(ends).sum():
-            return f"{unknown} end(s) are unknown, since their curves are rough. Raise max_evals."
+            if np.any(self.threshold - fun <= RESOLVED * np.finfo(fun.dtype).eps * np.abs(fun)):
+                return (
+                    f"{unknown} end(s) are unknown, since the rise to the threshold is lost in the "
+                    "rounding of the objective. Use float64, or take constants out of its terms."
+                )
+            return (
+                f"{unknown} end(s) are unknown, since their curves are too rough for a crossing to "
+                "be found. Raise max_evals, narrow the bounds, or use float64."
+            )
         sides = np.isinf(ends).sum()
         return f"The data leave {sides} side(s) open." if sides else "Every interval is closed."
 
@@ -67,3 +77,8 @@ class Profile:
         columns = {"value": self.x, "lower": self.lower, "upper": self.upper}
         table = printing.table({title: (tree, ".6g") for title, tree in columns.items()})
         return f"Profile at {100 * float(self.level):.4g}%. {self.message}\n{table}"
+
+
+def ends_of(profile: Profile) -> np.ndarray:
+    """Return all the ends of its intervals as one vector."""
+    return np.concatenate(list(map(np.ravel, jax.tree.leaves((profile.lower, profile.upper)))))

@@ -15,6 +15,7 @@ RISE = 0.3  # In height, from one point of a curve to the next.
 CLOSE = 1e-3  # A height this near to 1 is the end. So is a bracket this narrow for its distance.
 # The most by which the distance grows in a step. Where the curve is flat, it may double each time.
 GROWTH = 4.0
+STEEP = 2.0  # A point outside that is higher by more says little of where the curve crosses.
 RECHECK = 3  # After so many points inside in a row, the one outside is solved again from nearer.
 
 
@@ -41,8 +42,12 @@ class Side(NamedTuple):
         marks = Mark(zero, zero), x, Mark(never, never)
         return Side(*marks, trial, zero + GROWTH, jnp.int32(0), never, ~(limit > 0))
 
-    def after(self, height: Array, x: Array, limit: Array, whole: Array) -> "Side":
-        """Return it with the height and the solution at its trial."""
+    def after(self, height: Array, x: Array, size: Array, limit: Array, whole: Array) -> "Side":
+        """Return it with the height and the solution at its trial.
+
+        `size` is that of the variable there. A side is done at a point on the threshold, or once
+        the outer end of a narrow bracket has been solved from the inner one.
+        """
         new, inside = Mark(self.trial, height), height <= 1
         inner, x = choose(inside, (new, x), (self.inner, self.x))
         # The first solve there may have begun too far away to find the least value.
@@ -56,21 +61,32 @@ class Side(NamedTuple):
         onward = jnp.minimum(onward, jnp.minimum(growth * inner.distance, limit))
 
         gap, span = outer.distance - inner.distance, outer.height - inner.height
-        share = (jnp.minimum(inner.height + RISE, 1) - inner.height) / span
-        # Interpolation creeps where the curve bends or jumps, and bisection does not.
-        creeps = ~jnp.isfinite(span) | ((jnp.abs(streak) > 1) & (inner.height + RISE > 1))
-        share = jnp.where(
-            creeps | (streak >= RECHECK), jnp.where(inner.distance > 0, 0.5, 0.1), share
-        )
-        between = inner.distance + share * gap
-        rechecks = inside & (streak % RECHECK == 0) & (outer.height > 1 + RISE)
+        # At the far side of a plateau, an end is much smaller than its distance.
+        scale = jnp.clip(size, CLOSE * outer.distance, outer.distance)
         bracketed = jnp.isfinite(gap)
-        trial = jnp.where(bracketed, jnp.where(rechecks, outer.distance, between), onward)
+        narrow = bracketed & (gap <= jnp.where(whole, 1, CLOSE * scale))
+        rechecks = inside & (narrow | (streak % RECHECK == 0)) & (outer.height > 1 + RISE)
+        between = jnp.where(rechecks, outer.distance, _between(inner, outer, onward, streak))
+        trial = jnp.where(bracketed, between, onward)
         trial = jnp.where(whole, jnp.maximum(jnp.floor(trial), inner.distance + 1), trial)
 
-        narrow = bracketed & (gap <= jnp.where(whole, 1, CLOSE * outer.distance))
         hit = ~whole & (jnp.abs(height - 1) <= CLOSE)
         crossing = inner.distance + jnp.where(whole, 0, gap * (1 - inner.height) / span)
         end = jnp.where(bracketed, crossing, jnp.where(hit, new.distance, jnp.inf))
-        done = hit | narrow | (inner.distance >= limit)
+        done = hit | (narrow & ~rechecks) | (inner.distance >= limit)
         return Side(inner, x, outer, trial, growth, streak, end, done)
+
+
+def _between(inner: Mark, outer: Mark, onward: Array, streak: Array) -> Array:
+    """Return the next distance in a bracket. `onward` is what the points inside would suggest.
+
+    Interpolation creeps where the curve bends or jumps, and bisection does not.
+    """
+    gap, span = outer.distance - inner.distance, outer.height - inner.height
+    share = (jnp.minimum(inner.height + RISE, 1) - inner.height) / span
+    bisection = inner.distance + jnp.where(inner.distance > 0, 0.5, 0.1) * gap
+    creeps = ~jnp.isfinite(span) | (streak >= RECHECK)
+    creeps |= (jnp.abs(streak) > 1) & (inner.height + RISE > 1)
+    steep = (span > STEEP) & (inner.distance > 0)
+    usual = jnp.where(creeps, bisection, inner.distance + share * gap)
+    return jnp.where(steep, jnp.minimum(onward, bisection), usual)

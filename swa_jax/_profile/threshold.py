@@ -1,47 +1,51 @@
 """How far the objective may rise above its minimum within an interval."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from swa_jax._numerics.arrays import count
+from swa_jax._problem import residuals
 from swa_jax._problem.objective import Objective
 
+# Student's quantile is tabulated for these degrees of freedom. Between the last two it is linear in
+# their reciprocal, to seven digits.
+FREEDOMS = np.append(np.arange(1, 2_049), np.inf)
 
-def quantiles(objective: Objective, level: float) -> np.ndarray:
-    """Return the two-sided quantile of the test, for each number of unknowns from 0 to n.
 
-    The F test of one variable is Student's. With known errors, or a likelihood, it is the normal.
-    """
+def quantiles(level: float) -> np.ndarray:
+    """Return Student's two-sided quantile for each of the `FREEDOMS`. The last is the normal's."""
     from scipy import special  # JAX depends on it, but it is slow to import.
 
-    signature, share = objective.signature, (1 + level) / 2
-    if not _is_estimated(objective):
-        return np.full(objective.size + 1, special.ndtri(share), signature.dtype)
-    spare = objective.program.jaxpr.outvars[0].aval.size - np.arange(objective.size + 1)
-    values = special.stdtrit(np.maximum(spare, 1), share)
-    return np.where(spare > 0, values, np.inf).astype(signature.dtype)
+    share = (1 + level) / 2
+    return np.append(special.stdtrit(FREEDOMS[:-1], share), special.ndtri(share))
 
 
 def at_minimum(objective: Objective, x: Array, quantiles: Array) -> tuple[Array, Array, Array]:
-    """Return the value at x, the rise above it that is allowed, and the quantile behind that."""
-    signature, free = objective.signature, objective.box.width > 0
-    free = free if objective.whole is None else free & ~objective.whole
-    unknowns = jnp.maximum(count(free) - signature.kinds.eq, 0)
-    quantile = jnp.asarray(quantiles)[unknowns]
+    """Return the value at x, the rise above it that is allowed, and the quantile behind that.
+
+    The F test of one variable is Student's. With known errors, or a likelihood, it is the normal.
+    """
+    signature, normal = objective.signature, quantiles[-1]
     if not signature.residuals:
-        return objective.value(x).ravel()[0], quantile**2 / 2, quantile
-    r = signature.outputs(objective.program.call, objective.params, objective.outward(x))[0]
-    influence, curvature = r, 1
+        return objective.value(x).ravel()[0], normal**2 / 2, normal
+
+    def plain(x: Array) -> Array:
+        return signature.outputs(objective.program.call, objective.params, objective.outward(x))[0]
+
+    r, slopes = jax.jvp(plain, (x,), (residuals.any_direction(x),))
+    if signature.absolute_sigma and not signature.loss:
+        return jnp.sum(r * r), normal**2, normal
+    measured, free = residuals.is_measured(r, slopes[:, None]), objective.box.width > 0
+    free = free if objective.whole is None else free & ~objective.whole
+    freedom = (count(measured) - jnp.maximum(count(free) - signature.kinds.eq, 0)).astype(x.dtype)
+    quantile = jnp.interp(-1 / freedom, (-1 / FREEDOMS).astype(x.dtype), quantiles)
+
+    influence, curvature = r, jnp.ones((), x.dtype)
     if loss := objective.loss:  # Then the variance is that of Schrader and Hettmansperger's test.
-        r, _, influence, curvature = loss.of(r)
-    variance = jnp.sum(influence**2) / jnp.maximum(len(r) - unknowns, 1) / jnp.mean(curvature)
-    variance = jnp.where(jnp.mean(curvature) > 0, variance, jnp.inf)
-    variance = jnp.maximum(variance, jnp.finfo(x.dtype).tiny) if _is_estimated(objective) else 1
-    return jnp.sum(r * r), quantile**2 * variance, quantile
-
-
-def _is_estimated(objective: Objective) -> bool:
-    """Return whether the size of the errors comes from the residuals."""
-    signature = objective.signature
-    return signature.residuals and (bool(signature.loss) or not signature.absolute_sigma)
+        r, _, influence, curvatures = loss.of(r)
+        curvature = jnp.mean(curvatures, where=measured)
+    variance = jnp.maximum(jnp.sum(influence**2) / freedom / curvature, jnp.finfo(x.dtype).tiny)
+    allowed = jnp.where((freedom > 0) & (curvature > 0), quantile**2 * variance, jnp.inf)
+    return jnp.sum(r * r), allowed, jnp.where(freedom > 0, quantile, jnp.inf)
