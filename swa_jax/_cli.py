@@ -249,6 +249,7 @@ def _in_batches(runs: Runs) -> Result:
 _FIELDS = (
     "message",
     "success",
+    "converged",
     "status",
     "num_evals",
     "fun",

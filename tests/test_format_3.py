@@ -38,7 +38,7 @@ def test_a_result_and_a_profile_open_whole(stored, name, kind):
 def test_a_state_keeps_what_it_found_and_steps_to_its_end(stored, name):
     (state, before), (task, _, settings, _) = stored[name], CASES[name]
     now = swa.finish(state, task)
-    assert now.status == swa.Status.RUNNING and now.num_evals == before.num_evals
+    assert now.status == before.status and now.num_evals == before.num_evals
     np.testing.assert_allclose(now.x, before.x)
     np.testing.assert_allclose(now.fun, before.fun)
     while not state.done:

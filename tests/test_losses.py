@@ -191,3 +191,66 @@ def test_a_fit_prints_as_a_table_with_the_names_of_its_leaves(key):
 def test_bad_options_are_refused_by_name(given, message):
     with pytest.raises(ValueError, match=message):
         swa.Problem(misfit, -1, 5, shape=3, **given)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", LOSSES)
+def test_no_loss_turns_a_huge_residual_into_a_small_one(name, dtype):
+    r = np.geomspace(1e-3, np.finfo(dtype).max / 10, 300).astype(dtype)
+    for given in (r, jnp.asarray(r)):
+        robust = Loss(name, np.dtype(dtype).type(SCALE)).of(given)
+        assert all(np.isfinite(each).all() for each in robust)
+        assert np.all(np.diff(robust.residuals) >= -1e-5 * robust.residuals[1:])
+
+
+@jax.enable_x64(False)
+def test_a_robust_fit_is_not_drawn_to_where_its_model_overflows(key):
+    t = np.linspace(5, 10, 20)
+    y = 2 * np.exp(0.3 * t) + 0.3 * np.random.default_rng(0).standard_normal(20)
+    problem = swa.Problem(
+        lambda x: x[0] * jnp.exp(x[1] * t) - y, 0, 10, shape=2, residuals=True, loss="soft_l1"
+    )
+    results = swa.sweep(jax.random.split(key, 32), problem, max_evals=400, progress=False)
+    np.testing.assert_allclose(results.x[:, 1], 0.3, atol=0.01)
+
+
+def test_the_errors_of_a_robust_fit_are_the_same_by_logarithms(key):
+    t = np.linspace(0, 4e-3, 40)
+    y = 1e6 * (np.exp(-1e3 * t) + 0.02 * np.random.default_rng(0).standard_normal(40))
+    box, robust = ([1e5, 1e2], [1e7, 1e4]), {"residuals": True, "loss": "soft_l1", "f_scale": 4e4}
+
+    def errors(log):
+        problem = swa.Problem(lambda x: x[0] * jnp.exp(-x[1] * t) - y, *box, log=log, **robust)
+        return swa.run(key, problem, max_evals=300).x_error
+
+    def in_numpy(x):
+        return x[0] * np.exp(-x[1] * t) - y
+
+    outside = swa.minimize(in_numpy, np.transpose(box), log=True, max_evals=600, **robust).x_error
+    np.testing.assert_allclose([errors(True), outside], [errors(False)] * 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("loss", [None, "soft_l1"])
+def test_rows_of_padding_are_no_measurements(key, loss):
+    counts = 60, 30, 15, 8
+    data = decay(TRUTH, np) + NOISE
+    weights = (
+        np.array([np.isin(range(60), np.linspace(0, 59, n).astype(int)) for n in counts]) * 1.0
+    )
+    kind = {"residuals": True, "shape": 3} | ({"loss": loss, "f_scale": SCALE} if loss else {})
+
+    def weighted(x, weights):
+        return weights * misfit(x, data)
+
+    padded = swa.Problem(weighted, -1, 5, (weights[-1],), **kind)
+    swept = swa.sweep(jax.random.split(key, 4), padded, args=(weights,), max_evals=300)
+    if loss is None:
+        for real, errors in zip(weights > 0, swept.x_error, strict=True):
+            fit = optimize.least_squares(lambda x: (decay(x, np) - data)[real], TRUTH)  # noqa: B023
+            variance = 2 * fit.cost / (real.sum() - 3) * np.linalg.inv(fit.jac.T @ fit.jac)
+            np.testing.assert_allclose(errors, np.sqrt(np.diag(variance)), rtol=1e-3)
+    short = swa.Problem(lambda x: misfit(x, data)[weights[-1] > 0], -1, 5, **kind)
+    fit = swa.run(key, short, max_evals=300)
+    np.testing.assert_allclose(swept.x_error[-1], fit.x_error, rtol=1e-4)
+    with_padding, without = (swa.profile(key, each, fit) for each in (padded, short))
+    np.testing.assert_allclose(with_padding.threshold, without.threshold, rtol=1e-8)

@@ -42,8 +42,8 @@ def upgraded(tmp_path, monkeypatch):
 def check_goes_on(state, before, case):
     task, method, settings, _ = case
     now = swa.finish(state, task, method)
-    if before.confirmations is None:
-        now = dataclasses.replace(now, confirmations=None)
+    lacking = (name for name in ("confirmations", "converged") if getattr(before, name) is None)
+    now = dataclasses.replace(now, **dict.fromkeys(lacking))
     chex.assert_trees_all_close(now, before, atol=1e-6)
     while not state.done:
         state = swa.step(state, task, method)
@@ -114,7 +114,7 @@ def test_numpy_alone_reads_the_portable_part(key, tmp_path):
     state, result = released.stepped(key, STREAMS["Streams 1"])
     swa.save(tmp_path / "state.npz", state)
     with np.load(tmp_path / "state.npz") as file:
-        assert json.loads(file["header"].item())["version"] == 3
+        assert json.loads(file["header"].item())["version"] == 4
         np.testing.assert_array_equal(file["data.portable.progress.best.x"], result.x)
 
 

@@ -150,3 +150,53 @@ def test_a_run_lowers_for_cuda_without_a_host_callback():
         jax.jit(lambda seed: solve(seed).fun).trace(0).lower(lowering_platforms=("cuda",)).as_text()
     )
     assert "while" in text and "callback" not in text
+
+
+@pytest.mark.parametrize("size", [None, 3], ids=["a number", "an array"])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_draw_from_numpy_is_refused_and_not_frozen(key, noisy, size):
+    def drawn(x, *_):
+        return jnp.sum((x - rng.normal(size=size)) ** 2)
+
+    rng = np.random.default_rng(0)
+    for _ in range(2):
+        with pytest.raises(TypeError, match="keep one draw for all evaluations"):
+            swa.run(key, swa.Problem(drawn, -3, 3, shape=3, noisy=noisy))
+
+
+def hazardous(x, key, unevenness, odds):
+    """Its mean is least at (1, 1). With `odds`, a rare cost makes up half of it."""
+    first, second = jax.random.split(key)
+    cost = (jax.random.uniform(first) < odds) / jnp.maximum(odds, 1e-30) + (odds == 0)
+    jitter = unevenness * jax.random.normal(second) * x[0] ** 4
+    return (jnp.sum(x**2) + cost * jnp.sum((x - 2) ** 2)) / 2 + jitter
+
+
+@pytest.mark.parametrize(
+    ("args", "within"),
+    [((1.0, 0.0), 0.4), ((0.0, 0.01), 0.4), ((0.0, 0.001), 0.8)],
+    ids=["uneven noise", "a rare cost", "a rarer cost"],
+)
+def test_the_least_mean_is_found_where_ranks_and_luck_mislead(args, within):
+    problem = swa.Problem(hazardous, -5, 5, args, shape=2, noisy=True)
+    results = [swa.run(jax.random.key(seed), problem, fused=False) for seed in range(12)]
+    misses = np.array([np.abs(each.x - 1).max() for each in results])
+    assert np.sum(misses < within) >= 10 and misses.max() < 2
+    honest = [abs(r.fun - 2 - np.sum((r.x - 1) ** 2)) < 3 * r.fun_error for r in results]
+    assert sum(honest) >= 11
+
+
+def test_equal_samples_give_no_error_bar_if_an_event_may_be_missing(key):
+    problem = swa.Problem(hazardous, -5, 5, (0.0, 1e-9), shape=2, noisy=True)
+    assert swa.run(key, problem).fun_error == np.inf
+    assert solve(args=(0.0, 0.0)).fun_error == 0
+
+
+def test_the_odds_of_a_rare_cost_count_although_no_gradient_shows_them():
+    def risky(x, key):
+        return jnp.sum((x - 1) ** 2) + 400 * (jax.random.uniform(key) < (x[0] + 5) / 100)
+
+    problem = swa.Problem(risky, -5, 5, shape=2, noisy=True)
+    keys = map(jax.random.key, range(5))
+    answers = [swa.run(key, problem, max_evals=100_000).x[0] for key in keys]
+    assert abs(np.median(answers) + 1) < 0.5  # The gradients lead to 1.

@@ -70,7 +70,7 @@ def test_a_state_of_format_1_keeps_its_types_under_a_trace(format_1, name):
 @slow_if(lambda name: name in ("weights", "tree"))
 def test_a_state_of_format_1_keeps_what_it_found_and_steps_to_its_end(format_1, path, name):
     (state, before), (task, method, settings, _) = format_1[name], released.cases()[name]
-    now = dataclasses.replace(swa.finish(state, task, method), confirmations=None)
+    now = dataclasses.replace(swa.finish(state, task, method), confirmations=None, converged=None)
     np.testing.assert_allclose(
         *(np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(r)]) for r in (now, before)),
         atol=1e-6,
@@ -150,7 +150,7 @@ def test_numpy_alone_reads_a_result(key, path):
     result = solve(key, problem(), METHODS[0])
     swa.save(path, result)
     with np.load(path, allow_pickle=False) as file:
-        assert json.loads(file["header"].item())["version"] == 3
+        assert json.loads(file["header"].item())["version"] == 4
         np.testing.assert_array_equal(file["data.archive.x"], result.archive.x)
 
 
@@ -171,8 +171,8 @@ def test_other_files_and_newer_versions_are_refused(path):
     np.savez(path, x=np.array([print], object))
     with pytest.raises(ValueError, match="not written by swa-jax"):
         swa.load(path)
-    np.savez(path, header=json.dumps({"format": "swa-jax", "version": 4}))
-    with pytest.raises(ValueError, match=r"version 4, which is newer.*Upgrade"):
+    np.savez(path, header=json.dumps({"format": "swa-jax", "version": 5}))
+    with pytest.raises(ValueError, match=r"version 5, which is newer.*Upgrade"):
         swa.load(path)
 
 

@@ -95,7 +95,11 @@ def underflows(point: Point, eps: float) -> Array:
     assert point.linear is not None
     least = point.linear.total * jnp.finfo(point.fun.dtype).tiny  # What the sum may have lost.
     rounding, rest = _rounding(point, eps), peak(finite_or_zero(point.linear.residuals))
-    return (point.fun < 10 * least) & (rounding + rest > 0) & (10 * rounding < jnp.sqrt(least))
+    # If the terms of the model are all of the residuals, the data are 0 and the fit is perfect.
+    data = point.linear.residuals - jnp.sum(point.linear.jacobian * point.x[None], axis=1)
+    is_perfect = (rest > 0) & (peak(data) <= eps**0.5 * rest)
+    small = (point.fun < 10 * least) & (10 * rounding < jnp.sqrt(least))
+    return small & (rounding + rest > 0) & ~is_perfect
 
 
 def _rounding(point: Point, eps: float) -> Array:

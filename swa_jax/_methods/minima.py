@@ -41,19 +41,25 @@ class Minima(NamedTuple):
         return count(self.fun < jnp.inf)
 
     def inserted(
-        self, x: Array, fun: Array, box: Box, doubt: Array | float = 0.0, notes: Array | None = None
+        self,
+        x: Array,
+        fun: Array,
+        box: Box,
+        doubt: Array | float = 0.0,
+        notes: Array | None = None,
+        same: float = SAME_MINIMUM,
     ) -> "Minima":
         """Return the table with one more minimum, whose value may be too high by `doubt`.
 
-        Of two entries for one minimum the lower stays, or of equal ones the newer. An infinite
-        value changes nothing.
+        Two entries within the `same` share of the box are one minimum. The lower stays, or of
+        equal ones the newer. An infinite value changes nothing.
         """
         slots = jnp.arange(len(self.fun), dtype=jnp.int32)
         apart = jnp.abs(self.x - x[:, None]) * box.per_width[:, None]
         if box.periodic:
             apart = jnp.abs(box.shortest(apart.T)).T
         # The entries move down by one, from the new one's place to its twin's or else to the end.
-        reach = jnp.where(jnp.abs(self.fun - fun) < doubt, ROUGHLY_SAME, SAME_MINIMUM)
+        reach = jnp.where(jnp.abs(self.fun - fun) < doubt, ROUGHLY_SAME, same)
         twin = jnp.all(apart <= reach[None], axis=0) & jnp.isfinite(self.fun)
         changes = (self.fun >= fun) & (slots <= jnp.min(jnp.where(twin, slots, len(slots))))
         before = jnp.concatenate([jnp.full(1, -jnp.inf, fun.dtype), self.fun[:-1]])
@@ -91,10 +97,10 @@ class Minima(NamedTuple):
 
         return until_all_rest(lambda loop: loop[1].min() < loop[0].fun[-1], insert, (self, fun))[0]
 
-    def led_by(self, x: Array, fun: Array, box: Box) -> "Minima":
+    def led_by(self, x: Array, fun: Array, box: Box, same: float = SAME_MINIMUM) -> "Minima":
         """Return the table with the best point of the run in its first place."""
         # A minimum can be lower than that point only by grace of a constraint's tolerance.
-        return Minima(self.x, jnp.maximum(self.fun, fun)).inserted(x, fun, box)
+        return Minima(self.x, jnp.maximum(self.fun, fun)).inserted(x, fun, box, same=same)
 
     def archive(self) -> Kept:
         """Return its entries as rows. The arrays may have leading axes."""

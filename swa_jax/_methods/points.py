@@ -137,6 +137,10 @@ class Box:
         """Return the largest difference in any variable, as a share of its range."""
         return peak(self.shortest((a - b) * along(self.per_width, a)))
 
+    def agree(self, a: Array, b: Array, tolerance: float) -> Array:
+        """Return whether two points differ by at most this share of their size, both in widths."""
+        return self.separation(a, b) <= tolerance * peak(a * self.per_width)
+
     @property
     def mask(self) -> np.ndarray:
         """Of the periodic variables, if there are any."""

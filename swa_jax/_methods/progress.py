@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.archive import SAME_MINIMUM
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import choose, comparable, peak, rounding, rows, take_row
@@ -33,6 +34,14 @@ class Patience(NamedTuple):
     deadline: Array  # The count of points at which a run that has stalled must end.
 
 
+class Convergence(NamedTuple):
+    """The best point as it was when a descent last converged there."""
+
+    x: Array
+    fun: Array  # Infinite if none has.
+    only_rounding: Array  # The best value is rounding error; see `cancellation`.
+
+
 class Progress(NamedTuple):
     """Methods plan in points. With finite differences, one of those takes several evaluations."""
 
@@ -51,6 +60,7 @@ class Progress(NamedTuple):
     error: Array | None = None  # With noise, the standard error of the best value.
     confirmations: Confirmations | None = None  # If the search counts them.
     tolerances: Any = None  # That of each constraint. They only grow; see `constraints.widened`.
+    convergence: Any = None  # A `Convergence`.
 
     @property
     def budget(self) -> Array:
@@ -81,6 +91,23 @@ class Progress(NamedTuple):
     def reached(self) -> Array:
         """Whether the search may stop."""
         return self.all_on_target | self.confirmed
+
+    def has_converged(self, box: Box, eps: float) -> Array:
+        """Return whether the best point is on target, or only adds digits to a descent's end."""
+        best, counted, last = self.best, self.confirmations, self.convergence
+        box = box.around(best.x)
+        near = box.separation(best.x, last.x) <= SAME_MINIMUM
+        margin = 0 if counted is None else counted.margin(best.value, eps, near)
+        # With differences, a descent crawls on within their error long after it has converged.
+        crawled = (self.price > 1) & (last.fun < jnp.inf) & box.agree(best.x, last.x, eps**0.3)
+        ended = jnp.isfinite(best.value) & ((best.value >= last.fun - margin) | crawled)
+        return (self.on_target | ended) & ~last.only_rounding
+
+    def with_convergence(self, now: Array) -> "Progress":
+        """If `now`, take note that a descent has converged at the best point."""
+        best, last = self.best, self.convergence
+        x, fun = choose(now & best.feasible, (best.x, best.fun), (last.x, last.fun))
+        return self._replace(convergence=last._replace(x=x, fun=fun))
 
     def tolerates(self, violation: Array) -> Array | bool:
         """Return False for a largest violation that no constraint may have."""
@@ -194,7 +221,8 @@ def unspent(
         trail = Trail(jnp.zeros(TRAIL_SLOTS, jnp.int32), values)
     waiting = Patience(patience, zero, best.x, best.merit, zero + NEVER)
     parts = max_evals, price, target, best, zero, waiting, trail
-    return Progress(zero, zero, *parts, tolerances=tolerances)
+    never = Convergence(best.x, jnp.full_like(target, jnp.inf), jnp.zeros((), bool))
+    return Progress(zero, zero, *parts, tolerances=tolerances, convergence=never)
 
 
 def read_trail(trail: Trail) -> Trail:

@@ -173,9 +173,10 @@ class Found(NamedTuple):
             given = jnp.zeros(1, grad.dtype), own.values, grads, task.kinds, box.around(x)
             multipliers = linearised.multipliers(x, *given, progress.tolerances, task.eps)
             known = best.feasible & ~jnp.isnan(grad).all()
-            grad = grads[0] + contract("k,kn->n", multipliers, grads[1:])
+            grad += contract("k,kn->n", multipliers, grads[1:])
             limits = Limits(own.violation, jnp.where(known, multipliers, jnp.nan))
-        stationarity = jnp.where(known, box.steepness(x, grad), jnp.nan)
+        steepness = box.steepness(x, grad)
+        stationarity = jnp.where(known & jnp.isfinite(steepness), steepness, jnp.nan)
         return Found(best.x, best.fun, None, stationarity, kept, limits)
 
 

@@ -7,6 +7,7 @@ window is given by its reach: the largest size of each variable, or infinity for
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.points import WIDE, Box
 
 ALIKE = 16  # Coordinates of one point often differ by this factor without any difference of scale.
@@ -20,6 +21,12 @@ def reach_at(box: Box, x: Array) -> Array:
     reach = box.reach(x)
     largest = jnp.max(jnp.where(jnp.isfinite(reach), reach, 0), axis=-1, keepdims=True)
     return jnp.where(ALIKE * reach >= largest, jnp.maximum(reach, largest), reach)
+
+
+def following(box: Box, descent: Descent) -> Array:
+    """Return the window round the point and the trial of each descent."""
+    held = jnp.where(descent.age[:, None] > 0, jnp.abs(descent.x), 0)
+    return box.reach(jnp.maximum(held, jnp.abs(descent.trial)))
 
 
 def is_whole(reach: Array) -> Array:

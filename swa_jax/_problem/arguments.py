@@ -65,8 +65,8 @@ def require_key(fun: Any, count: int) -> None:
         )
 
 
-def check(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Refuse data that JAX would silently turn into other data."""
+def check(args: tuple[Any, ...], stacked: bool = False) -> tuple[Any, ...]:
+    """Refuse data that JAX would silently turn into other data. A stack has a row for each run."""
     for path, leaf in jax.tree.leaves_with_path(args):
         if is_data(leaf):
             name = "args" + jax.tree_util.keystr(path)
@@ -75,7 +75,7 @@ def check(args: tuple[Any, ...]) -> tuple[Any, ...]:
                     f"{name} has masked entries, which JAX would read as numbers. Leave them "
                     "out, or pass the filled array and its mask as two arguments."
                 )
-            precision.check_data(name, leaf)
+            precision.check_data(name, leaf, stacked)
     return args
 
 

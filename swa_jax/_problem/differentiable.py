@@ -22,20 +22,25 @@ def shapes(variables: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
-def first_that_works(jaxpr: Any, differentiate: Callable[[Function], Any]) -> tuple[Any, Function]:
-    """What `differentiate` makes of the jaxpr in reverse mode, or failing that in forward mode.
-
-    Also returns the jaxpr as a function of its constants and arguments that has both modes.
-    """
-    first, errors = len(jaxpr.constvars), []
+def as_function(jaxpr: Any) -> Function:
+    """Return the jaxpr as a function of its constants and its arguments."""
+    first = len(jaxpr.constvars)
 
     def call(*inputs: Any) -> list[Array]:
         return jax.core.eval_jaxpr(jaxpr, inputs[:first], *inputs[first:])  # pyright: ignore[reportAttributeAccessIssue]
 
-    reverse, forward = (
-        _by_reverse_mode(call) if has_custom_vjp(jaxpr) else call,
-        _by_forward_mode(call),
-    )
+    return call
+
+
+def first_that_works(
+    jaxpr: Any, call: Function, differentiate: Callable[[Function], Any]
+) -> tuple[Any, Function]:
+    """What `differentiate` makes of `call` in reverse mode, or failing that in forward mode.
+
+    `call` computes the jaxpr. Also returns such a function that has both modes.
+    """
+    reverse = _by_reverse_mode(call) if has_custom_vjp(jaxpr) else call
+    forward, errors = _by_forward_mode(as_function(jaxpr)), []
     for candidate, both_modes in ((call, reverse), (forward, forward)):
         try:
             return differentiate(candidate), both_modes
@@ -90,28 +95,34 @@ def _by_jacobian(function: Function, jacobian: Function, deeper: Function) -> Fu
 
         return output, jax.tree.map(change, output, jacobians)
 
-    return _with_rule(function, rule)
+    return with_rule(function, rule)
 
 
 def _by_transposing(function: Function) -> Function:
     """Forward mode as the transpose of reverse mode, which forms no Jacobian."""
 
     def rule(inputs: Any, moving: tuple[int, ...], tangents: list[Array]) -> tuple[Any, Any]:
-        def of_moving(*values: Array) -> Any:
-            given = dict(zip(moving, values, strict=True))
-            return function(*(given.get(i, each) for i, each in enumerate(inputs)))
-
-        values = [inputs[i] for i in moving]
+        values, partial = [inputs[i] for i in moving], of_moving(function, inputs, moving)
         try:
-            output, pull_back = jax.vjp(of_moving, *values)
+            output, pull_back = jax.vjp(partial, *values)
             return output, jax.linear_transpose(pull_back, output)(tuple(tangents))[0]
         except _REFUSALS:  # The user's backward rule may hold a `while_loop`.
-            return jax.jvp(of_moving, values, tangents)
+            return jax.jvp(partial, values, tangents)
 
-    return _with_rule(function, rule)
+    return with_rule(function, rule)
 
 
-def _with_rule(function: Function, rule: Function) -> Function:
+def of_moving(function: Function, inputs: Any, moving: tuple[int, ...]) -> Function:
+    """Return the function of the inputs at these places, with the others held."""
+
+    def partial(*values: Array) -> Any:
+        given = dict(zip(moving, values, strict=True))
+        return function(*(given.get(i, each) for i, each in enumerate(inputs)))
+
+    return partial
+
+
+def with_rule(function: Function, rule: Function) -> Function:
     """`rule` gets the inputs, the places of those that move, and their tangents."""
 
     def jvp(inputs: Any, tangents: Any) -> tuple[Any, Any]:

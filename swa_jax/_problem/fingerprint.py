@@ -45,13 +45,18 @@ def fingerprint(traced: Any) -> Fingerprint:
     """Of a jaxpr. For a closed one, the values of its constants count too."""
     if traced not in _known:
         reader = _Reader()
-        reader.jaxpr(getattr(traced, "jaxpr", traced))
-        for constant in getattr(traced, "consts", ()):
-            reader.array(constant)
+        reader.jaxpr(traced)
         _known[traced] = Fingerprint(
             reader.hash.digest(), tuple(reader.objects), reader.has_rules, reader.has_callbacks
         )
     return _known[traced]
+
+
+def lasting_digest(traced: Any) -> str:
+    """Return a digest of what a jaxpr computes, for a file. Debugging calls do not count."""
+    reader = _LastingReader()
+    reader.value(traced)
+    return reader.hash.hexdigest()[:32]
 
 
 class _Reader:
@@ -62,7 +67,11 @@ class _Reader:
     def text(self, *words: Any) -> None:
         self.hash.update(repr(words).encode())
 
-    def jaxpr(self, jaxpr: Any) -> None:
+    def equations(self, jaxpr: Any) -> list[Any]:
+        return jaxpr.eqns
+
+    def jaxpr(self, traced: Any) -> None:
+        jaxpr = getattr(traced, "jaxpr", traced)
         numbers: dict[Any, int] = {}
 
         def variables(each: Any) -> None:
@@ -76,7 +85,7 @@ class _Reader:
                     self.text(numbers.setdefault(var, len(numbers)), str(var.aval))
 
         variables([*jaxpr.constvars, *jaxpr.invars])
-        for equation in jaxpr.eqns:
+        for equation in self.equations(jaxpr):
             name, params = equation.primitive.name, equation.params
             if name.startswith(("custom_jvp_call", "custom_vjp_call")):
                 self.has_rules, params = True, {"call_jaxpr": params["call_jaxpr"]}
@@ -85,6 +94,8 @@ class _Reader:
             variables([*equation.invars, *equation.outvars])
         self.text("returns")
         variables(jaxpr.outvars)
+        for constant in getattr(traced, "consts", ()):
+            self.array(constant)
 
     def array(self, array: Any) -> None:
         if is_traced(array):
@@ -129,9 +140,28 @@ class _Reader:
         self.functions.add(value)
         self.has_callbacks = True
         cells = tuple(map(_contents, value.__closure__ or ()))
-        if (value.__module__ or "").startswith("jax."):  # Its wrappers keep settings in new dicts.
+        if _is_of_jax(value):  # Its wrappers keep settings in new dicts.
             cells = tuple(tuple(cell.items()) if type(cell) is dict else cell for cell in cells)
         return value.__code__, value.__globals__, value.__defaults__, cells
+
+
+class _LastingReader(_Reader):
+    """It knows a callback by its name alone, since a closure may differ among processes."""
+
+    def equations(self, jaxpr: Any) -> list[Any]:
+        return [equation for equation in jaxpr.eqns if equation.outvars]
+
+    def value(self, value: Any) -> None:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            self.jaxpr(value)
+        elif isinstance(value, types.FunctionType) and not _is_of_jax(value):
+            self.text(value.__qualname__)
+        else:
+            super().value(value)
+
+
+def _is_of_jax(function: Any) -> bool:
+    return (function.__module__ or "").startswith("jax.")
 
 
 def _contents(cell: types.CellType) -> Any:
@@ -139,3 +169,12 @@ def _contents(cell: types.CellType) -> Any:
         return cell.cell_contents
     except ValueError:
         return None
+
+
+def digest(*trees: Any) -> str:
+    """Return a digest of the shapes, dtypes and values of known arrays."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        total.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
+    return total.hexdigest()[:32]

@@ -1,13 +1,10 @@
 """What can be read off a traced function without running it."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
-from jax.extend.core import Literal
 
-
-def _inner(equation: Any) -> list[Any]:
+def inner_jaxprs(equation: Any) -> list[Any]:
     groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
     return [item for group in groups for item in group if hasattr(item, "eqns")]
 
@@ -16,7 +13,7 @@ def _equations(jaxpr: Any, turns: int = 1) -> Iterator[tuple[Any, int]]:
     """Every equation, nested ones too, with the turns of the scans around it."""
     for equation in jaxpr.eqns:
         yield equation, turns
-        for inner in _inner(equation):
+        for inner in inner_jaxprs(equation):
             yield from _equations(inner, turns * equation.params.get("length", 1))
 
 
@@ -38,21 +35,3 @@ def bytes_computed(jaxpr: Any) -> int:
         for var in equation.outvars
         if hasattr(var.aval, "dtype")
     )
-
-
-def constants(jaxpr: Any) -> Iterator[Any]:
-    """All the values inside it, at any depth. Its text leaves out the arrays among them."""
-    yield from getattr(jaxpr, "consts", ())
-    equations = [each for each in jaxpr.eqns if each.outvars]
-    variables = [var for each in equations for var in each.invars]
-    variables += getattr(jaxpr, "jaxpr", jaxpr).outvars
-    yield from (var.val for var in variables if isinstance(var, Literal))
-    for equation in equations:
-        for inner in _inner(equation):
-            yield from constants(inner)
-
-
-def text(jaxpr: Any) -> str:
-    """The same in every process: without addresses, or the debugging calls that have no result."""
-    lines = jaxpr.replace(eqns=[each for each in jaxpr.eqns if each.outvars])
-    return re.sub(r"0x[0-9a-f]+", "", str(lines))

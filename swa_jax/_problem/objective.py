@@ -18,14 +18,22 @@ from swa_jax._checks import is_traced
 from swa_jax._methods.constraints import Kinds
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Batch, values_shape
-from swa_jax._numerics import short_sums
+from swa_jax._numerics import short_sums, strong_zero
 from swa_jax._numerics.arrays import along
 from swa_jax._numerics.modes import full_precision, own_modes
-from swa_jax._problem import arguments, differentiable, infinite, precision, residuals, sampling
+from swa_jax._problem import (
+    arguments,
+    differentiable,
+    infinite,
+    masks,
+    precision,
+    residuals,
+    sampling,
+)
 from swa_jax._problem.bounds import whole_bounds, widest
 from swa_jax._problem.differentiable import Function, jacobian
 from swa_jax._problem.external import External
-from swa_jax._problem.fingerprint import fingerprint
+from swa_jax._problem.fingerprint import digest, fingerprint, lasting_digest
 from swa_jax._problem.jaxprs import has_custom_vjp, without_constants
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.logs import Logs
@@ -125,7 +133,7 @@ class Signature:
 class Program:
     """`fun` as a jaxpr, and its first derivative as another. Equal traces share one program."""
 
-    def __init__(self, jaxpr: Any, signature: Signature) -> None:
+    def __init__(self, jaxpr: Any, signature: Signature, as_written: bool = False) -> None:
         self.jaxpr, self.signature = jaxpr, signature
         # For the runs that Python drives: their pace if fused, and their cost if not.
         self.notes: dict[str, Any] = {}
@@ -140,8 +148,14 @@ class Program:
             return jax.make_jaxpr(sloped)(*self._inputs)
 
         with own_modes():
-            self.sloped, self._call = differentiable.first_that_works(jaxpr, trace)
-            self.evaluation = short_sums.written_out(self.sloped)  # The same, but faster.
+            self._function = (
+                differentiable.as_function(jaxpr)
+                if as_written
+                else masks.respecting(jaxpr, len(signature.layout.shapes))
+            )
+            self.sloped, self._call = differentiable.first_that_works(jaxpr, self._function, trace)
+            # The same, but faster.
+            self.evaluation = short_sums.written_out(strong_zero.written_out(self.sloped))
 
     @functools.cached_property
     def call(self) -> Function:
@@ -154,7 +168,15 @@ class Program:
             return jax.eval_shape(jax.jacrev(value, 1), *self._inputs)
 
         with own_modes(), full_precision():
-            return differentiable.first_that_works(self.jaxpr, trace)[1]
+            return differentiable.first_that_works(self.jaxpr, self._function, trace)[1]
+
+    @functools.cached_property
+    def has_events(self) -> bool:
+        return self.signature.noisy and sampling.has_events(self.jaxpr)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return lasting_digest(self.jaxpr)
 
     @functools.cached_property
     def calls_out(self) -> bool:
@@ -283,9 +305,12 @@ class Objective:
         else:
             sloped, params = self.program.evaluation, jax.tree.leaves(self.params)
             fun, grad = jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, given)  # pyright: ignore[reportAttributeAccessIssue]
-        if self.logs is not None:
-            grad *= along(self.logs.stretch(given), grad)
-        return fun, grad
+        if self.logs is None:
+            return fun, grad
+        stretch = self.logs.stretch(given)
+        if self.signature.linear and self.signature.loss:
+            return fun, residuals.stretched(grad, stretch)
+        return fun, grad * along(stretch, grad)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -293,10 +318,15 @@ class Untraced:
     """`fun` itself, so that its prints and breakpoints work."""
 
     problem: Problem
+    has_mask: bool
 
     forward = False
 
-    def call(self, *leaves: Array) -> list[Array]:
+    @property
+    def call(self) -> Function:
+        return masks.with_strong_zeros(self._call, eager=True) if self.has_mask else self._call
+
+    def _call(self, *leaves: Array) -> list[Array]:
         structure = jax.tree.structure(self.problem.lower)
         x, seed = (
             structure.unflatten(leaves[: structure.num_leaves]),
@@ -321,9 +351,11 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
         kind = fits, fits, False, problem.loss, problem.absolute_sigma
         signature = Signature(layout, program.objectives, dtype, ineq, eq, *kind)
     elif untraced:
-        program, output = Untraced(problem), None
+        output, has_mask = None, False
         with contextlib.suppress(*_NEEDS_VALUES):
-            output = _trace(problem)[3]
+            jaxpr, *_, output = _trace(problem)
+            has_mask = masks.has_mask(jaxpr, len(layout.shapes))
+        program = Untraced(problem, has_mask)
         output = output or _outcome(problem, problem.lower, problem.args, ANY_SEED)
         signature = Signature.of(problem, output, program.forward)
     else:
@@ -338,6 +370,10 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
         precision.check_captured(captured, lambda: _trace(problem)[1])
         signature = Signature.of(problem, output, problem.residuals and not has_custom_vjp(jaxpr))
         program = _program(jaxpr, signature, Identity(program, problem.ineq, problem.eq))
+        # If an int has had to be made static, the user has waited for two traces already.
+        retraced = jax.tree.structure(sealed) != jax.tree.structure(arguments.sealed(problem.args))
+        if problem.noisy or not retraced:
+            _check_repeatable(problem, program, captured)
         params = captured, jax.tree.leaves(sealed)
     if problem.loss:
         scale = (jnp if is_traced(problem.f_scale) else np).asarray(problem.f_scale)
@@ -347,8 +383,8 @@ def flatten(problem: Problem, untraced: bool = False) -> Objective:
 
 
 def as_written(problem: Problem, signature: Signature) -> Program:
-    """Return a program with no precision but the user's. Checkpoints hold a digest of this one."""
-    return Program(_trace(problem)[0], signature)
+    """Return the program that checkpoints of formats 1 to 3 know: with JAX's own derivative."""
+    return Program(_trace(problem)[0], signature, as_written=True)
 
 
 def searched(problem: Problem, bounds: Box) -> dict[str, Any]:
@@ -386,6 +422,23 @@ def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
         if len(_programs) > MAX_PROGRAMS:
             _programs.popitem(last=False)
     return program
+
+
+def _check_repeatable(problem: Problem, program: Program, captured: list[Any]) -> None:
+    """Refuse a function whose second trace differs from its first. Each is tried only once."""
+    checked = program.notes.setdefault("repeatable", set())
+    if (source := getattr(problem.fun, "__code__", type(problem.fun))) in checked:
+        return
+    jaxpr, again, *_ = _trace(problem)
+    first, second = (digest([a for a in each if not is_traced(a)]) for each in (captured, again))
+    if first != second or lasting_digest(jaxpr) != program.digest:
+        raise TypeError(
+            f"{_names(problem)} computes something else each time that it is traced, as if it drew "
+            "from NumPy's or Python's random numbers. JAX would keep one draw for all evaluations. "
+            "Pass noisy=True and draw from the key that fun then gets, or use swa_jax.minimize "
+            "with noisy=True. If one draw is meant, make it outside fun."
+        )
+    checked.add(source)
 
 
 def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...], Outcome]:

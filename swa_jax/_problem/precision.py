@@ -19,10 +19,12 @@ BLUR, AXIS_BLUR = 1e-2, 1e-4
 _SINGLE, _ROUND_OFF = np.finfo(np.float32), 100 * np.finfo(np.float64).eps
 
 
-def check_data(name: str, data: Any) -> None:
+def check_data(name: str, data: Any, stacked: bool = False) -> None:
+    """If the data are `stacked`, each row is judged too, since it is all that its run gets."""
     if isinstance(data, jax.Array) or jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
         return
-    if harm := _harm(np.asarray(data)):
+    data = np.asarray(data)
+    if harm := _harm(data[None]) or (stacked and data.ndim > 1 and _harm(data)):
         raise ValueError(f"With x64 off, JAX would narrow {name} to 32 bits, and {harm}. {REMEDY}")
 
 
@@ -38,24 +40,26 @@ def check_captured(constants: Sequence[Any], trace: Callable[[], Sequence[Any]])
 
 
 def _harm(data: np.ndarray) -> str | None:
+    """Return what narrowing would do to any of a stack of arrays."""
     narrow = jax.dtypes.canonicalize_dtype(data.dtype) if data.dtype.kind in "iufc" else data.dtype
     if narrow == data.dtype or not data.size:
         return None
     if data.dtype.kind == "c":
         largest = np.abs(data).max(initial=0, where=np.isfinite(data))
-        return _harm(np.asarray(largest))
+        return _harm(np.asarray([largest]))
     with np.errstate(all="ignore"):
         kept = data.astype(narrow)
     if (lost := kept != data if narrow.kind in "iu" else np.isinf(kept) & np.isfinite(data)).any():
         return f"its value {data[lost][0]} does not fit in {narrow}"
     if narrow.kind in "iu":
         return None
-    if 0 < (largest := np.abs(data).max(initial=0, where=np.isfinite(data))) < _SINGLE.tiny:
-        return f"its largest value, {largest:.3g}, would become 0"
-    if _blurs(
-        data, np.abs(np.subtract(kept, data, where=np.isfinite(data), out=np.zeros(data.shape)))
-    ):
-        return f"float32 cannot tell apart its values near {largest:.6g}"
+    finite = np.isfinite(data)
+    largest = np.abs(data).max(tuple(range(1, data.ndim)), initial=0, where=finite)
+    if (vanishes := (largest > 0) & (largest < _SINGLE.tiny)).any():
+        return f"its largest value, {largest[vanishes][0]:.3g}, would become 0"
+    error = np.abs(np.subtract(kept, data, where=finite, out=np.zeros(data.shape)))
+    if (blurred := _blurs(data, error)).any():
+        return f"float32 cannot tell apart its values near {largest[blurred][0]:.6g}"
     return None
 
 
@@ -69,14 +73,16 @@ def _looks_harmed(constant: Any) -> bool:
         return False
     if np.isinf(data).any() or np.abs(data).max() < _SINGLE.tiny:
         return True
-    return _blurs(data.astype(float), np.abs(np.spacing(data), dtype=float), least_spread=0)
+    error = np.abs(np.spacing(data), dtype=float)
+    return bool(_blurs(data[None].astype(float), error[None], least_spread=0)[0])
 
 
-def _blurs(data: np.ndarray, error: np.ndarray, least_spread: float = _ROUND_OFF) -> bool:
-    """Whether errors like these hide how the data vary, as a whole or in one of their series."""
-    series = [(data.reshape(1, -1), error.reshape(1, -1))]
-    if data.ndim > 1:  # The series of a table lie along its longest axis.
-        axis, length = int(np.argmax(data.shape)), max(data.shape)
+def _blurs(data: np.ndarray, error: np.ndarray, least_spread: float = _ROUND_OFF) -> np.ndarray:
+    """Return the arrays of a stack in which such errors hide how the whole or a series varies."""
+    series = [(data.reshape(len(data), -1), error.reshape(len(data), -1))]
+    blurred = np.zeros(len(data), bool)
+    if data.ndim > 2:  # The series of a table lie along its longest axis.
+        axis, length = 1 + int(np.argmax(data.shape[1:])), max(data.shape[1:])
         series.append(tuple(np.moveaxis(a, axis, -1).reshape(-1, length) for a in (data, error)))  # pyright: ignore[reportArgumentType]
     for rows, errors in series:
         finite, count = np.isfinite(rows), rows.shape[1]
@@ -87,8 +93,6 @@ def _blurs(data: np.ndarray, error: np.ndarray, least_spread: float = _ROUND_OFF
             merged = ordered & (worst * count > np.abs(rows[:, -1] - rows[:, 0]))
             hidden = worst > np.where(merged, AXIS_BLUR, BLUR) * spread
         # Two or three rows of a table may agree by chance.
-        if count >= (2 if len(rows) == 1 else 4) and np.any(
-            hidden & (spread >= least_spread * size)
-        ):
-            return True
-    return False
+        hidden &= (spread >= least_spread * size) & (count >= (2 if len(rows) == 1 else 4))
+        blurred |= hidden.reshape(len(data), -1).any(axis=1)
+    return blurred

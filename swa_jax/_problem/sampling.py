@@ -8,8 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._numerics import noise
+from swa_jax._numerics.flow import NONE, Flow, Marks
 
 FIXED = 32, 32  # The samples behind a derivative of a result: in turn, and side by side.
+_DECISIONS = {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "floor", "round"}
+
+
+def has_events(jaxpr: Any) -> bool:
+    """Return whether a sample depends on a decision that its key takes. That is its last input."""
+
+    def mark(equation: Any, marks: Marks) -> Marks:
+        return marks | {"event"} if marks and equation.primitive.name in _DECISIONS else marks
+
+    given = [NONE] * (len(jaxpr.invars) - 1) + [frozenset({"random"})]
+    return "event" in Flow(mark=mark).through(jaxpr, given)[1][0]
 
 
 def mean(sample: Callable[[Array], Any], seed: Array, count: Array, zeros: Any) -> Any:

@@ -10,7 +10,6 @@ from jax import Array
 
 from swa_jax._checks import names_its_options
 from swa_jax._methods.protocol import Method
-from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import modes
 from swa_jax._numerics.meshes import under_shard_map
 from swa_jax._problem.external import External
@@ -28,7 +27,7 @@ from swa_jax._run.options import (
     refuse_external,
 )
 from swa_jax._run.result import Result, with_warnings
-from swa_jax._run.resuming import flatten_for_run, host_device, resume
+from swa_jax._run.resuming import checksums, flatten_for_run, host_device, resume
 from swa_jax._run.solve import (
     begin_stepwise,
     call,
@@ -37,7 +36,7 @@ from swa_jax._run.solve import (
     solve,
     unchecked,
 )
-from swa_jax._run.state import BY_DEFAULT, State
+from swa_jax._run.state import State
 from swa_jax._run.stepwise import Stepper
 from swa_jax._run.stopping import Watch
 
@@ -167,9 +166,7 @@ def init(
     chosen = choose_method(method, objective, max_evals, minima, confirmations)
     options = check_options(objective, chosen, x0=x0, weights=weights, history=history, **limits)
     state = _begun(words, objective, chosen, options)
-    if method is None and isinstance(chosen, Streams):
-        return dataclasses.replace(state, _origin=state._origin + BY_DEFAULT)
-    return state
+    return dataclasses.replace(state, _problem=jax.device_put(checksums(problem, objective)))
 
 
 def _begun(words: Array, objective: Objective, method: Method, options: Options) -> State:
@@ -197,7 +194,7 @@ def step(state: State, problem: Problem, method: Method | None = None) -> State:
         plain = stepper.state
     # It keeps its shapes, but no longer waits for any points.
     asked = jax.tree.map(jnp.zeros_like, state._asked)
-    return dataclasses.replace(_veiled(plain, state._veiled), _asked=asked)
+    return dataclasses.replace(_veiled(plain, state._veiled), _asked=asked, _problem=state._problem)
 
 
 @under_shard_map

@@ -90,7 +90,7 @@ def tell(
         run.add(count, points, fun, grad)
     elif count:
         run.answer(fun, grad)
-    return run.paused()
+    return dataclasses.replace(run.paused(), _problem=state._problem)
 
 
 def begin(words: Any, objective: Objective, method: Method, options: Options) -> State:

@@ -1,9 +1,10 @@
-"""The errors and the covariance of a fit, as a result gives them."""
+"""The errors of a fit or of a mean, as a result gives them."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from swa_jax._checks import is_traced
@@ -11,7 +12,7 @@ from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.covariance import error_bars, unless_lost
 from swa_jax._numerics.arrays import rows
 from swa_jax._numerics.modes import own_modes
-from swa_jax._problem.objective import Objective
+from swa_jax._problem.objective import Objective, Program
 from swa_jax._run import code
 from swa_jax._run.options import task_of
 from swa_jax._run.state import as_points
@@ -19,18 +20,29 @@ from swa_jax._run.state import as_points
 MAX_VARIABLES = 4_096  # The matrix takes n^2 numbers and n^3 work.
 
 
-def in_user_units(objective: Objective, matrix: Any, errors: Any, x: Any) -> dict[str, Any]:
+def of_mean(objective: Objective, error: Any) -> Any:
+    """Return the standard error. Equal samples do not show it if a rare event may be missing."""
+    if not (isinstance(objective.program, Program) and objective.program.has_events):
+        return error
+    return (jnp if is_traced(error) else np).where(error == 0, np.inf, error)
+
+
+def of_fit(
+    objective: Objective, matrix: Any, errors: Any, x: Any, converged: Any
+) -> dict[str, Any]:
     """Return the result's fields at the method's point x, given those of the search if it had any.
 
-    Known values go through NumPy, which compiles nothing.
+    They are NaN unless x has `converged`. Known values go through NumPy, which compiles nothing.
     """
     if matrix is None:
         if objective.size > MAX_VARIABLES:
             return {}
         with own_modes():
             matrix, errors = code.jitted(_computed, objective, x)(objective, x)
-    if not is_traced((matrix, errors, x)):
-        matrix, errors, x = jax.device_get((matrix, errors, x))
+    if not is_traced((matrix, errors, x, converged)):
+        matrix, errors, x, converged = jax.device_get((matrix, errors, x, converged))
+    xp = matrix.__array_namespace__()
+    matrix, errors = (xp.where(converged, each, xp.nan) for each in (matrix, errors))
     if objective.logs is not None:
         stretch = objective.logs.stretch(objective.outward(x))
         matrix = unless_lost(stretch[:, None] * matrix * stretch[None], matrix != 0)

@@ -13,7 +13,7 @@ from swa_jax._methods.protocol import Found, Method, Task
 from swa_jax._methods.unbounded import falls_without_end
 from swa_jax._numerics.arrays import choose
 from swa_jax._problem.objective import Objective
-from swa_jax._run.error_bars import in_user_units
+from swa_jax._run.error_bars import of_fit, of_mean
 from swa_jax._run.result import Archive, History, Multipliers, Result, Status
 from swa_jax._run.state import State
 
@@ -49,6 +49,8 @@ def report(
     if found.limits is not None:
         violation, multipliers = found.limits
     violation = jnp.where(begun, violation, jnp.nan)
+    is_single = weights is None and not task.noisy
+    converged = progress.has_converged(task.box, task.eps) if is_single else None
     bars = error_bars(progress.best, task, progress.price > 1) if task.linear else (None, None)
     others: dict[str, Any] = {
         "stationarity": stationarity.astype(dtype),
@@ -63,7 +65,9 @@ def report(
 
     if objective is not None:
         if objective.signature.residuals:
-            others |= in_user_units(*stop_gradient((objective, bars[0], bars[1], x)))
+            others |= of_fit(*stop_gradient((objective, bars[0], bars[1], x)), converged)
+        if task.noisy:
+            others["fun_error"] = of_mean(objective, others["fun_error"])
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
         x, others["archive"] = (
@@ -86,6 +90,7 @@ def report(
         Status.NO_FINITE_VALUE: begun & ~finite,
         Status.INFEASIBLE: state.done & begun & ~feasible,
         Status.UNDERFLOW: begun & lost,
+        Status.ROUNDING: begun & progress.convergence.only_rounding,
         Status.TARGET_REACHED: progress.all_on_target,
         Status.UNBOUNDED: state.done & endless,
         Status.CONFIRMED: state.done & begun & progress.confirmed,
@@ -93,12 +98,14 @@ def report(
         Status.BUDGET_SPENT: state.done & begun,
     }
     aimed = progress.all_on_target | jnp.isneginf(progress.target)
+    sound = finite & feasible & jnp.logical_not(lost | endless)
     return Result(
         x=x,
         fun=fun.astype(dtype),
         num_evals=progress.num_evals,
         status=jnp.select(list(outcomes.values()), list(map(jnp.int32, outcomes)), state._halt),
-        success=finite & feasible & aimed & jnp.logical_not(lost | endless),
+        success=sound & aimed & (converged is None or converged),
+        converged=converged,
         weights=weights,
         confirmations=counted and counted.of(progress.best.value, task.eps),
         **others,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ class Status(enum.IntEnum):
     CONFIRMED = 9
     UNDERFLOW = 10
     UNBOUNDED = 11
+    ROUNDING = 12
 
 
 _MESSAGES = {
@@ -65,7 +67,20 @@ _MESSAGES = {
         "The objective falls without end towards an infinite bound, so x is only where the search "
         "stopped. Check its sign, or add the bound or the constraint that is missing."
     ),
+    Status.ROUNDING: (
+        "The best value is rounding error: so far from the start, large terms of the objective "
+        "cancel. Give bounds, write the objective so that they do not, or use float64."
+    ),
 }
+_CUT_SHORT = (
+    " x has neither converged nor reached a target: its descent was cut short. Give the run more "
+    "evaluations or more time."
+)
+_NO_GRADIENT = (
+    " x has neither converged nor reached a target: its gradient is not known. If that is NaN or "
+    "infinite, look for a root, a logarithm or a norm at 0, or for NaN in the data. If the run "
+    "ended before it was computed, give the run more evaluations."
+)
 _MISSED_TARGET = " The target was not reached: raise {}, or check that it can be reached."
 _LIMITS = {
     Status.BUDGET_SPENT: "max_evals",
@@ -112,10 +127,11 @@ class Result:
         num_evals: The number of points at which the objective was computed.
         status: A `Status`, as an integer array.
         success: False after invalid input, if no value was finite, if no point was feasible, if
-            the squares of a fit underflow, if the value has no floor, or if a target was missed.
+            the squares of a fit underflow, if the value has no floor, if a target was missed, or
+            if `x` has not `converged`.
         stationarity: The largest component of the gradient at `x` that no bound blocks: 0 at an
-            exact minimum. A NaN component counts as 0, and a `log` variable's is per unit of its
-            logarithm. For a row, the same measure of its subproblem. NaN if it is unknown.
+            exact minimum. A `log` variable's is per unit of its logarithm. For a row, the same
+            measure of its subproblem. NaN if the gradient is unknown or not finite.
             With constraints it is the Lagrangian's, and integer variables do not count.
         archive: Further good points, all feasible.
         weights: With several objectives, the weight vector of each row, of shape `(W, m)`.
@@ -130,6 +146,9 @@ class Result:
         confirmations: How many independent descents have reached the best minimum. It is None
             with several objectives, with noise, and for the paper's methods.
         x_error: With a `covariance`, the standard error of each variable, shaped like `x`.
+        converged: Whether a descent has ended at `x` by its own test, or `x` has reached the
+            target. If not, the error bars of a fit are NaN. It is None with several objectives and
+            with noise.
     """
 
     x: Any
@@ -147,22 +166,23 @@ class Result:
     fun_error: Any = None
     confirmations: Any = None
     x_error: Any = None
+    converged: Any = None
 
     @property
     def message(self) -> str:
         """The status in words. For a batch, each outcome with its number of runs."""
         if is_traced(self.status):
             raise TypeError("message needs a finished run. Under jit or vmap, use result.status.")
-        outcomes = np.stack([np.ravel(self.status), np.ravel(self.success)], axis=1)
-        lines = []
-        for (status, success), count in zip(
-            *np.unique(outcomes, axis=0, return_counts=True), strict=True
-        ):
-            limit = None if success else _LIMITS.get(Status(status))
-            missed = _MISSED_TARGET.format(limit) if limit else ""
-            runs = f"{count} of {len(outcomes)} runs: " if np.ndim(self.status) else ""
-            lines.append(runs + _MESSAGES[Status(status)] + missed)
-        return "\n".join(lines)
+        unsettled = np.logical_not(self.converged is None or np.asarray(self.converged))
+        no_gradient = self.converged is not None and unsettled & np.isnan(self.stationarity)
+        columns = np.broadcast_arrays(self.status, self.success, unsettled, no_gradient)
+        outcomes = np.stack([np.ravel(each) for each in columns], axis=1)
+        counts: Counter[str] = Counter()
+        for outcome, count in zip(*np.unique(outcomes, axis=0, return_counts=True), strict=True):
+            counts[_explained(*outcome)] += count
+        if not np.ndim(self.status):
+            return next(iter(counts))
+        return "\n".join(f"{n} of {len(outcomes)} runs: {text}" for text, n in counts.items())
 
     def __repr__(self) -> str:
         arrays = all(isinstance(a, Array | np.ndarray | np.generic) for a in jax.tree.leaves(self))
@@ -199,6 +219,14 @@ class Result:
             "num_evals": f"{median}{spread(self.num_evals)[1]:,.0f}",
             "archive": f"{median}{spread(kept)[1]:,.0f} {kind}",
         }
+
+
+def _explained(status: int, success: bool, unsettled: bool, no_gradient: bool) -> str:
+    """Return the status in words, and why a run that ended in the usual way is no success."""
+    text, limit = _MESSAGES[Status(status)], _LIMITS.get(Status(status))
+    if unsettled and (limit or status == Status.STOPPED):
+        return text + (_NO_GRADIENT if no_gradient else _CUT_SHORT)
+    return text + _MISSED_TARGET.format(limit) if limit and not success else text
 
 
 def with_warnings(result: Result) -> Result:

@@ -30,7 +30,7 @@ from swa_jax._methods.protocol import (
 )
 from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose
+from swa_jax._numerics.arrays import along, choose
 from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked
 from swa_jax._problem.objective import Objective
@@ -39,7 +39,6 @@ from swa_jax._run.order import order
 from swa_jax._run.result import Status
 
 FIRST_PHASES = DONE, STARTS, INIT  # A method's own phases are numbered after these.
-BY_DEFAULT = ", by default"  # Ends the origin of a state for which `Streams` was not asked for.
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +65,8 @@ class State:
     _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
     _asked: Asked | None = None  # The points that `ask` gives. The drivers never see them.
     _damping: Array | None = None  # Of the result's derivatives.
-    _differences: Differences | None = None  # If `ask` gives probes. Nor do the drivers see this.
+    _differences: Differences | None = None  # If `ask` gives probes. Nor do the drivers see this,
+    _problem: Array | None = None  # or the checksums of the problem that `init` was given.
 
     @property
     def num_evals(self) -> Array:
@@ -206,7 +206,7 @@ class Course:
         if answers:
             batch, fun, grad = answers
             x, fun = batch.x, choose(batch.wanted, fun, jnp.nan)
-            grad = _marked(self._task, fun, grad if phase.gradients else None)
+            grad = _marked(self._task, x, fun, grad if phase.gradients else None)
             chex.assert_shape(fun, (phase.size, *self._task.values))
             chex.assert_shape(grad, (*fun.shape, self._task.size))
             progress = _widened(self._task, progress, x, fun, grad)
@@ -256,7 +256,7 @@ def with_points(
     progress, search = state._progress.charge(count), state._search
     if told is not None:
         x, fun, grad = told
-        grad = _marked(task, fun, grad)
+        grad = _marked(task, x, fun, grad)
         progress = _widened(task, progress, x, fun, grad)
         points = as_points(task, progress.tolerances, x, fun, grad)
         progress = progress.enter(points)
@@ -264,11 +264,18 @@ def with_points(
     return dataclasses.replace(state, _progress=progress.marked(), _search=search)
 
 
-def _marked(task: Task, fun: Array, grad: Array | None) -> Array:
-    """Return gradients in which NaN means that there is none."""
+def _marked(task: Task, x: Array, fun: Array, grad: Array | None) -> Array:
+    """Return gradients in which NaN means that there is none.
+
+    A component that was computed as NaN becomes infinite. On a bound it points so that the bound
+    holds the variable, since a root or a logarithm often has no slope just there.
+    """
     if grad is None:
         return jnp.full((*fun.shape, task.size), jnp.nan, fun.dtype)
-    return jnp.where(jnp.isnan(grad), jnp.inf if task.kinds.total else 0, grad)
+    x = jnp.expand_dims(x, range(1, fun.ndim))
+    return jnp.where(
+        jnp.isnan(grad), jnp.where(x >= along(task.box.upper, x), -jnp.inf, jnp.inf), grad
+    )
 
 
 def _widened(task: Task, progress: Progress, x: Array, values: Array, grad: Array) -> Progress:

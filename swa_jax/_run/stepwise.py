@@ -181,8 +181,11 @@ class Stepper:
         self._routines.prepare(name, lambda _: Recipe(routine, (self._buffers,)), ())
         result = _call(self._routines, name, self._buffers)
         if objective.signature.residuals:
-            bars = error_bars.in_user_units(objective, result.covariance, result.x_error, result.x)
-            result = dataclasses.replace(result, **self._put(bars))
+            known = result.covariance, result.x_error, result.x, result.converged
+            result = dataclasses.replace(result, **self._put(error_bars.of_fit(objective, *known)))
+        if objective.signature.noisy:
+            error = error_bars.of_mean(objective, np.asarray(result.fun_error))
+            result = dataclasses.replace(result, fun_error=self._put(error))
         x, kept = self._put(
             [objective.unravel(np.asarray(x)) for x in (result.x, result.archive.x)]
         )

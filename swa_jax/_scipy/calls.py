@@ -60,9 +60,8 @@ class Calls:
         self._at_start = self._differences  # which serve again until the first batch is told.
         self._lowest: Any = None  # The least value of any call, its point, and any gradient.
         self._heights: list[float] = []  # The greatest value of each of the first batches.
-        self._repeated = self._varied = (
-            False  # Whether any point's samples have been several; unequal.
-        )
+        self._repeated = False  # Some point has had several samples,
+        self._varied = False  # and they have differed.
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
         device = host_device("minimize", words, outside, Adaptive())
         self._stepper = Stepper.begin(words, outside, Adaptive(), options, device)

@@ -18,7 +18,7 @@ import numpy as np
 
 from swa_jax._storage import trees
 
-FORMAT, VERSION = "swa-jax", 3
+FORMAT, VERSION = "swa-jax", 4
 
 PathLike = str | os.PathLike[str]
 

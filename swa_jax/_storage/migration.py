@@ -1,7 +1,7 @@
-"""What files of formats 1 and 2 hold, in today's terms.
+"""What files of older formats hold, in today's terms.
 
-Their states had no portable part, so it is gathered from their records. Those no longer exist as
-classes, and come as named tuples of their stored fields.
+The states of formats 1 and 2 had no portable part, so it is gathered from their records. Those no
+longer exist as classes, and come as named tuples of their stored fields.
 """
 
 from typing import Any
@@ -38,7 +38,14 @@ def result(fields: list[tuple[str, Any]], version: int) -> list[tuple[str, Any]]
     known.setdefault("confirmations", None)
     if "x_error" not in known:
         known["x_error"] = _errors(known["x"], known["covariance"])
+    known.setdefault("converged", None)
     return list(known.items())
+
+
+def of_format_3(parts: dict[str, Any]) -> dict[str, Any]:
+    """Return the parts of a state. Its origin said whether its method had been the default."""
+    origin = parts["portable"]["origin"].removesuffix(", by default")
+    return parts | {"portable": parts["portable"] | {"origin": origin}}
 
 
 def _errors(x: Any, covariance: Any) -> Any:

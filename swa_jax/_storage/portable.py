@@ -24,7 +24,7 @@ from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.constraints import Kinds, Limits
 from swa_jax._methods.fronts.rows import Rows
 from swa_jax._methods.points import Box, Constraints, Linear, Point
-from swa_jax._methods.progress import Patience, Progress, Trail
+from swa_jax._methods.progress import Convergence, Patience, Progress, Trail
 from swa_jax._methods.protocol import Findings, Method, Task
 from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import modes, noise
@@ -57,7 +57,7 @@ class _Record:
     def built(self, values: dict[str, Any] | None) -> Any:
         if values is None:
             return None
-        values = values | {key: each.built(values[key]) for key, each in self.inner.items()}
+        values = values | {key: each.built(values.get(key)) for key, each in self.inner.items()}
         return self.kind(**{field: values.get(key) for key, field in self._fields()})
 
 
@@ -73,11 +73,13 @@ CONFIRMATIONS = _Record(Confirmations, "wanted count=total fun lowest_start")
 PROGRESS = _Record(
     Progress,
     "num_evals max_evals points=spent price points_to_target=searched target tolerance tolerances "
-    "best fun_error=error patience confirmations history=trail wanted_minima",
+    "best fun_error=error patience confirmations history=trail wanted_minima "
+    "convergence",
     {
         "best": POINT,
         "patience": _Record(Patience, "evals since x fun deadline"),
         "confirmations": CONFIRMATIONS,
+        "convergence": _Record(Convergence, "x fun only_rounding"),
         "history": _Record(Trail, "num_evals fun"),
     },
 )
@@ -112,6 +114,7 @@ def of(state: State) -> dict[str, Any]:
         "seed": state._seed,
         "weights": state._weights,
         "damping": state._damping,
+        "problem": state._problem,
         "starts": POINT.stored(state._starts),
         "progress": PROGRESS.stored(state._progress),
         "findings": FINDINGS.stored(_method(state._origin).findings(state._search)),
@@ -176,6 +179,9 @@ def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
     progress, starts = PROGRESS.built(part["progress"]), POINT.built(part["starts"])
     if task.kinds.total and progress.tolerances is None:  # In format 2 they were all the same.
         progress = progress._replace(tolerances=jnp.full(task.kinds.total, progress.tolerance))
+    if progress.convergence is None:  # Before format 4, any best point counted as converged.
+        last = Convergence(progress.best.x, progress.best.value.min(), jnp.zeros((), bool))
+        progress = progress._replace(convergence=last)
     # With the old seed, it would make the same descents again.
     seed = jnp.where(progress.spent > 0, noise.fold(part["seed"], progress.spent), part["seed"])
     state = states.unbegun(origin, seed, task, method, starts, progress, part["halt"], part["done"])
@@ -183,7 +189,8 @@ def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
     asked = ASKED.built(part["asked"])
     asked = asked and asked._replace(outdated=~part["done"])
     known, damping = DIFFERENCES.built(part.get("differences")), part.get("damping")
-    return dataclasses.replace(state, _asked=asked, _damping=damping, _differences=known)
+    state = dataclasses.replace(state, _damping=damping, _problem=part.get("problem"))
+    return dataclasses.replace(state, _asked=asked, _differences=known)
 
 
 def _method(origin: str) -> Method:

@@ -85,7 +85,8 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
     if "status" in node:
         return Status(node["status"])
     if "state" in node:
-        return states.restored(inner(node["state"]))
+        parts = inner(node["state"])
+        return states.restored(migration.of_format_3(parts) if version == 3 else parts)
     if "masked" in node:
         data, mask, fill_value = inner(node["masked"])
         return np.ma.masked_array(data, mask, fill_value=fill_value)

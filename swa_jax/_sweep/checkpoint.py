@@ -10,26 +10,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from swa_jax._methods.adaptive.method import Adaptive
-from swa_jax._methods.streams.method import Streams
 from swa_jax._run.result import Result
 from swa_jax._storage import files as storage
-from swa_jax._sweep.identity import METHOD, differences, method_digest
+from swa_jax._sweep import migration
+from swa_jax._sweep.identity import differences
 from swa_jax._sweep.runs import Runs
 
 
-def was_adaptive(path: Any, runs: Runs) -> bool:
-    """Return whether `Adaptive()` began this checkpoint, as the default of an older release."""
-    path, adaptive = storage.check_path(path), Adaptive()
-    if not isinstance(runs.first.method, Streams) or not path.exists():
-        return False
-    parts = storage.read_header(path).get("sweep", {}).get("parts", {})
-    return parts.get(METHOD) == method_digest(runs.first.objective, adaptive)
-
-
 class Checkpoint:
-    def __init__(self, path: Any, identity: dict[str, Any], count: int) -> None:
-        self._path, self._identity, self._count = storage.check_path(path), identity, count
+    def __init__(self, path: Any, identity: dict[str, Any], runs: Runs) -> None:
+        self._path, self._identity = storage.check_path(path), identity
+        self._runs, self._count = runs, runs.count
         self._folder = self._path.with_name(self._path.name + ".parts")
         # Parts carry this, so that those of a checkpoint that was deleted are not taken up.
         self._id = uuid.uuid4().hex[:12]
@@ -38,10 +29,12 @@ class Checkpoint:
 
     def read(self) -> Iterator[Result]:
         """The stored runs, in order. Nothing on disk is changed."""
-        done, path = 0, self._path
+        done, path, translated = 0, self._path, migration.identities(self._runs, self._identity)
         while done < self._count and path.exists():
             header, results = storage.read(path)
             sweep: Any = header.get("sweep", {})
+            if sweep and header["version"] <= migration.LAST_BY_TEXT:
+                sweep, results = translated(sweep), migration.results(results, self._runs)
             wrong = differences(sweep, self._identity) if sweep else ["kind of file"]
             if not wrong and sweep["start"] != done:
                 wrong = ["place in the sweep"]

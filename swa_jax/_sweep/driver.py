@@ -1,7 +1,6 @@
 """`sweep`: the loop over batches."""
 
 import contextlib
-import dataclasses
 import functools
 import json
 import zlib
@@ -22,8 +21,9 @@ from swa_jax._run.display import Bar
 from swa_jax._run.result import Result, Status, with_warnings
 from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
-from swa_jax._sweep.checkpoint import Checkpoint, was_adaptive
+from swa_jax._sweep.checkpoint import Checkpoint
 from swa_jax._sweep.identity import identify
+from swa_jax._sweep.migration import was_adaptive
 from swa_jax._sweep.runs import Runs, check_runs, refuse_tracing
 
 
@@ -103,11 +103,8 @@ def solve_all(runs: Runs, mesh: Mesh, batch_size: Any, path: Any, progress: bool
     identity = identify(runs) if path is not None or mesh.is_multi_process else {}
     table, store = _Table(runs.count), None
     if path is not None:
-        store = Checkpoint(path, identity, runs.count)
-        counts = runs.first.options.confirmations is not None
+        store = Checkpoint(path, identity, runs)
         for results in store.read():
-            if counts and results.confirmations is None:  # Formats 1 and 2 did not count them.
-                results = dataclasses.replace(results, confirmations=0 * results.num_evals)
             table.add(results)
         # Another size might round differently.
         batch_size = store.batch_size if batch_size is None else batch_size

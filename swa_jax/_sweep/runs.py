@@ -11,8 +11,7 @@ from jax import Array
 
 from swa_jax._checks import is_key
 from swa_jax._methods.protocol import Method
-from swa_jax._problem import arguments
-from swa_jax._problem.bounds import as_numbers, is_number_list
+from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.problem import Problem, check_problem
 from swa_jax._run.options import (
@@ -25,6 +24,7 @@ from swa_jax._run.options import (
 )
 from swa_jax._run.solve import under_trace
 from swa_jax._sweep.rows import own_starts, with_own_bounds
+from swa_jax._sweep.stacks import first_row
 
 
 class Inputs(NamedTuple):
@@ -81,7 +81,7 @@ def check_runs(
     x0, weights, starts, lower, upper = _on_host((x0, weights, starts, lower, upper))
 
     one = copy.copy(check_problem(problem))
-    one.args, stacks = _first_row(args, problem, count)
+    one.args, stacks = first_row(args, problem, count)
     limits = {
         "max_evals": max_evals,
         "target": target,
@@ -155,46 +155,3 @@ def _column(name: str, value: Any, count: int) -> Any:
 
 def _head(column: Any) -> Any:
     return column[0] if np.ndim(column) else column
-
-
-def _first_row(args: Any, problem: Problem, count: int) -> tuple[tuple[Any, ...], dict[int, Any]]:
-    """The args of run 0, and by the `id` of each leaf that was taken from a stack, that stack."""
-    if args is None:
-        return problem.args, {}
-    args = problem._as_tuple(args) if isinstance(args, list | tuple) else (args,)
-    args = arguments.check(tuple(np.array(a) if is_number_list(a) and len(a) else a for a in args))
-    own, stacks = problem.args, {}
-
-    def head(path: Any, leaf: Any) -> Any:
-        stacked = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        if not stacked and not (len(path) == 1 and isinstance(leaf, float)):
-            return leaf
-        if np.shape(leaf)[:1] != (count,):
-            raise ValueError(
-                f"args{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs a row for "
-                f"each of the {count} keys. To share an argument among the runs, give it to the "
-                "Problem and put None in its place here."
-            )
-        leaf = leaf if is_key(leaf) else np.asarray(leaf)
-        row = leaf[0] if is_key(leaf) else leaf[0, ...]
-        stacks[id(row)] = leaf
-        return row
-
-    for i, entry in enumerate(args):
-        listed = isinstance(entry, list) or getattr(entry, "ndim", 0) > 0
-        if (
-            listed
-            and len(entry) == count
-            and not any(map(arguments.is_data, jax.tree.leaves(entry)))
-        ):
-            raise TypeError(
-                f"args[{i}] has a value for each run that is not a number, but all runs share one "
-                "program. Make a sweep for each value, or choose among them by an index in fun."
-            )
-    rows = jax.tree.map_with_path(head, args)
-    if own and len(args) != len(own):
-        raise ValueError(
-            f"args has {len(args)} entries, but the problem has {len(own)}. Give a tuple with "
-            "one entry for each: a stack, or None to keep the problem's own."
-        )
-    return tuple(own[i] if row is None and own else row for i, row in enumerate(rows)), stacks

@@ -124,3 +124,13 @@ def test_a_search_that_no_longer_improves_leaves_the_budget_to_the_front():
         result = swa.run(jax.random.key(seed), task, weights=100, max_evals=5_000)
         volumes.append(hypervolume(result.fun, np.full(2, 1.1)))
     assert np.median(volumes) > 0.871  # The whole front has 0.877.
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+def test_a_front_that_spans_decades_reaches_both_ends(key, dtype):
+    def beam(x):
+        return [x[0] * x[1], 1 / (x[0] * x[1] ** 3)]
+
+    result = swa.run(key, swa.Problem(beam, np.full(2, 0.01, dtype), np.ones(2, dtype)))
+    for fun in (np.array(result.fun), np.array(result.archive.fun)):
+        np.testing.assert_allclose(fun[np.nanargmin(fun, axis=0)], [[1e-4, 1e8], [1, 1]], rtol=1e-3)

@@ -74,12 +74,9 @@ def test_a_state_remembers_its_method(key, given, used):
     chex.assert_trees_all_equal(swa.finish(state, task), solve(key, task, used, 300))
 
 
-def test_adaptive_may_still_be_named_for_the_default(key, tmp_path):
-    swa.save(tmp_path / "state.npz", swa.init(key, problem(), max_evals=300, history=True))
-    state, own = swa.load(tmp_path / "state.npz"), swa.init(key, problem(), STREAMS, history=True)
-    assert swa.step(state, problem(), swa.Adaptive()).num_evals == 33
+def test_a_state_of_the_default_refuses_another_method(key):
     with pytest.raises(ValueError, match="belongs to Streams"):
-        swa.step(own, problem(), swa.Adaptive())
+        swa.step(swa.init(key, problem(), max_evals=300), problem(), swa.Adaptive())
 
 
 @pytest.mark.parametrize(

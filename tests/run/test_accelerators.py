@@ -16,7 +16,7 @@ import swa_jax as swa
 from swa_jax._methods.adaptive.fronts.spread import representatives
 from swa_jax._problem.objective import flatten
 from swa_jax._run import code, resuming
-from swa_jax._sweep import identity
+from swa_jax._sweep import migration
 from swa_jax._sweep.runs import check_runs
 
 MATRIX, BEST = np.array([[1.0, 2], [3, -1], [0.5, 4]]), np.array([0.3, -0.7])
@@ -66,15 +66,15 @@ def test_a_product_keeps_a_precision_of_its_own():
     assert set(precisions(flatten(task).program.sloped)) == {"DEFAULT"}
 
 
-def test_a_checkpoint_knows_the_objective_as_released_versions_traced_it(key, monkeypatch):
+def test_an_older_checkpoint_knows_the_objective_as_its_release_traced_it(key, monkeypatch):
     def fun(x):
         return jnp.sum(MATRIX * x[None], axis=1) @ (MATRIX @ x)
 
     runs = check_runs(key[None], swa.Problem(fun, -1, 1, shape=2))
     solved = str(runs.first.objective.program.evaluation)
     assert "HIGHEST" in solved and "name=_sum" in solved
-    monkeypatch.setattr(identity, "_digest", lambda *parts: str(parts))
-    stored = str(identity.identify(runs)["code"])
+    monkeypatch.setattr(migration, "digest", lambda *parts: str(parts))
+    stored = str(migration._code(runs, colours=False))
     assert "dot_general" in stored and "HIGHEST" not in stored and "name=_sum" not in stored
 
 

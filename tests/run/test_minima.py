@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist
-from support import problem, values_at
+from support import problem, slow_if, values_at
 
 import swa_jax as swa
 
@@ -125,3 +125,41 @@ def test_under_a_constraint_they_are_feasible(key):
     z = (np.array(kept.x) - CENTRE) @ TURN.T
     assert len(np.unique(np.sign(z), axis=0)) == 8
     np.testing.assert_allclose(z**2, np.tile(np.array([5, 8, 9]) / 11, (8, 1)), atol=1e-5)
+
+
+def flat(x, kind):
+    bowl, saddle = jnp.sum((x - 1) ** 2), x[0] ** 2 - x[1] ** 2
+    himmelblau = (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+    twins = ((x[0] - 500) * (x[0] - 504)) ** 2 + (x[1] - 1) ** 2
+    ripples = 20 + jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x))
+    return jnp.stack([bowl, saddle, himmelblau, twins, ripples, bowl**2 + 1])[kind]
+
+
+HIMMELBLAU = [[3, 2], [-2.805118, 3.131313], [-3.77931, -3.283186], [3.584428, -1.848127]]
+AROUND = 0.99495864 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+LISTS = {
+    "a bowl with no bounds": (0, -np.inf, np.inf, {}, [[1, 1]]),
+    "a saddle": (1, -1, 1, {}, [[0, 1], [0, -1]]),
+    "a start that leads to a saddle": (1, -1, 1, {"x0": [0.5, 0]}, [[0, 1], [0, -1]]),
+    "a wide box": (2, -1e4, 1e4, {}, HIMMELBLAU),
+    "integers": (3, 0, 5_000, {}, [[500, 1], [504, 1]]),
+    "fine ripples": (4, -700, 900, {}, AROUND),
+    "a flat bottom": (5, -50, 50, {}, [[1, 1]]),
+}
+
+
+@pytest.mark.parametrize("name", LISTS)
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+@slow_if(lambda name, dtype: name in ("integers", "a bowl with no bounds"))
+def test_it_lists_each_minimum_once_and_nothing_else(name, dtype):
+    kind, lower, upper, options, expected = LISTS[name]
+    box, whole = np.array([[lower] * 2, [upper] * 2], dtype), [name == "integers", False]
+    task = swa.Problem(flat, *box, (kind,), integer=whole)
+    for seed in range(3):
+        kept = swa.run(jax.random.key(seed), task, minima=5, **options).archive
+        found = np.array(kept.x)[np.array(kept.valid)]
+        assert len(found) == len(expected) and cdist(expected, found).min(axis=1).max() < 0.03
+
+
+def test_a_descent_that_was_cut_short_is_not_listed(key):
+    assert not solve(key, RING, max_evals=4).archive.valid.any()

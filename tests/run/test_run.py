@@ -42,7 +42,8 @@ def test_a_result_is_sound(method, m, seed, a, b, budget):
     )
     np.testing.assert_allclose(result.fun, values_at(task, result.x), rtol=1e-12, atol=1e-14)
     assert 0 < result.num_evals <= budget
-    assert result.success
+    assert result.status == swa.Status.BUDGET_SPENT
+    assert result.success == (m > 1 or result.converged) and (result.success or budget < 500)
 
     kept, history = result.archive, result.history
     np.testing.assert_allclose(
@@ -96,6 +97,37 @@ def test_a_state_refuses_another_method(key):
     state = swa.init(key, problem(), swa.SteepestDescent())
     with pytest.raises(ValueError, match=r"belongs to SteepestDescent\(population_size=50"):
         swa.step(state, problem(), swa.Classic())
+
+
+def shifted(by):
+    return swa.Problem(lambda x: jnp.sum((x - by) ** 2), -3, 3, shape=3)
+
+
+@pytest.mark.parametrize(
+    ("make", "other", "name"),
+    [
+        (problem, problem(lower=0, upper=1), "bounds"),
+        (problem, problem(ripple=1.0), "args"),
+        (lambda: shifted(1.0), shifted(2.0), "code"),
+        (lambda: shifted(np.ones(3)), shifted(np.zeros(3)), "code"),
+    ],
+)
+def test_a_state_refuses_another_problem(key, tmp_path, make, other, name):
+    swa.save(tmp_path / "state.npz", swa.step(swa.init(key, make(), max_evals=300), make()))
+    state = swa.load(tmp_path / "state.npz")
+    for call in (swa.step, swa.finish, swa.ask):
+        with pytest.raises(ValueError, match=f"problem with other {name}"):
+            call(state, other)
+    assert swa.step(state, make()).num_evals > state.num_evals
+
+
+def test_a_state_that_is_told_its_values_refuses_another_box(key):
+    wide, narrow = (swa.Problem(swa.External(), *box, shape=2) for box in ((-5, 5), (0, 1)))
+    state = swa.init(key, wide, max_evals=300)
+    x = swa.ask(state, wide)
+    state = swa.tell(state, wide, fun=np.sum(x**2, axis=1), grad=2 * x)
+    with pytest.raises(ValueError, match="other bounds"):
+        swa.ask(state, narrow)
 
 
 @every_method_and_kind
@@ -157,9 +189,10 @@ def test_a_nan_gradient_does_not_stop_the_search(key, method, m):
 
 
 @each_for_one
-def test_a_nan_gradient_leaves_the_stationarity_known(key, method):
+def test_a_nan_gradient_leaves_the_stationarity_known_only_if_it_is_masked(key, method):
     cone = swa.Problem(lambda x: jnp.linalg.norm(x - 1), -3, 3, shape=3)
-    assert solve(key, cone, method, x0=np.ones(3)).stationarity == 0
+    tip = solve(key, cone, method, x0=np.ones(3))
+    assert tip.fun == 0 and np.isnan(tip.stationarity)
     assert solve(key, problem(kink=-9.0), method).stationarity < 1e-6
 
 

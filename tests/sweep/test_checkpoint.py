@@ -163,6 +163,24 @@ def test_closures_are_told_apart_by_what_they_hold():
     assert differences(identity(), identity(rate=0.2))[0] == "downstream"
 
 
+def test_a_sweep_that_was_begun_in_a_terminal_goes_on_in_a_pipe(path, monkeypatch, solved):
+    with monkeypatch.context() as patch:
+        patch.setattr("jax._src.pretty_printer.CAN_USE_COLOR", True)
+        assert "\x1b" in str(jax.make_jaxpr(jnp.sin)(1.0))
+        fill_the_disk_at(3, path)
+    solved.clear()
+    sweep(checkpoint=path)
+    assert solved == [4, 6]
+
+
+def test_a_checkpoint_of_format_3_is_refused_for_another_objective(tmp_path):
+    path = shutil.copytree(DATA / "format_3", tmp_path / "copy") / "short.npz"
+    task, _, settings, _ = released.cases_of_format_3()["short"]
+    other = swa.Problem(lambda *a: 2 * task.fun(*a), task.lower, task.upper, task.args)
+    with pytest.raises(ValueError, match="differs in objective"):
+        swa.sweep(jax.random.split(jax.random.key(5), 6), other, checkpoint=path, **settings)
+
+
 def in_a_jit(c):
     return jax.jit(lambda x: jnp.sum((x - np.array([c, 1.0])) ** 2))
 
@@ -217,18 +235,25 @@ def test_a_checkpoint_of_version_1_is_resumed(path, solved):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*itertools.product((1, 2), released.SWEEPS), (2, "short")]
+    ("version", "name"),
+    [
+        *itertools.product((1, 2), released.SWEEPS),
+        (2, "short"),
+        *itertools.product([3], released.SWEEPS_OF_FORMAT_3),
+    ],
 )
 @slow_if(lambda version, name: name != "adam")
 def test_an_unfinished_sweep_of_an_older_format_keeps_its_runs(tmp_path, solved, version, name):
-    """The default method of the "short" one was Adaptive when it began."""
+    """In format 2, the default method of the "short" one was Adaptive."""
     folder = shutil.copytree(DATA / f"format_{version}", tmp_path / "copy")
     path = folder / f"{name.replace(' ', '_')}.npz"
     before = [_storage.read(file)[1] for file in (path, *Path(f"{path}.parts").iterdir())]
     resumed = released.sweep(name, path)
     assert solved == [4] and resumed.success.all()
     kept = jax.tree.map(lambda *leaves: np.concatenate(leaves), *before)
-    if name in ("Adaptive 1", "short"):
+    if name in ("Adaptive 1", "short") and version < 3:
         kept = dataclasses.replace(kept, confirmations=np.zeros(4, np.int32))
+    if kept.weights is None:
+        kept = dataclasses.replace(kept, converged=kept.success)
     chex.assert_trees_all_equal(jax.tree.map(lambda leaf: leaf[:4], resumed), kept)
     chex.assert_trees_all_equal(swa.load(path), resumed, released.sweep(name, path))

@@ -160,3 +160,47 @@ def test_two_hosts_share_a_sweep_and_its_checkpoint(tmp_path):
         assert devices == 2
         assert_same(solved, sweep())
         chex.assert_trees_all_equal(solved, resumed, swa.load(tmp_path / "s.npz"))
+
+
+@pytest.mark.parametrize("shape", [(100, 20), (100, 2, 20), (20, 100)])
+@jax.enable_x64(False)
+def test_each_row_keeps_its_digits_or_is_refused_as_by_run(shape):
+    def fun(x, t):
+        return np.sum((x[0] * (t - t.ravel()[0]) - 1) ** 2)
+
+    t = 1e6 * np.indices(shape)[0] + np.arange(shape[-1] * 1.0)
+    task, many = swa.Problem(fun, 0, 1, shape=1), jax.random.split(keys()[0], len(t))
+    for refused in (
+        lambda: swa.sweep(many, task, args=(t,)),
+        lambda: swa.Problem(fun, 0, 1, t[-1]),
+    ):
+        with pytest.raises(ValueError, match=r"args\[0\].*cannot tell apart its values"):
+            refused()
+    check_runs(many, task, args=(t - t[..., :1],))
+
+
+class Column:
+    """As much of a pandas `Series` as a sweep sees."""
+
+    ndim, shape = 1, (COUNT,)
+
+    def __len__(self):
+        return COUNT
+
+    def __array__(self, dtype=None, copy=None):
+        return np.linspace(0, 1, COUNT)
+
+
+def test_a_list_of_rows_and_a_column_of_a_table_are_stacks():
+    assert_same(sweep(args=(list(CENTRES), Column())), sweep(args=(CENTRES, np.array(Column()))))
+
+
+def test_a_square_list_is_read_as_the_problem_has_it_or_else_refused():
+    def first_run(*own):
+        task = swa.Problem(lambda x, c: (x[0] - c[0]) ** 2 + (x[1] - c[1]) ** 2, 0, 5, own, shape=2)
+        rows = [np.array([1.0, 2.0]), np.array([3.0, 4.0])]
+        return np.ravel(check_runs(keys()[:2], task, args=(rows,)).problem.args).tolist()
+
+    assert first_run(np.zeros(2)) == [1, 2] and first_run([0.0, 0.0]) == [1, 3]
+    with pytest.raises(ValueError, match=r"np.stack.*make it a tuple"):
+        first_run()

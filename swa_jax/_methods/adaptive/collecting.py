@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._methods.adaptive.basins import distances
 from swa_jax._methods.archive import SAME_MINIMUM, Kept
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.moves.move import Ends
 from swa_jax._methods.points import Box
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
-from swa_jax._numerics.arrays import along, comparable, count, rounding
+from swa_jax._numerics.arrays import choose, comparable, count, rounding, rows
 
 
 def collect(
@@ -27,7 +28,7 @@ def collect(
     def enter(loop: tuple[Array, Array, Minima]) -> tuple[Array, Array, Minima]:
         waiting, won, table = loop
         lane = jnp.argmax(waiting)
-        table, gained = _admitted(table, wanted, ends.x[lane], ends.fun[lane], tie, task.box)
+        table, gained = _admitted(table, wanted, rows(ends, lane), tie, task.box)
         return waiting.at[lane].set(False), won.at[lane].set(gained), table
 
     waiting = jnp.isfinite(ends.fun) & (ends.fun <= table.fun[-1] + tie)
@@ -37,11 +38,6 @@ def collect(
     patience = progress.patience._replace(since=since)
     progress = progress._replace(wanted_minima=table.fun[:wanted], patience=patience)
     return table, ends._replace(won=ends.won | won, returned=ends.returned & ~won), progress
-
-
-def holds(table: Minima, x: Array, fun: Array, box: Box) -> Array:
-    """Return whether a descent that has come to x is in a minimum that is known better."""
-    return jnp.any((_distances(table, x, box) <= SAME_MINIMUM) & (table.fun <= fun))
 
 
 def pick(table: Minima, dice: Array) -> Array:
@@ -56,13 +52,17 @@ def pick(table: Minima, dice: Array) -> Array:
 
 
 def archive(table: Minima, progress: Progress, task: Task) -> Kept:
-    """Return the wanted minima. The run's best point replaces its own, or the nearest worst one."""
+    """Return the wanted minima.
+
+    The run's best point, if it has converged, replaces its own entry or the nearest worst one.
+    """
     assert progress.wanted_minima is not None
     best, table = progress.best, table.first(len(progress.wanted_minima))
-    apart = _distances(table, best.x, task.box)
+    apart = distances(table, best.x, task.box)
     may_go = (apart <= SAME_MINIMUM) | (table.fun >= table.fun[-1] - _tie(progress, task))
-    table = table.without(jnp.lexsort((apart, ~may_go))[0])
-    return table.led_by(best.x, comparable(best.value), task.box.around(best.x)).archive()
+    led = table.without(jnp.lexsort((apart, ~may_go))[0])
+    led = led.led_by(best.x, comparable(best.value), task.box.around(best.x), same=0)
+    return choose(progress.has_converged(task.box, task.eps), led.archive(), table.archive())
 
 
 def _tie(progress: Progress, task: Task) -> Array:
@@ -73,23 +73,17 @@ def _tie(progress: Progress, task: Task) -> Array:
     return 4 * rounding(jnp.abs(best) + progress.confirmations.height(best), task.eps)
 
 
-def _distances(table: Minima, x: Array, box: Box) -> Array:
-    apart = box.around(x).separation(table.x.T, along(x, table.x.T))
-    return jnp.where(jnp.isfinite(table.fun), apart, jnp.inf)
-
-
-def _admitted(
-    table: Minima, wanted: int, x: Array, fun: Array, tie: Array, box: Box
-) -> tuple[Minima, Array]:
+def _admitted(table: Minima, wanted: int, end: Ends, tie: Array, box: Box) -> tuple[Minima, Array]:
     """Enter a minimum, and say whether it is a new one that is better than a wanted one was.
 
     If it only equals the worst of those, it may replace the most crowded of its equals. So the
-    points in a flat valley spread out.
+    points in a flat valley spread out. An end that has not converged cannot be a wanted one.
     """
-    assert table.notes is not None
+    assert table.notes is not None and end.basin is not None
+    x, fun = end.x, end.fun
     (finds, room), slots, worst = table.notes, jnp.arange(len(table.fun)), table.fun[wanted - 1]
-    apart = _distances(table, x, box)
-    known = apart.min() <= SAME_MINIMUM
+    apart = distances(table, x, box)
+    known = apart.min() <= end.basin.reach
     competes = ~known & (jnp.abs(fun - worst) <= tie)
     crowded = jnp.argmin(jnp.where((slots < wanted) & (table.fun >= worst - tie), room, jnp.inf))
     rival = jnp.where(known, jnp.argmin(apart), crowded)
@@ -97,13 +91,14 @@ def _admitted(
     others = (slots < wanted) & ~((known | competes) & (slots == rival))
     had, has = (
         jnp.where(others, each, 1).min()
-        for each in (_distances(table, table.x[:, rival], box), apart)
+        for each in (distances(table, table.x[:, rival], box), apart)
     )
     own = jnp.stack([jnp.where(known, finds[rival] + 1, 1), has])
     rivals = jnp.stack([finds[rival] + known, jnp.where(competes, had, room[rival])])
     table = table._replace(notes=table.notes.at[:, rival].set(rivals))
 
     takes = jnp.where(known, fun < table.fun[rival], ~competes | (has > had))
+    takes &= end.basin.converged | (fun > worst + tie)
     table = table.without(jnp.where(takes & (known | competes), rival, len(slots)))
-    table = table.inserted(x, jnp.where(takes, fun, jnp.inf), box.around(x), notes=own)
-    return table, (fun < worst - tie) & ~(known & (rival < wanted))
+    table = table.inserted(x, jnp.where(takes, fun, jnp.inf), box.around(x), notes=own, same=0)
+    return table, takes & (fun < worst - tie) & ~(known & (rival < wanted))

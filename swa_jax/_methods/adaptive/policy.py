@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.adaptive import collecting
+from swa_jax._methods.adaptive import basins, collecting
 from swa_jax._methods.adaptive.summary import PROBE, Summary
 from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent, Goal
 from swa_jax._methods.minima import Minima
-from swa_jax._methods.moves.move import POLISH, START, Situation
+from swa_jax._methods.moves.move import POLISH, START, Basin, Situation
 from swa_jax._methods.moves.portfolio import FOR_ADAPTIVE, Portfolio
 from swa_jax._methods.moves.probe import Probe
 from swa_jax._methods.moves.start import Start
@@ -63,6 +63,11 @@ class Thorough(Policy):
     surveying: Array
     serial: Array
 
+    @property
+    def collects(self) -> bool:
+        """Whether the user wants several minima."""
+        return self.minima.notes is not None
+
     def one_at_a_time(self, search: Search) -> Array:
         return self.serial
 
@@ -104,6 +109,7 @@ class Thorough(Policy):
 
     def restart(self, descent: Descent, now: Array, x: Array, job: Job, task: Task) -> Descent:
         radius = jnp.where(job.uniform, solver.FIRST_RADIUS, descents.FIRST_RADIUS).astype(x.dtype)
+        x = basins.jittered(x, task) if self.collects else x
         return descents.land(descent, now, x, (job.move > START) & ~job.uniform, radius)
 
     def step(
@@ -129,7 +135,7 @@ class Thorough(Policy):
         given_up = (move == PROBE) & (jnp.abs(descent.gain) < HASTY * gap)
         if progress.wanted_minima is not None:
             held = self.minima.first(len(progress.wanted_minima))
-            known = collecting.holds(held, descent.x, descent.fun, task.box)
+            known = basins.is_bound_for(held, descent, task)
         else:  # A start goes on until it is near enough to confirm the best minimum.
             enough += jnp.where((descent.fun >= lowest_end) & (move != POLISH), margin / 4, 0)
             known = self._falls_back(descent, job.bar, resolution, task)
@@ -138,6 +144,15 @@ class Thorough(Policy):
         enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
         descent = descents.halt(solver.settle(descent, progress, task, enough), known | given_up)
         return descent._replace(fun=jnp.where(given_up, jnp.inf, descent.fun)), known
+
+    def examined(
+        self, old: Descent, new: Descent, job: Job, point: Point, converged: Array, task: Task
+    ) -> tuple[Descent, Job, Basin | None]:
+        if not self.collects:
+            return new, job, None
+        ended = new.settled & converged
+        new, test, basin = basins.examined(self.minima, old, new, job.test, point, ended, task)  # pyright: ignore[reportArgumentType]
+        return new, job._replace(test=test), basin
 
     def _falls_back(self, descent: Descent, bar: Any, resolution: Array, task: Task) -> Array:
         """Return whether a descent is on its way back to the best minimum, or to its own bar."""

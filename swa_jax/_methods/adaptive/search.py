@@ -97,7 +97,7 @@ class Rounds(NamedTuple):
     def tell_samples(
         self, name: str, search: Search, progress: Progress, points: Point
     ) -> tuple[Search, Progress]:
-        core, progress = tick.entered(search.core, progress, points)
+        core, progress = tick.entered(self.task, search.core, progress, points)
         explorer = search.explorers[name].learn(self._for_batch(name, search, progress), points)
         core = tick.with_window(self.task, core, progress)
         search = search._replace(core=core, explorers=search.explorers | {name: explorer})
@@ -123,7 +123,7 @@ class Rounds(NamedTuple):
         self, search: Search, progress: Progress, points: Point
     ) -> tuple[Search, Progress]:
         """Only keep what has ended, since each sum over the streams costs a tick some kernels."""
-        core, progress = tick.entered(search.core, progress, points)
+        core, progress = tick.entered(self.task, search.core, progress, points)
         core, progress, ends = tick.descend(self.task, search.policy, core, progress, points)
         newer = ends.ended & (~search.ends.ended | (ends.fun < search.ends.fun))
         ends = choose(newer, ends, search.ends)
@@ -176,6 +176,7 @@ class Rounds(NamedTuple):
     ) -> tuple[Search, Progress]:
         progress = progress.enter(points)
         now = bisections.tell(search.bisection, rows(points, 0), progress, self._box(search))
+        progress = progress.with_convergence(bisections.has_converged(now))
         return search._replace(bisection=now), progress
 
     def _bisection_due(self, search: Search, progress: Progress) -> Array:

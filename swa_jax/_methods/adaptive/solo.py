@@ -39,11 +39,12 @@ def ask(search: Search, progress: Progress) -> tuple[Search, Batch]:
 
 def tell(task: Task, search: Search, progress: Progress, points: Point) -> tuple[Search, Progress]:
     """Take a tick with this stream alone, which gets no next job."""
-    solo, (core, progress) = search.solo, tick.entered(search.core, progress, points)
+    solo, (core, progress) = search.solo, tick.entered(task, search.core, progress, points)
     points = choose(solo.known, rows(progress.best, None), points)
-    alone = core._replace(streams=solo.stream)
+    alone = core._replace(streams=solo.stream, landed=take_row(core.landed, solo.lane)[None])
     alone, progress, ends = tick.descend(task, search.policy, alone, progress, points)
-    core = tick.with_window(task, alone._replace(streams=core.streams), progress)
+    landed = put_row(core.landed, solo.lane, alone.landed[0])
+    core = tick.with_window(task, alone._replace(streams=core.streams, landed=landed), progress)
     stream = alone.streams
     if task.wide:  # It has led the best point out of its window, and would crawl along the edge.
         left = windows.misfits(stream.job.reach[0], stream.descent.x[0], task.box)
@@ -156,7 +157,8 @@ def _launched(task: Task, search: Search, progress: Progress) -> Search:
     most = jnp.where(opening, OPENING, jnp.int32(LEADING))
     most = jnp.where(leads, jnp.where(now.last, progress.remaining, most), EXPLORING)
     limit = jnp.where(again, last.limit, progress.spent + jnp.minimum(most, progress.remaining))
-    solo = Solo(rows(stream, None), last.ends, lane, source, limit, polishes & has_slope)
+    known = polishes & has_slope & (not search.policy.collects)  # Then it lands a little off.
+    solo = Solo(rows(stream, None), last.ends, lane, source, limit, known)
     runs = (lands | resumes | follows) & going(search._replace(solo=solo), progress)
     # So no point is polished twice, even if its polish fails.
     core = core._replace(

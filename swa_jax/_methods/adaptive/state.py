@@ -17,7 +17,7 @@ from swa_jax._methods.local import solver
 from swa_jax._methods.local.bisection import Bisection
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.models import funnel
-from swa_jax._methods.moves.move import Ends
+from swa_jax._methods.moves.move import Basin, Ends
 from swa_jax._methods.moves.portfolio import for_adaptive
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
@@ -112,7 +112,9 @@ def start(
     core = core._replace(minima=table, taken=jnp.int32(len(x) + 1))
 
     zero, no, streams = jnp.zeros((), jnp.int32), jnp.zeros((), bool), core.streams
-    ends = Ends(streams.job.move, streams.descent.x, streams.descent.fun, *[streams.active] * 3)
+    descent, none = streams.descent, streams.active
+    basin = None if wanted is None else Basin(none, jnp.zeros(lanes, dtype))
+    ends = Ends(streams.job.move, descent.x, descent.fun, none, none, none, basin)
     turns, nothing = jnp.zeros(len(ARMS), jnp.int32), jnp.zeros((), dtype)
     now = Round(
         zero,

@@ -9,6 +9,7 @@ from jax import Array
 
 from swa_jax._methods.archive import Kept, best_distinct
 from swa_jax._methods.classic import line_search
+from swa_jax._methods.convergence import has_converged
 from swa_jax._methods.fronts import front, jobs
 from swa_jax._methods.fronts import rows as settling
 from swa_jax._methods.fronts.jobs import Work
@@ -211,9 +212,12 @@ class Iterations(abc.ABC):
     def tell_polish(
         self, population: Any, progress: Progress, points: Point
     ) -> tuple[Population, Progress]:
-        descent = descents.advance(population.polish, rows(points, 0), self.task.box, self.task.eps)
-        descent = descents.count_calm(descent, rounding(descent.fun, self.task.eps))
-        return population._replace(polish=descent), progress.enter(points)
+        before, point, box, eps = population.polish, rows(points, 0), self.task.box, self.task.eps
+        descent = descents.advance(before, point, box, eps)
+        descent = descents.count_calm(descent, rounding(descent.fun, eps))
+        converged = has_converged(before, descent, point, box, eps, 0.0, progress.price > 1)
+        progress = progress.enter(points).with_convergence(converged)
+        return population._replace(polish=descent), progress
 
     def _polishing(self, population: Any, progress: Progress) -> Array:
         return ~population.polish.settled & (progress.remaining > 0) & progress.may_polish

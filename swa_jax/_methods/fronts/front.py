@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,10 @@ from swa_jax._numerics.arrays import (
 SLOTS_PER_ROW = 6  # Enough to choose even rows from. Thinning costs the square of the size.
 MIN_SLOTS = 600  # As for the default rows. The search needs a fine front, however few are wanted.
 MIN_FOR_SCALE = 8  # Fewer points than this say little about the extent of a front.
-TRADE_OFF = 1e-4  # Steeper trade-offs than this are not worth a place in the archive.
+# For the loss of a front's whole extent, a gain is negligible if it is below both these shares: of
+# the extent, and of the objective's `sensitivity`, as if x had moved by that share of the box.
+TRADE_OFF, RESOLUTION = 1e-4, 1e-6
+CROSSED = 1e-3  # A change that takes this share of the box is more than a descent leaves undone.
 PENALTY = 1e3  # A value this many times beyond the others is no trade-off, but marks a failure.
 MAX_NUMBERS = 2**24  # With many variables the archive shrinks, down to two slots per row.
 
@@ -65,10 +69,15 @@ def spans(fun: Array, valid: Array) -> Array:
     return jnp.where(high - low > noise(low), high - low, 0)
 
 
-def scale(kept: Kept, units: Array) -> Array:
-    """Return the front's extent in each objective, or `units` while it has none."""
+def scale(kept: Kept, units: Array, slopes: Array | None = None) -> Array:
+    """Return the front's extent in each objective, or `units` while it has none.
+
+    An extent that the units dwarf still counts if the `slopes` at the kept points do not.
+    """
     span = spans(kept.fun, kept.valid)
-    return jnp.where(span > 1e-9 * units, span, units)
+    steepest = 0 * span if slopes is None else choose(kept.valid, slopes, 0).max(axis=0)
+    crossed = (steepest > 0) & (span > CROSSED * steepest)
+    return jnp.where((span > 1e-9 * units) | crossed, span, units)
 
 
 def level(kept: Kept, scale: Array) -> Array:
@@ -83,12 +92,23 @@ def without(level: Array, weights: Array) -> Array:
     return choose(rest.any(axis=1), rest, weights)
 
 
+def sensitivity(fun: Array, slopes: Array) -> Array:
+    """Return each objective's own scale at a point: its size, or its steepest slope per width.
+
+    Where an objective spans decades, this can be far below the extent of the front.
+    """
+    return finite_or_zero(jnp.maximum(jnp.abs(fun), slopes))
+
+
 def ordinary(sizes: Array, valid: Array, base: Array) -> Array:
-    """Return a mask of the valid points with no penalty among their `sizes`, given a usual one."""
+    """Return a mask of the valid points with no penalty among their `sizes`, given a usual one.
+
+    Sizes may span any number of decades. Penalties are what lies beyond a wide gap.
+    """
     usual = jnp.maximum(base, 1)[None]
-    within = valid[:, None] & (sizes / PENALTY <= usual)
-    usual = jnp.maximum(usual, jnp.where(within, sizes, 0).max(axis=0, keepdims=True))
-    plain = valid & jnp.all(sizes / PENALTY <= usual, axis=1)
+    ladder = jnp.sort(jnp.vstack([usual, choose(valid, jnp.maximum(sizes, usual), usual)]), axis=0)
+    below_gap = jnp.where(ladder[1:] / PENALTY > ladder[:-1], ladder[:-1], jnp.inf)
+    plain = valid & jnp.all(sizes <= below_gap.min(axis=0, keepdims=True), axis=1)
     return jnp.where(plain.any(), plain, valid)
 
 
@@ -115,52 +135,77 @@ def gains(kept: Kept, fun: Array, scale: Array, num_rows: int) -> Array:
     return jnp.any(jnp.isfinite(fun).all(axis=1) & ~covered)
 
 
-def offer(
-    kept: Kept, x: Array, fun: Array, units: Array | None = None, violation: Array | None = None
-) -> Kept:
+def offer(kept: Kept, x: Array, fun: Array, violation: Array | None = None) -> Kept:
     """Add the points that nothing dominates or equals, and drop those that they dominate.
 
     If too many remain, the most crowded go. Valid entries come first.
-
-    Given the objectives' `units`, a point also loses if it holds a penalty, or if it gains very
-    little for what it gives up. Such a point would distort the front's scale for good.
     """
-    size, values = len(kept.valid), jnp.concatenate([kept.fun, fun])
-    valid = jnp.concatenate([kept.valid, jnp.isfinite(fun).all(axis=1)])
-    if units is not None:
-        valid = ordinary(values - extent(values, valid)[0][None], valid, units)
-    # Rounding in an objective that does not vary must not save a dominated point.
-    compared = jnp.where(spans(values, valid)[None] > 0, values, 0)
-    (held, offered), (old, new) = ((a[:size], a[size:]) for a in (compared, valid))
-    low, span = extent(held, old)[0], spans(held, old)
-    known = (old.sum() >= MIN_FOR_SCALE) & jnp.all((span > 0) | ~compared.any(axis=0))
+    both = _joined(kept, x, fun, violation)
+    return _sifted(both, len(kept.valid), lambda a, b: jnp.zeros((), bool))[0]
 
-    def tilted(fun: Array) -> Array:
-        # The clip spares a point that really extends a front which is still tiny.
-        scaled = divide(fun - low[None], span[None])
-        return scaled + TRADE_OFF * jnp.clip(scaled, -10, 10).sum(axis=1, keepdims=True)
 
-    def beats(a: Array, b: Array) -> Array:
-        exactly = no_worse(a, b)
-        return exactly | (known & no_worse(tilted(a), tilted(b))) if units is not None else exactly
+def offer_strictly(
+    kept: Kept, x: Array, fun: Array, violation: Array | None, units: Array, slopes: Array
+) -> tuple[Kept, Array]:
+    """As `offer`, but a point also loses if it holds a penalty, or if its gains are negligible.
+
+    Such a point would distort the front's scale for good. `units` are the objectives' usual
+    changes. `slopes` has a row for each slot and then each new point, and the slots' are returned.
+    """
+    both, size = _joined(kept, x, fun, violation), len(kept.valid)
+    valid = ordinary(both.fun - extent(both.fun, both.valid)[0][None], both.valid, units)
+    values, old = _varying(both.fun, valid), valid[:size]
+    low, span = extent(values[:size], old)[0], spans(values[:size], old)
+    known = (old.sum() >= MIN_FOR_SCALE) & jnp.all((span > 0) | ~values.any(axis=0))
+    # The clip spares a point that really extends a front which is still tiny.
+    total = jnp.clip(divide(values - low[None], span[None]), -10, 10).sum(axis=1)
+    negligible = jnp.minimum(TRADE_OFF * span[None], RESOLUTION * sensitivity(both.fun, slopes))
+
+    def nearly_beats(a: slice, b: slice) -> Array:
+        loss = total[None, b] - total[a, None]
+        each = (
+            gaining[a, None] - gaining[None, b] <= loss * jnp.maximum(rate[a, None], rate[None, b])
+            for gaining, rate in zip(values.T, negligible.T, strict=True)
+        )
+        return functools.reduce(operator.and_, each, known & (loss > 0))
+
+    kept, order = _sifted(both._replace(valid=valid), size, nearly_beats)
+    return kept, slopes[order]
+
+
+def _joined(kept: Kept, x: Array, fun: Array, violation: Array | None) -> Kept:
+    new = Kept(x, fun, jnp.isfinite(fun).all(axis=1), violation)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, new)
+
+
+def _varying(fun: Array, valid: Array) -> Array:
+    """Put 0 for an objective that does not vary, lest its rounding save a dominated point."""
+    return jnp.where(spans(fun, valid)[None] > 0, fun, 0)
+
+
+def _sifted(
+    both: Kept, size: int, nearly_beats: Callable[[slice, slice], Array]
+) -> tuple[Kept, Array]:
+    """Return the archive and its rows in `both`, which has `size` held points and then new ones."""
+    values, held, offered = _varying(both.fun, both.valid), slice(size), slice(size, None)
+    old, new = both.valid[held], both.valid[offered]
+
+    def beats(a: slice, b: slice) -> Array:
+        return no_worse(values[a], values[b]) | nearly_beats(a, b)
 
     new &= ~jnp.any(beats(held, offered) & old[:, None], axis=0)
     among = beats(offered, offered)
-    earlier = ~jnp.tri(len(fun), dtype=bool)
+    earlier = ~jnp.tri(len(new), dtype=bool)
     new &= ~jnp.any(among & (~among.T | earlier) & new[:, None], axis=0)
     old &= ~jnp.any(beats(offered, held) & new[:, None], axis=0)
 
-    both = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts),
-        kept._replace(valid=old),
-        Kept(x, fun, new, violation),
-    )
+    both = both._replace(valid=jnp.concatenate([old, new]))
     order = jax.lax.cond(
         both.valid.sum() > size,
         lambda: jnp.argsort(-_room(jax.lax.stop_gradient(both.fun), both.valid))[:size],
         lambda: jnp.argsort(~both.valid)[:size],
     )
-    return rows(both, order)
+    return rows(both, order), order
 
 
 def _room(fun: Array, valid: Array) -> Array:

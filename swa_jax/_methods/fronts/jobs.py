@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.constraints import Limits
+from swa_jax._methods.fronts import front
 from swa_jax._methods.local import constrained, minimax
 from swa_jax._methods.local import descent as descents
 from swa_jax._methods.local.constrained import Constrained
@@ -16,7 +17,7 @@ from swa_jax._methods.local.minimax import Minimax
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics.arrays import choose, count, rows
+from swa_jax._numerics.arrays import choose, count, divide, peak, rows
 
 # What a queue is for. The last two are final: all their jobs are meant to be reached, so they
 # share the budget.
@@ -50,6 +51,7 @@ class Outcomes(NamedTuple):
 
     x: Array
     fun: Array  # Not finite if the job was not begun, or if its point is not feasible.
+    slopes: Array  # The steepest of each objective, per width.
     stationarity: Array
     ended: Array
     limits: Limits | None = None  # Its multipliers begin with those of the objectives.
@@ -96,7 +98,7 @@ def idle(x: Array, m: int, lanes: int, capacity: int, task: Task | None = None) 
         return minimax.begin(x, m) if task is None or task.is_plain else constrained.begin(x, task)
 
     descent = jax.vmap(lambda x: descents.halt(begin(x), zero == 0))(held.x)
-    blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), ()))
+    blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), (m,), ()))
     outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool))
     if task is not None and task.kinds.total:
         multipliers = jnp.zeros((slots, *task.values), x.dtype)
@@ -160,6 +162,10 @@ def _advance(
         # Far from the front those variables would slide back to the points that were blended.
         pinned &= ~near & survey.placing.any()
         frozen = pinned & survey.placing
+    # Each objective is lowered on its own scale here, which the front's extent may dwarf.
+    own_scale = front.sensitivity(point.fun, peak(task.box.slope(point.grad)))
+    finer = near & (job.weights > 0) & (job.weights * own_scale < 1) & (own_scale > 0)
+    job = job._replace(weights=jnp.where(finer, divide(1, own_scale), job.weights))
     goal = Minimax(job.weights, job.reference, frozen)
 
     def within(descent: Descent, box: Box) -> Descent:
@@ -175,6 +181,9 @@ def _advance(
     else:
         judged = Constrained(task, goal, tolerances, lane.descent.notes)
         stationarity, limits = judged.stationarity(descent), judged.limits(descent)
+    # With no gradient a descent ends where it lands, and that point need not be stationary.
+    blind = ~jnp.isfinite(point.grad).any(axis=1) & (job.weights > 0)
+    stationarity = jnp.where(landing & blind.any(), jnp.nan, stationarity)
 
     enough = job.tolerance + goal.noise(descent.fun, task.eps)
     if survey is not None:
@@ -188,5 +197,6 @@ def _advance(
         outside = task.kinds.exceed(descent.notes.values[task.num_objectives :], tolerances)
         descent, fun = constrained.persist(descent, outside), jnp.where(outside, jnp.nan, fun)
     descent = descents.halt(descent, resting | (descent.age >= job.ticks))
-    news = Outcomes(descent.x, fun, stationarity, descent.settled, limits)
+    slopes = peak(descent.slope[: len(job.weights)])
+    news = Outcomes(descent.x, fun, slopes, stationarity, descent.settled, limits)
     return Lane(descent, job, lane.slot), news

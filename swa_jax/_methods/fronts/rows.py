@@ -46,14 +46,14 @@ def window(box: Box, progress: Progress) -> Box:
     return box.around(jnp.abs(progress.best.x).max(axis=0))
 
 
-def weights_through(fun: Array, ideal: Array, scale: Array, level: Array) -> Array:
+def weights_through(fun: Array, ideal: Array, scales: Array, level: Array) -> Array:
     """Return the weights whose subproblem a point of the front solves: w_j ~ 1 / (f_j - z_j).
 
-    A point that attains the ideal in some objectives is given to those alone. One that is
-    `level` gets no weight.
+    A point that attains the ideal in some objectives, to judge by its row of `scales`, is given to
+    those alone. One that is `level` gets no weight.
     """
     gaps = jnp.where(level[None], jnp.inf, fun - ideal[None])
-    ends = gaps <= jnp.finfo(fun.dtype).eps ** 0.6 * scale[None]
+    ends = gaps <= jnp.finfo(fun.dtype).eps ** 0.6 * scales
     weights = choose(
         ends.any(axis=1), ends.astype(fun.dtype), divide(gaps.min(axis=1, keepdims=True), gaps)
     )
@@ -119,11 +119,12 @@ class Polish(NamedTuple):
     def accept_rows(self, search: Any, progress: Progress) -> tuple[Any, Progress]:
         rows, ideal = search.rows, progress.best.fun
         found = jax.tree.map(lambda each: each[self.lanes :][: len(rows.x)], search.work.outcomes)
-        x, fun, residual, _, limits = found
+        x, fun, slopes, residual, _, limits = found
         better, weights = jnp.isfinite(fun).all(axis=1), rows.weights
         if self.movable:
             places = choose(better, fun, rows.fun)
-            weights = weights_through(places, ideal, search.scale, _level(search))
+            scales = jnp.minimum(search.scale[None], front.sensitivity(places, slopes))
+            weights = weights_through(places, ideal, scales, _level(search))
             weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
         limits = limits and _for_weights(limits, weights)
         if not self.movable:

@@ -51,6 +51,11 @@ def going(bisection: Bisection, progress: Progress) -> Array:
     return (bisection.idle < PATIENCE) & (progress.remaining > 0) & progress.may_polish
 
 
+def has_converged(bisection: Bisection) -> Array:
+    """Return whether it has ended because it has no more to gain, and not as a crawl."""
+    return (bisection.idle >= PATIENCE) & (bisection.age <= LONGEST)
+
+
 def resumed(old: Bisection, best: Point, box: Box) -> Bisection:
     """Return the same one if it is under way, and else a new one from the best point."""
     step, zero = jnp.full_like(best.x, FIRST_STEP), 0 * old.idle

@@ -26,7 +26,9 @@ DAMPING = 0.1
 MAX_GROWTH = 2.0  # BFGS is slow to enlarge an H that is too small, so each pair may scale it up.
 # An axis counts as soft once it is this many times softer than the stiff ones. Less is noise.
 SOFT = 6.0
-SOFTEST = 1e5  # For an axis whose slope never changes.
+# The limit, for an axis whose slope never changes. A dense H can learn the rest, but a ring has
+# only the axes for variables whose sizes are many decades apart.
+SOFTEST, SOFTEST_IN_RING = 1e5, 1e14
 AXES_MEMORY = 0.95  # Per pair: about one descent.
 # The factors by which an update of rank one may change H. Beyond them it rests on rounding.
 SHARPEST = 1e-6, 1e3
@@ -74,6 +76,9 @@ class Dense(NamedTuple):
         diagonal = jnp.broadcast_to(diagonal, self.matrix.shape[:1])
         return Dense(jnp.where(now, jnp.diag(diagonal), self.matrix))
 
+    def softened(self, more: Array) -> "Dense":
+        return Dense(self.matrix + jnp.diag(more))
+
     def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Dense":
         (s, y, sy), hy = secant, small_product(self.matrix, secant.y)
         yhy = jnp.sum(y * hy)
@@ -119,6 +124,9 @@ class Ring(NamedTuple):
     def reset(self, now: Array, diagonal: Array) -> "Ring":
         return self._replace(products=jnp.where(now, 0, self.products))
 
+    def softened(self, more: Array) -> "Ring":
+        return self  # Its diagonal is that of the axes, which learn from the longer step.
+
     def learn(self, now: Array, secant: Secant, pairs: Array, rescale: Array) -> "Ring":
         (s, y, sy), memory = secant, len(self.products)
         slot = jnp.where(now, jax.lax.rem(pairs, jnp.int32(memory)), memory)
@@ -152,7 +160,8 @@ class Axes(NamedTuple):
         if self.moves is None:
             return 1
         stiff = SOFT * divide(jnp.sum(self.moves * self.turns), jnp.sum(self.turns**2))
-        ratio = divide(self.moves, jnp.maximum(stiff * self.turns, self.moves / SOFTEST))
+        softest = SOFTEST if len(self.moves) <= MAX_DENSE else SOFTEST_IN_RING
+        ratio = divide(self.moves, jnp.maximum(stiff * self.turns, self.moves / softest))
         return jnp.where((stiff > 0) & (ratio > 1), ratio, 1)
 
     def learn(self, now: Array, secant: Secant, turn: Array) -> "Axes":
@@ -188,6 +197,10 @@ class Curvature(NamedTuple):
         scale, now = jnp.where(known, self.axes.scale, finite_or_zero(guess)), now | ~known
         axes, pairs = self.axes._replace(scale=scale), jnp.where(now, 0, self.pairs)
         return Curvature(self.memory.reset(now, scale * axes.softness), axes, pairs)
+
+    def softened(self, more: Array) -> "Curvature":
+        """Return H with these numbers added to its diagonal."""
+        return self._replace(memory=self.memory.softened(more))
 
     def without_axes(self) -> "Curvature":
         """For descents that inherit nothing. A dense H then has no use for the axes."""

@@ -15,6 +15,7 @@ from jax import Array
 
 from swa_jax._methods.local import curvature as curvatures
 from swa_jax._methods.local.curvature import Stride
+from swa_jax._methods.local.stiffness import Stiffness
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics.arrays import choose, comparable, divide, finite_or_zero, peak, rounding
 
@@ -33,6 +34,9 @@ TRUSTED_STEPS = 3
 STIFF, FAR_STIFF = 1e-6, 0.03
 LOOSE = 300.0  # A first step of so many boxes begins on a wall, as of colliding atoms.
 SETTLED = 2  # Calm ticks that end a descent. One alone may only show a poor estimate of H.
+# No step is shorter than this share of the box, or than eps^1.5 if that is less. So a descent to 0
+# ends, but a variable that is many decades smaller than its range still gets its digits.
+SHORTEST = 1e-18
 
 
 class Descent(NamedTuple):
@@ -47,7 +51,7 @@ class Descent(NamedTuple):
     calm: Array  # Ticks in a row that promised too little.
     trusting: Array
     curvature: Any  # A `Curvature`, or None for a fit.
-    notes: Any  # What its goal keeps from tick to tick.
+    notes: Any  # What its goal keeps from tick to tick. For a smooth one, that is a `Stiffness`.
 
     @property
     def settled(self) -> Array:
@@ -61,6 +65,7 @@ class Tried(NamedTuple):
     step: Array
     fun: Array
     radius: Array  # Within which it was made.
+    stride: Stride
 
 
 class Goal:
@@ -136,9 +141,33 @@ class Goal:
         # While H is diagonal, one soft variable need not hold back the others.
         diagonal = tried.accepted & (curvature.pairs == 0) & (not curvature.is_dense)
         direction = jnp.where(diagonal, jnp.clip(direction, -radius, radius), direction)
+        descent = descent._replace(curvature=curvature)
+        descent, direction = _with_neglected(descent, tried.stride, downhill, direction, box, eps)
         trial, shortened, moves = stride_out(descent, direction, box, eps)
         gain = jnp.where(moves, shortened * jnp.sum(downhill * direction), 0)
-        return descent._replace(trial=trial, shortened=shortened, gain=gain, curvature=curvature)
+        return descent._replace(trial=trial, shortened=shortened, gain=gain)
+
+
+def _with_neglected(
+    descent: Descent, stride: Stride, downhill: Array, direction: Array, box: Box, eps: float
+) -> tuple[Descent, Array]:
+    """Lengthen the direction in the variables that it neglects, and H and the radius to match.
+
+    That is done again only once the value has fallen, so a wrong slope cannot keep a descent going.
+    """
+    landing, noise = descent.age == 1, rounding(descent.fun, eps)
+    stiffness = descent.notes.learn(stride, landing)
+    promise = jnp.abs(jnp.sum(downhill * direction))
+    spacing = eps * jnp.abs(descent.x) * box.per_width
+    steps = stiffness.longer_steps(downhill, promise, noise, spacing, FIRST_RADIUS)
+    steps = jnp.where(~landing & (descent.fun < stiffness.tested - noise), steps, 0)
+    more, longest = finite_or_zero(steps / jnp.abs(downhill)), jnp.max(steps)
+    descent = descent._replace(
+        radius=jnp.maximum(descent.radius, longest),
+        curvature=descent.curvature.softened(more),
+        notes=stiffness._replace(tested=jnp.where(longest > 0, descent.fun, stiffness.tested)),
+    )
+    return descent, direction + more * downhill
 
 
 SMOOTH = Goal()
@@ -149,6 +178,7 @@ def begin(x: Array, values: tuple[int, ...] = (), notes: Any = None) -> Descent:
     one, zero = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
     fun, slope = jnp.full(values, jnp.inf, x.dtype), jnp.zeros((*values, len(x)), x.dtype)
     unknown = curvatures.unknown(len(x), x.dtype)
+    notes = Stiffness.unknown(x) if notes is None else notes
     return Descent(
         x, fun, slope, x, FIRST_RADIUS * one, one, -one, zero, zero, zero > 0, unknown, notes
     )
@@ -183,7 +213,7 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
     grown = jnp.maximum(RADIUS_GROWTH * stride.length, descent.radius / 2)
     radius = jnp.where(accepted, grown, stride.length * goal.backtrack(rise, stride))
 
-    tried = Tried(accepted, step, fun, descent.radius)
+    tried = Tried(accepted, step, fun, descent.radius, stride)
     steepest = peak(slope.ravel())
     first_step = descent.curvature.axes.scale * steepest
     shortest, longest = goal.first_steps(descent)
@@ -221,7 +251,7 @@ def stride_out(
     """Return the trial within the radius, its share of the step, and whether to take it."""
     reach = peak(direction)
     shortened = jnp.minimum(1, divide(descent.radius, reach))
-    moves = (shortened * reach > eps**1.5) & jnp.isfinite(descent.fun).all()
+    moves = (shortened * reach > min(eps**1.5, SHORTEST)) & jnp.isfinite(descent.fun).all()
     return box.clip(descent.x + shortened * direction * box.width), shortened, moves
 
 

@@ -31,7 +31,8 @@ class Leaps(NamedTuple):
         fresh = landing | (leapt & tried.accepted)
         failed = leapt & ~tried.accepted & ~self.forcing & ~again
         reach = jnp.maximum(descent.radius, jnp.where(landing, 0, self.reach))
-        reach = jnp.where(fresh, reach, jnp.where(failed, peak(tried.step) / 2, self.reach))
+        leap = peak(jnp.where(whole, tried.step, 0))
+        reach = jnp.where(fresh, reach, jnp.where(failed, leap / 2, self.reach))
         failures = jnp.where(fresh, 0, self.failures + failed)
         return self._replace(reach=reach, failures=failures, untried=self.untried | fresh)
 

@@ -4,6 +4,9 @@ A step minimises |r + J d|^2 + damping |d|^2. As in Moré's method, that is solv
 to find the damping at which d is as long as the radius. Here a tick makes a fixed number of those
 passes, and the next goes on from the damping that they have reached. So no run of a batch waits for
 another.
+
+Each variable has a unit, in which its step is measured. That is the width of its range, unless its
+column of the Jacobian shows that the range is far too wide for it.
 """
 
 from typing import NamedTuple
@@ -34,6 +37,8 @@ GOOD, POOR, FAILED = 3.0, 0.5, 0.3
 # tried if it would save this share of the promise. Then the radius can grow a little.
 DETOUR, SAVES, AFTER_DETOUR = 0.5, 0.3, 1.5
 OVERSHOOT = 1.4  # The damping is only an estimate, so a step may exceed the radius by this factor.
+# A variable's unit changes the residuals by at most this many times the model's largest term.
+TERMS = 64.0
 
 
 class Damping(NamedTuple):
@@ -57,8 +62,9 @@ class Fit(NamedTuple):
     """What the descent keeps from tick to tick."""
 
     residuals: Array  # (n,), at the descent's point.
-    jacobian: Array  # (n, n), per width.
-    step: Array  # The last step from that point, per width and before the box has cut it.
+    jacobian: Array  # (n, n), per unit.
+    units: Array
+    step: Array  # The last step from that point, in its units and before the box has cut it.
     damping: Damping
     detour: Array  # The trial is a step from the one before, which failed.
 
@@ -69,10 +75,22 @@ class _Base(NamedTuple):
     x: Array
     residuals: Array
     jacobian: Array
+    units: Array
+
+    @staticmethod
+    def at(point: Point, box: Box) -> "_Base":
+        """Return an evaluated point in its own units. A variable's term is |x| times its column."""
+        assert point.linear is not None
+        jacobian = finite_or_zero(point.linear.jacobian)
+        columns = peak(jacobian.T)
+        units = TERMS * peak(columns * point.x) / columns
+        units = jnp.where((units > 0) & (units < box.width), units, box.width)
+        residuals = finite_or_zero(point.linear.residuals)
+        return _Base(point.x, residuals, finite_or_zero(jacobian * units[None]), units)
 
     def room(self, box: Box) -> tuple[Array, Array]:
         """Return the least and the greatest step of each variable."""
-        return (box.lower - self.x) * box.per_width, (box.upper - self.x) * box.per_width
+        return divide(box.lower - self.x, self.units), divide(box.upper - self.x, self.units)
 
     def promise(self, step: Array) -> Array:
         """Return the fall in the sum of squares that the linear model predicts for a step."""
@@ -90,15 +108,14 @@ class _Pass(NamedTuple):
 def begin(x: Array) -> Descent:
     """Return a descent that is about to land at x. It learns no curvature: J gives that."""
     zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-    notes = Fit(zeros, jnp.outer(zeros, zeros), zeros, Damping(zero, zero, zero), zero > 0)
+    notes = Fit(zeros, jnp.outer(zeros, zeros), zeros, zeros, Damping(zero, zero, zero), zero > 0)
     return descents.begin(x, notes=notes)._replace(curvature=None)
 
 
 def advance(descent: Descent, point: Point, box: Box, eps: float, passes: int) -> Descent:
     """Judge the evaluated trial and propose the next, with so many `passes` over the step."""
-    assert point.linear is not None
     notes, landing, fun = descent.notes, descent.age == 0, comparable(point.fun)
-    tried = _Base(point.x, finite_or_zero(point.linear.residuals), box.slope(point.linear.jacobian))
+    tried = _Base.at(point, box)
     removable, stride = jnp.sum(tried.residuals**2), jnp.sqrt(jnp.sum(notes.step**2))
     kept = divide(descent.fun - fun, descent.gain)
     # Where the values differ by rounding alone, the part that a step can remove shows progress.
@@ -109,7 +126,7 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, passes: int) -
     growth = jnp.where(accepted, jnp.where(notes.detour, AFTER_DETOUR, growth), FAILED)
     radius = jnp.where(landing, descent.radius, growth * stride)
 
-    own = choose(accepted, tried, _Base(descent.x, notes.residuals, notes.jacobian))
+    own = choose(accepted, tried, _Base(descent.x, notes.residuals, notes.jacobian, notes.units))
     needed = fun - descent.fun + SAVES * descent.gain
     may_detour = ~accepted & ~notes.detour & (removable > needed)
     base, reach = choose(may_detour, (tried, DETOUR * stride), (own, radius))
@@ -119,13 +136,13 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, passes: int) -
     base, step = choose(may_detour & ~detour, (own, FAILED * notes.step), (base, step))
 
     lower, upper = base.room(box)
-    trial = jnp.where(step <= lower, box.lower, box.clip(base.x + step * box.width))
+    trial = jnp.where(step <= lower, box.lower, box.clip(base.x + step * base.units))
     trial = jnp.where(step >= upper, box.upper, trial)
     # A step that the box has spoiled will fail, but must not pass for the end of the descent.
     gain = base.promise(jnp.clip(step, lower, upper))
     gain = jnp.where(gain > 0, gain, base.promise(step)) - jnp.where(detour, fun - descent.fun, 0)
     fun, slope = choose(accepted, (fun, box.slope(point.grad)), (descent.fun, descent.slope))
-    moves = (box.separation(trial, own.x) > eps**1.5) & jnp.isfinite(fun) & (gain > 0)
+    moves = (peak(divide(trial - own.x, own.units)) > eps**1.5) & jnp.isfinite(fun) & (gain > 0)
     return descent._replace(
         x=own.x,
         fun=fun,
@@ -135,7 +152,12 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, passes: int) -
         gain=jnp.where(moves, gain, 0),
         age=descent.age + 1,
         notes=Fit(
-            own.residuals, own.jacobian, jnp.where(detour, notes.step, step), damping, detour
+            own.residuals,
+            own.jacobian,
+            own.units,
+            jnp.where(detour, notes.step, step),
+            damping,
+            detour,
         ),
     )
 

@@ -37,6 +37,13 @@ class Proposal(NamedTuple):
     bar: Array | float = -jnp.inf
 
 
+class Basin(NamedTuple):
+    """What a search for several minima must know of where a descent has ended."""
+
+    converged: Array
+    reach: Array  # As a share of the box. A known minimum within it is the same one.
+
+
 class Ends(NamedTuple):
     """The descents that have just ended. Each array has an entry for each stream."""
 
@@ -46,6 +53,7 @@ class Ends(NamedTuple):
     ended: Array  # It has ended,
     won: Array  # at a new best minimum,
     returned: Array  # or back at the best one or at its bar.
+    basin: Basin | None = None
 
 
 class Landings(NamedTuple):

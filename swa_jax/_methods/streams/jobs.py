@@ -14,6 +14,7 @@ from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.moves import rounding
 from swa_jax._methods.moves.move import POLISH, START, Situation
+from swa_jax._methods.moves.start import points_by_size
 from swa_jax._methods.points import Box
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
@@ -23,6 +24,8 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import along, choose, comparable, count, each_row
 
 FAR = 0.25  # In a very wide box, this share of the starts is in another window, or in all of it.
+# There a start is drawn by size in this share of the starts, or of all the jobs of a fit.
+BY_SIZE, BY_SIZE_IN_FITS = 0.2, 0.7
 
 
 class Offer(NamedTuple):
@@ -105,6 +108,7 @@ def _proposed(seed: Array, task: Task, policy: Policy, search: Search, progress:
     offer = Offer(job, x, keeps & (x != situation.origin))
     if task.wide:
         offer = _sometimes_far(noise.fold(seed, 2), offer, situation, task.box)
+        offer = _sometimes_by_size(noise.fold(seed, 7), offer, situation, task)
     if (x := policy.landings(move, situation, task)) is None:
         return offer
     job, x = offer.job._replace(reach=task.box.reach(x) if task.wide else reach), task.rounded(x)
@@ -121,6 +125,18 @@ def _sometimes_far(seed: Array, offer: Offer, situation: Situation, box: Box) ->
         uniform=offer.job.uniform & ~far, reach=choose(far, reach[None], offer.job.reach)
     )
     return offer._replace(job=job, x=choose(far, x, offer.x))
+
+
+def _sometimes_by_size(seed: Array, offer: Offer, situation: Situation, task: Task) -> Offer:
+    """Replace some offers with starts whose sizes are drawn by their logarithms.
+
+    A fit's descent needs only the right order of magnitude, so such a start may take any job.
+    """
+    box, dice = task.box, noise.dice(seed, offer.x.shape[:1], offer.x.dtype)
+    now = dice < BY_SIZE_IN_FITS if task.linear else (offer.job.move == START) & (dice < BY_SIZE)
+    now &= ~windows.is_whole(box.reach(box.least))
+    x = task.rounded(points_by_size(noise.fold(seed, 0), situation, box))
+    return choose(now, Offer(Job(START, True, False, box.reach(x)), x, False), offer)  # pyright: ignore[reportArgumentType]
 
 
 def _from_stack(search: Search, offer: Offer, takes: Array, task: Task) -> tuple[Search, Offer]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
-from swa_jax._methods.moves.move import POLISH, Situation
+from swa_jax._methods.moves.move import POLISH, Basin, Situation
 from swa_jax._methods.moves.portfolio import FOR_STREAMS, Portfolio
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
@@ -69,3 +69,9 @@ class Policy:
         enough = finite_or_zero(jnp.where(follows, HOPELESS * gap + margin / 4, 0))
         enough = jnp.where(crawls, jnp.inf, enough + rounding(descent.fun, task.eps))
         return solver.settle(descent, progress, task, enough, follows), jnp.zeros((), bool)
+
+    def examined(
+        self, old: Descent, new: Descent, job: Job, point: Point, converged: Array, task: Task
+    ) -> tuple[Descent, Job, Basin | None]:
+        """Return the descent and its job after any test of the basin in which it has ended."""
+        return new, job, None

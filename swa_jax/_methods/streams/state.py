@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import windows
+from swa_jax._methods.cancellation import Check
 from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.minima import Minima
@@ -27,6 +28,7 @@ class Job(NamedTuple):
     uniform: Array  # The landing is a uniform point of the search's window.
     reach: Array  # Of the window in which it descends, (S, n).
     bar: Array | float = -jnp.inf  # As in `Proposal`.
+    test: Array | int = 0  # If the descent has ended and its trial only tests that end, which test.
 
 
 class Stream(NamedTuple):
@@ -49,6 +51,9 @@ class Search(NamedTuple):
     starts: Array
     taken: Array
     alone: Array  # The first descent has yet to show whether it reaches the target by itself.
+    landed: Array  # Where each stream's descent began, (S, n).
+    matters: Array  # The real variables that have had a slope at some point.
+    check: Check  # Of the best value's rounding, in a very wide box.
 
 
 def idle(
@@ -57,11 +62,13 @@ def idle(
     """Return a search with so many copies of this descent from `starts[0]`, none of them active."""
     x, never, no = starts[0], jnp.full((), jnp.inf, starts.dtype), jnp.zeros((), bool)
     reach = windows.reach_at(task.box, x) if task.wide else jnp.full_like(x, jnp.inf)
-    job = Job(jnp.int32(START), jnp.asarray(len(starts) == 1), no, reach, -never)
+    job = Job(jnp.int32(START), jnp.asarray(len(starts) == 1), no, reach, -never, jnp.int32(0))
     one = Stream(descent, job, no)
     streams = jax.tree.map(lambda a: jax.lax.broadcast(a, (count,)), one)
     known = Portfolio.init(moves, streams.descent.x), Minima.empty(x), never, reach
-    return Search(seed, streams, *known, starts, jnp.int32(1), no)
+    landed, matters = streams.descent.x, jnp.zeros(len(x), bool)
+    check = Check.none(x, task.box)
+    return Search(seed, streams, *known, starts, jnp.int32(1), no, landed, matters, check)
 
 
 def start(seed: Array, task: Task, starts: Array, progress: Progress, count: int) -> Search:

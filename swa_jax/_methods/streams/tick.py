@@ -5,21 +5,35 @@ search takes note of its minimum, and the stream takes its next job by a select.
 branch and one copy of the objective, and the runs of a batch never wait for each other.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import windows
+from swa_jax._methods import cancellation, convergence, windows
 from swa_jax._methods.local.descent import Descent
-from swa_jax._methods.moves.move import START, Ends, Landings, Report
+from swa_jax._methods.moves.move import START, Basin, Ends, Landings, Report
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._methods.streams import jobs
 from swa_jax._methods.streams.policy import HOPELESS, Policy
 from swa_jax._methods.streams.state import Job, Search, window
-from swa_jax._numerics.arrays import choose, each_row, rows, take_row
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import choose, comparable, each_row, rows, take_row
 
 DOUBT = 20  # A descent may have had this many times more to gain than its last step promised.
+
+
+class Verdict(NamedTuple):
+    """What it would mean if a descent ended where it is."""
+
+    in_window: Array  # Otherwise its end is the doing of a window, and no minimum.
+    stopped: Array  # It was on its way to a known minimum.
+    converged: Array
+    basin: Basin | None
+    # It has moved each variable that matters, and switched none off. So it is not on a plateau.
+    confirms: Array
 
 
 def ask(search: Search, progress: Progress) -> tuple[Search, Batch]:
@@ -34,7 +48,7 @@ def tell(
 ) -> tuple[Search, Progress]:
     """Take the values of the trials, learn from them at once, and prepare the next."""
     (before, job, active), box = search.streams, window(task, search.reach)
-    search, progress = entered(search, progress, points)
+    search, progress = entered(task, search, progress, points)
     search, progress, ends = descend(task, policy, search, progress, points)
     progress = progress.reviewed(progress.has_gained(box, task.eps), jobs.reserve(progress, task))
 
@@ -50,9 +64,15 @@ def tell(
     return jobs.assign(task, policy, search, progress), progress
 
 
-def entered(search: Search, progress: Progress, points: Point) -> tuple[Search, Progress]:
+def entered(
+    task: Task, search: Search, progress: Progress, points: Point
+) -> tuple[Search, Progress]:
     """Keep the best point. Until one is feasible, descents are compared by their violations."""
     before, progress = progress.best, progress.enter(points)
+    if task.wide:
+        moved = comparable(progress.best.merit) < comparable(before.merit)
+        check = search.check._replace(neighbors=jnp.where(moved, 0, search.check.neighbors))
+        search = search._replace(check=check)
     if before.constraints is None:
         return search, progress
     first, descent = progress.best.feasible & ~before.feasible, search.streams.descent
@@ -67,33 +87,77 @@ def descend(
     """Take a step of each descent, from points that have been `entered`, and see which end."""
     (before, job, active), best, box = search.streams, progress.best, window(task, search.reach)
     assert progress.confirmations is not None
+    if task.wide and task.linear and task.is_plain:  # A fit learns nothing of its window.
+        job = job._replace(reach=windows.following(task.box, before))
     uniform = active & (before.age == 0) & job.uniform
     confirmations = progress.confirmations.with_starts(points.fun, uniform)
     margin = confirmations.margin(best.merit, task.eps)
 
-    def step(descent: Descent, job: Job, point: Point) -> tuple[Descent, Array, Array]:
+    landed = choose(before.age == 0, points.x, search.landed)
+    sloped = active[:, None] & (jnp.abs(points.grad) > 0)
+    matters = search.matters | (sloped.any(axis=0) & (task.reals(best.x).width > 0))
+
+    def step(old: Descent, job: Job, point: Point, start: Array) -> tuple[Descent, Job, Verdict]:
         own, known = task.within(window(task, job.reach)), (search.lowest_end, margin)
-        descent, stopped = policy.step(descent, job, point, progress, own, *known)
-        # An end that is the doing of a window is no minimum.
-        misfits = task.wide and windows.misfits(job.reach, descent.x, task.box)
-        return descent, stopped, jnp.logical_not(misfits)
+        new, stopped = policy.step(old, job, point, progress, own, *known)
+        # One given up within the margin of the best value promises at most this share of it.
+        precision = task.eps, HOPELESS * margin, progress.price > 1
+        converged = convergence.has_converged(old, new, point, own.box, *precision)
+        if task.kinds.total:  # Constraints that hold only within their tolerance leave it no rest.
+            converged |= new.settled & best.feasible & (best.merit > best.fun + margin)
+        new, job, basin = policy.examined(old, new, job, point, converged & ~stopped, task)
+        used = convergence.has_moved(start, new.x, own.box, task.eps)
+        if task.linear:
+            used &= ~convergence.is_switched_off(point, own.box, task.eps)
+        verdict = Verdict(
+            in_window=jnp.logical_not(task.wide and windows.misfits(job.reach, new.x, task.box)),
+            stopped=stopped,
+            converged=converged if basin is None else basin.converged,
+            basin=basin,
+            confirms=jnp.all(used | ~matters) & (matters.any() | (task.whole is not None)),
+        )
+        return new, job, verdict
 
-    descent, stopped, is_minimum = each_row(step, before, job, points)
+    descent, job, verdict = each_row(step, before, job, points, landed)
+    streams = search.streams._replace(descent=descent, job=job)
+    search = search._replace(streams=streams, landed=landed, matters=matters)
+    leads = active & job.descends & verdict.in_window & (descent.fun <= best.merit + margin)
+    search, progress = _with_convergence(task, search, progress, points, leads & verdict.converged)
+    descent = search.streams.descent
     ended = active & job.descends & descent.settled
-    fun = jnp.where(ended & is_minimum, descent.fun, jnp.inf)
+    fun = jnp.where(ended & verdict.in_window, descent.fun, jnp.inf)
     won = fun < search.lowest_end - margin
-    returned = (ended & stopped) | ((fun <= search.lowest_end + margin) & jnp.isfinite(fun))
+    returned = (ended & verdict.stopped) | ((fun <= search.lowest_end + margin) & jnp.isfinite(fun))
     minima = jnp.where(best.feasible, fun, jnp.inf)
-    ends = Ends(job.move, descent.x, minima, ended, won, returned & ~won)
+    ends = Ends(job.move, descent.x, minima, ended, won, returned & ~won, verdict.basin)
 
-    independent = jnp.where(job.move == START, fun, jnp.inf)
+    independent = jnp.where((job.move == START) & verdict.confirms, fun, jnp.inf)
     confirmations = confirmations.with_ends(descent.x, independent, best, box, task.eps)
     search = search._replace(
-        streams=search.streams._replace(descent=descent),
-        lowest_end=jnp.minimum(search.lowest_end, fun.min()),
-        alone=search.alone & ~ended.any(),
+        lowest_end=jnp.minimum(search.lowest_end, fun.min()), alone=search.alone & ~ended.any()
     )
     return search, progress._replace(confirmations=confirmations), ends
+
+
+def _with_convergence(
+    task: Task, search: Search, progress: Progress, points: Point, converged: Array
+) -> tuple[Search, Progress]:
+    """Take note if a descent has `converged` at the best point, after any check of its rounding."""
+    if not task.wide:
+        return search, progress.with_convergence(converged.any())
+    best, streams, seed = progress.best, search.streams, noise.fold(search.seed, progress.spent)
+    check = search.check.learn(best, points, task.eps)
+    due, x = check.is_due(best), cancellation.neighbor(best.x, seed, task.box, task.eps)
+    descent = each_row(
+        lambda descent, now: convergence.with_trial(descent, now, x),
+        streams.descent,
+        converged & due,
+    )
+    check = check._replace(neighbors=check.neighbors + (converged.any() & due))
+    verdict = progress.convergence._replace(only_rounding=check.fails(best, task.eps))
+    progress = progress._replace(convergence=verdict)
+    search = search._replace(streams=streams._replace(descent=descent), check=check)
+    return search, progress.with_convergence(converged.any() & ~due)
 
 
 def with_window(task: Task, search: Search, progress: Progress) -> Search:
@@ -104,4 +168,6 @@ def with_window(task: Task, search: Search, progress: Progress) -> Search:
     new = windows.reach_at(task.box, best), search.moves.forgotten(search.streams.descent.x)
     misfits = windows.misfits(search.reach, best, task.box)
     reach, moves = choose(misfits, new, (search.reach, search.moves))
-    return search._replace(reach=reach, moves=moves)
+    # The old window may have ended a descent there, so the best point needs a polish in any case.
+    lowest_end = jnp.where(misfits & (not task.linear), jnp.inf, search.lowest_end)
+    return search._replace(reach=reach, moves=moves, lowest_end=lowest_end)

@@ -8,7 +8,7 @@ from swa_jax._methods.archive import Kept
 from swa_jax._methods.fronts import jobs
 from swa_jax._methods.fronts.jobs import Job
 from swa_jax._methods.fronts.tchebycheff import best_for_each
-from swa_jax._methods.points import Box, reflect
+from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, divide, rows
 
@@ -21,12 +21,23 @@ HASTE = 0.1  # Of the depth by which it is dominated. A job that promises less i
 # A job that explores is a redraw up to the first share, a run to an end up to the second, a visit
 # from another basin up to the third, and else a hop. Redraws mostly cost one evaluation.
 REDRAWS, ENDS, VISITS = 0.85, 0.92, 0.95
+NEAREST = 0.05  # An approach to an end leaves at least this share of the way.
 
 
 def plan(
-    seed: Array, kept: Kept, scale: Array, tried: Array, placing: Array, box: Box, count: int
+    seed: Array,
+    kept: Kept,
+    best: Point,
+    scale: Array,
+    tried: Array,
+    placing: Array,
+    box: Box,
+    count: int,
 ) -> tuple[Job, Array]:
-    """Return a queue of `count` jobs, and which of them are blends."""
+    """Return a queue of `count` jobs, and which of them are blends.
+
+    `best` has the best point seen for each objective, which the archive may have refused.
+    """
     filled, low = kept.valid.sum(), choose(kept.valid, kept.fun, jnp.inf).min(axis=0)
     places, tried = (
         jnp.nan_to_num((f - low[None]) / scale[None], nan=jnp.inf, posinf=jnp.inf)
@@ -50,12 +61,19 @@ def plan(
     wanted = ((index + 1) % EXPLORE_EVERY != 0) ^ (filled > DENSE * len(kept.valid))
     turn = jnp.maximum(jnp.cumsum(wanted) - 1, 0)
     is_blend = wanted & (room[turn] > 0)
-    exploring = _exploring(noise.fold(seed, 0), kept, first, scale, low, placing, box)
+    exploring = _exploring(noise.fold(seed, 0), kept, best, first, scale, low, placing, box)
     return choose(is_blend, rows(blends, turn), exploring), is_blend
 
 
 def _exploring(
-    seed: Array, kept: Kept, lonely: Array, scale: Array, low: Array, placing: Array, box: Box
+    seed: Array,
+    kept: Kept,
+    best: Point,
+    lonely: Array,
+    scale: Array,
+    low: Array,
+    placing: Array,
+    box: Box,
 ) -> Job:
     """Return jobs that may find what blends cannot: ends, other pieces and better basins."""
     (count,), (n, m), dtype = lonely.shape, (kept.x.shape[1], len(scale)), kept.x.dtype
@@ -94,9 +112,18 @@ def _exploring(
         kept.x[best_for_each(weights, low, kept.blanked().fun)],
         weights,
         low,
+        near=jnp.where(jnp.sum(weights > 0, axis=1) == 1, jnp.inf, 0),
         tolerance=TOLERANCE**2,
         ticks=TICKS,
     )
+
+    # An end that lies decades beyond the archive passes for a penalty, until points lead up to it.
+    aim = jnp.argmax(one, axis=1)
+    last = best_for_each(jnp.eye(m, dtype=dtype), low, kept.blanked().fun)[aim]
+    short = (low - best.fun > TOLERANCE * jnp.minimum(scale, jnp.abs(low)))[aim]
+    toward = best.x[aim] + NEAREST ** dice[7, :, None] * (kept.x[last] - best.x[aim])
+    approaches = redraws._replace(x=box.clip(toward), reference=kept.fun[last])
+    ends = choose(short & (dice[8] < 0.5), approaches, ends)
 
     # Aim at another point's place from this one's basin, or from a hop away.
     hopped = box.from_unit(

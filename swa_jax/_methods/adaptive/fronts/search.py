@@ -29,7 +29,7 @@ from swa_jax._methods.protocol import (
     Task,
 )
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, finite_or_zero, rows
+from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rows
 
 NUM_STARTS = 8  # Enough to gauge the units of the objectives.
 ROUND_TICKS = 8  # Plans go stale as the front fills, and planning is dear.
@@ -49,6 +49,7 @@ class Search(NamedTuple):
     units: Array  # A typical change in each objective across the box; 0 while none is known.
     placing: Array  # A mask of the variables that only move a point along the front.
     kept: Kept
+    slopes: Array  # At each kept point, the steepest of each objective per width; 0 if unknown.
     scale: Array  # The extent of the front, or the units while it has none.
     level: Array  # A mask of the objectives that do not vary along it.
     filling: Filling
@@ -90,7 +91,9 @@ def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int
     size, tried = ROUND_TICKS * lanes, jnp.full((TRIED, m), jnp.nan, units.dtype)
     filling = Filling(noise.fold(seed, 1), jnp.zeros(size, bool), tried)
     work = jobs.idle(answer.x[0], m, lanes, max(size, count, m), task)
-    return Search(anchor, units, placing, kept, *_measured(kept, units), filling, work, answer)
+    slopes = jnp.zeros_like(kept.fun)
+    archive = kept, slopes, *_measured(kept, units, slopes)
+    return Search(anchor, units, placing, *archive, filling, work, answer)
 
 
 def with_findings(search: Search, found: Findings) -> Search:
@@ -136,7 +139,7 @@ class Rounds(NamedTuple):
         (seed, is_blend, tried), box = search.filling, settling.window(self.task.box, progress)
         seed, size = noise.fold(seed, 1), len(is_blend)
         queue, is_blend = plans.plan(
-            seed, search.kept, search.scale, tried, search.placing, box, size
+            seed, search.kept, progress.best, search.scale, tried, search.placing, box, size
         )
         anywhere = box.from_unit(noise.dice(seed, queue.x.shape, queue.x.dtype))
         queue = queue._replace(x=choose(search.kept.valid.any(), queue.x, anywhere))
@@ -156,7 +159,8 @@ class Rounds(NamedTuple):
         scale = _or_size(units, best.fun[0])
         anchor = anchors.reviewed(search.anchor, scale, self.task, progress, self.lanes)
         search = search._replace(anchor=anchor, units=units)
-        return offer(search, best.x, best.value, best.violation), progress
+        slopes = peak(settling.window(self.task.box, progress).slope(best.grad))
+        return offer(search, best.x, best.value, best.violation, slopes), progress
 
     def review_fill(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
         filling, work, size = search.filling, search.work, len(search.filling.is_blend)
@@ -167,7 +171,7 @@ class Rounds(NamedTuple):
         fun = choose(out.ended, out.fun, jnp.nan)
         gained = front.gains(search.kept, fun, search.scale, len(search.rows.x))
         search = search._replace(filling=filling._replace(tried=tried))
-        search = offer(search, out.x, fun, out.limits and out.limits.violation)
+        search = offer(search, out.x, fun, out.limits and out.limits.violation, out.slopes)
         return search, progress.reviewed(gained, self._reserve(progress))
 
     def _anchoring(self, search: Search, _: Progress) -> Array:
@@ -186,15 +190,18 @@ def finish(search: Search, task: Task, progress: Progress, done: Array) -> Found
     return Found(*answer[:4], search.kept, answer.limits)
 
 
-def offer(search: Search, x: Array, fun: Array, violation: Array | None) -> Search:
+def offer(
+    search: Search, x: Array, fun: Array, violation: Array | None, slopes: Array | None = None
+) -> Search:
     """Return the search with those of these points in its archive that nothing dominates."""
-    kept = front.offer(search.kept, x, fun, search.units, violation)
-    scale, level = _measured(kept, search.units)
-    return search._replace(kept=kept, scale=scale, level=level)
+    slopes = jnp.vstack([search.slopes, jnp.zeros_like(fun) if slopes is None else slopes])
+    kept, slopes = front.offer_strictly(search.kept, x, fun, violation, search.units, slopes)
+    scale, level = _measured(kept, search.units, slopes)
+    return search._replace(kept=kept, slopes=slopes, scale=scale, level=level)
 
 
-def _measured(kept: Kept, units: Array) -> tuple[Array, Array]:
-    scale = front.scale(kept, _or_size(units, front.extent(kept.fun, kept.valid)[0]))
+def _measured(kept: Kept, units: Array, slopes: Array) -> tuple[Array, Array]:
+    scale = front.scale(kept, _or_size(units, front.extent(kept.fun, kept.valid)[0]), slopes)
     return scale, front.level(kept, scale)
 
 

@@ -37,25 +37,27 @@ def renewed(evolution: Evolution, strayed: Array, centre: Array, eps: float) -> 
     return choose(alive, evolution, start(centre)._replace(scatter=evolution.scatter))
 
 
-def _samples(evolution: Evolution, epoch: Epoch) -> Array:
+def samples(evolution: Evolution, epoch: Epoch) -> Array:
+    """Return those of each member of a generation. The averaging does best with many steps."""
     generations = min(max(3 * len(evolution.centre) ** 2, GENERATIONS[0]), GENERATIONS[1])
+    generations = jnp.where(epoch.averages, GENERATIONS[1], generations)
     return jnp.maximum(epoch.size(EVOLUTION) // (cma.SIZE * generations), 1)
 
 
 def generations_left(evolution: Evolution, epoch: Epoch, spent: Array) -> Array:
-    return (epoch.ends[EVOLUTION] - spent) // (cma.SIZE * _samples(evolution, epoch))
+    return (epoch.ends[EVOLUTION] - spent) // (cma.SIZE * samples(evolution, epoch))
 
 
 def ask(evolution: Evolution, epoch: Epoch, box: Box) -> Batch:
     u = cma.sample(evolution.normal, cma.draws(evolution.normal, epoch.seed, cma.SIZE))
-    return Batch(box.from_unit(u), True, noise.fold(epoch.seed, 2), _samples(evolution, epoch))
+    return Batch(box.from_unit(u), True, noise.fold(epoch.seed, 2), samples(evolution, epoch))
 
 
 def tell(evolution: Evolution, epoch: Epoch, spent: Array, points: Point, task: Task) -> Evolution:
     z = cma.draws(evolution.normal, epoch.seed, cma.SIZE)
     normal = cma.update(evolution.normal, z, ranked(points))
     # One that shrank into the noise would learn nothing more.
-    distinct = DISTINCT * evolution.scatter / jnp.sqrt(_samples(evolution, epoch).astype(z.dtype))
+    distinct = DISTINCT * evolution.scatter / jnp.sqrt(samples(evolution, epoch).astype(z.dtype))
     blurred = (jnp.nanstd(points.fun) < distinct) & (cma.extent(normal) < cma.WIDTH / 2)
     growth = WIDEN * cma.extent(evolution.normal) / cma.extent(normal)
     normal = normal._replace(width=normal.width * jnp.where(blurred, growth, 1))

@@ -13,12 +13,14 @@ from jax import Array
 
 from swa_jax._methods.adaptive import search as single
 from swa_jax._methods.adaptive import state as usual
-from swa_jax._methods.adaptive.noisy import epochs
+from swa_jax._methods.adaptive.noisy import averaging, epochs
 from swa_jax._methods.adaptive.noisy import evolution as evolving
 from swa_jax._methods.adaptive.noisy import refinement as refining
+from swa_jax._methods.adaptive.noisy.averaging import Averaging
 from swa_jax._methods.adaptive.noisy.blocks import Blocks
 from swa_jax._methods.adaptive.noisy.epochs import (
     BEST,
+    EVOLUTION,
     INCUMBENT,
     MEASURE,
     SCREENING,
@@ -26,6 +28,7 @@ from swa_jax._methods.adaptive.noisy.epochs import (
     Epoch,
 )
 from swa_jax._methods.adaptive.noisy.evolution import Evolution
+from swa_jax._methods.adaptive.noisy.hazards import Hazards, is_uneven
 from swa_jax._methods.adaptive.noisy.refinement import Refinement
 from swa_jax._methods.models import cma
 from swa_jax._methods.nesting import Inner, joined, nested, own_progress
@@ -34,11 +37,12 @@ from swa_jax._methods.progress import NEVER, Progress, part
 from swa_jax._methods.protocol import DONE, Batch, Phase, Schedule, Task
 from swa_jax._methods.streams.state import window
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, count, finite_or_zero, rows, take_row
+from swa_jax._numerics.arrays import choose, comparable, finite_or_zero, rows, take_row
 
 COMPARISON = 0.3  # Of a candidate's turn.
 COMPARED, MEASURED = 16, 64  # Blocks.
-SCREENED = 8  # The minima after the best, among which a screening picks the runner-up.
+SCREENED = 8  # The points among which a screening picks the runner-up: the minima after the best,
+ANYWHERE = 2  # and so many uniform points, which show whether the minima are only the noisiest.
 EXHAUSTED = 20  # Descents without a new best minimum.
 MORE_KEYS, FEWEST_POINTS = 4, 200  # A search that was fooled gets more keys, if it keeps so many.
 
@@ -54,6 +58,7 @@ class Search(NamedTuple):
     before: Array  # Its best value when the epoch began.
     mark: Array  # The run's count of samples before the present batch.
     evolution: Evolution
+    averaging: Averaging
     runner_up: Array
     candidate: Array
     refinement: Refinement
@@ -71,10 +76,11 @@ class Search(NamedTuple):
 def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int) -> Search:
     """Return a new search. The starts had one key, from this seed."""
     inner, x = _inner(seed, task, starts, progress, lanes), progress.best.x
-    epoch = epochs.before_all(noise.fold(seed, NEVER))
+    epoch = epochs.before_all(noise.fold(seed, NEVER), Hazards.none(jnp.zeros_like(x[0])))
     evolution = evolving.start(noise.dice(noise.fold(seed, NEVER - 2), x.shape, x.dtype))
     searching = inner, seed, jnp.int32(1), jnp.full_like(x[0], jnp.nan)
-    return Search(epoch, x, *searching, jnp.int32(0), evolution, x, x, refining.start(x, task))
+    drifting = evolution, averaging.start(x, task.box.around(x))
+    return Search(epoch, x, *searching, jnp.int32(0), *drifting, x, x, refining.start(x, task))
 
 
 def _inner(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int) -> Inner:
@@ -107,9 +113,7 @@ class Rounds(NamedTuple):
             "screening": Phase(
                 self.tell_screening, {"level": None}, self.ask_screening, SCREENED**2
             ),
-            "generation": Phase(
-                self.tell_evolution, evolution, self.ask_evolution, cma.SIZE, False
-            ),
+            "generation": Phase(self.tell_evolution, evolution, self.ask_evolution, cma.SIZE),
             "level": Phase(self.tell_level, refine, self.ask_level, refining.MANY),
             "step": Phase(self.tell_step, refine, self.ask_step, refining.FEW),
             "comparison": Phase(self.tell_comparison, onward, self.ask_comparison, 3 * COMPARED),
@@ -138,43 +142,67 @@ class Rounds(NamedTuple):
         search = choose(stale, search._replace(inner=anew, keys=keys, samples=samples), search)
         inner, own = search.inner
         own = own._replace(max_evals=own.spent + allowance // samples)
-        centre = self._box(search).to_unit(search.incumbent)
+        box = self._box(search)
+        centre, afresh = box.to_unit(search.incumbent), averaging.start(search.incumbent, box)
         return search._replace(
             epoch=epoch,
             inner=Inner(inner, own),
             before=comparable(own.best.merit),
             evolution=evolving.renewed(search.evolution, last.strayed, centre, self.task.eps),
+            averaging=choose(last.averages & ~last.strayed, search.averaging, afresh),
         ), progress
 
     def ask_evolution(self, search: Search, progress: Progress) -> tuple[Search, Batch]:
         search = _on_fresh_keys(search, progress)
-        return search, evolving.ask(search.evolution, search.epoch, self._box(search))
+        epoch, box = search.epoch, self._box(search)
+        ranked = evolving.ask(search.evolution, epoch, box)
+        averaged = averaging.ask(search.averaging, epoch.seed, ranked.samples, box)
+        assert ranked.seeds is not None
+        x, seeds = choose(
+            epoch.averages, (averaged.x, averaged.seeds), (ranked.x, ranked.seeds[None])
+        )
+        return search, ranked._replace(x=x, seeds=seeds)
 
     def tell_evolution(
         self, search: Search, progress: Progress, points: Point
     ) -> tuple[Search, Progress]:
-        task = self.task.within(self._box(search))
-        evolution = evolving.tell(search.evolution, search.epoch, progress.spent, points, task)
-        return search._replace(evolution=evolution), progress
+        epoch, task = search.epoch, self.task.within(self._box(search))
+        evolution = evolving.tell(search.evolution, epoch, progress.spent, points, task)
+        given = evolving.samples(search.evolution, epoch), epoch.hazards, epoch.size(EVOLUTION)
+        averaged = averaging.tell(search.averaging, points, *given, task)
+        hazards = epoch.hazards._replace(hidden=averaged.gradients_are_biased)
+        by_means = search._replace(averaging=averaged, epoch=epoch._replace(hazards=hazards))
+        return choose(epoch.averages, by_means, search._replace(evolution=evolution)), progress
 
     def ask_screening(self, search: Search, progress: Progress) -> tuple[Search, Batch]:
         search = _on_fresh_keys(
             search._replace(epoch=search.epoch._replace(turn=SCREENING)), progress
         )
         table = search.inner.search.core.minima.archive()
-        known = jnp.isfinite(table.fun[1 : 1 + SCREENED])
-        x = choose(known, table.x[1 : 1 + SCREENED], search.incumbent[None])
-        return search, self._blocks(search, jnp.maximum(count(known), 1), SCREENED).at(x, known)
+        later, shape = slice(1, 1 + SCREENED - ANYWHERE), (ANYWHERE, self.task.size)
+        known, dice = jnp.isfinite(table.fun[later]), noise.fold(search.epoch.seed, 3)
+        anywhere = self._box(search).from_unit(noise.dice(dice, shape, table.x.dtype))
+        x = jnp.vstack([choose(known, table.x[later], search.incumbent[None]), anywhere])
+        wanted = jnp.pad(known, (0, ANYWHERE), constant_values=True)
+        return search, self._screened(search).at(x, wanted)
+
+    def _screened(self, search: Search) -> Blocks:
+        minima = jnp.clip(search.inner.search.core.minima.filled - 1, 0, SCREENED - ANYWHERE)
+        return self._blocks(search, minima + ANYWHERE, SCREENED)
 
     def tell_screening(
         self, search: Search, progress: Progress, points: Point
     ) -> tuple[Search, Progress]:
-        means = jnp.nanmean(points.fun.reshape(SCREENED, SCREENED), axis=1)
-        winner = take_row(points.x[::SCREENED], jnp.argmin(comparable(means)))
+        blocks, fun = self._screened(search), points.fun.reshape(SCREENED, SCREENED)
+        means, errors = (comparable(jax.vmap(each)(fun)) for each in (blocks.mean, blocks.error))
+        lowest, quietest = jnp.argmin(means), jnp.argmin(errors)
+        lucky = is_uneven(blocks, fun[lowest], fun[quietest])
+        winner = take_row(points.x[::SCREENED], jnp.where(lucky, quietest, lowest))
         return self._next_turn(search._replace(runner_up=winner), BEST), progress
 
     def _next_turn(self, search: Search, turn: Any) -> Search:
         centre = self._box(search).from_unit(reflect(search.evolution.centre))
+        centre = jnp.where(search.epoch.averages, search.averaging.average, centre)
         candidates = jnp.stack(
             [search.inner.progress.best.x, search.runner_up, centre, search.incumbent]
         )
@@ -193,7 +221,10 @@ class Rounds(NamedTuple):
         self, search: Search, progress: Progress, points: Point
     ) -> tuple[Search, Progress]:
         refinement = refining.tell_level(search.refinement, points, *self._near(search))
-        return search._replace(refinement=refinement), progress
+        epoch = search.epoch
+        hazards = epoch.hazards.after(refinement.blocks, points, self.task.eps)
+        epoch = choose(epoch.turn == INCUMBENT, epoch._replace(hazards=hazards), epoch)
+        return search._replace(refinement=refinement, epoch=epoch), progress
 
     def ask_step(self, search: Search, progress: Progress) -> tuple[Search, Batch]:
         return search, refining.ask_step(search.refinement)
@@ -233,7 +264,10 @@ class Rounds(NamedTuple):
 
     def report(self, search: Search, progress: Progress, points: Point) -> tuple[Search, Progress]:
         blocks = self._blocks(search, 1, MEASURED)
-        error, samples = blocks.error(points.fun), progress.spent - search.mark
+        hazards = search.epoch.hazards.after(blocks, points, self.task.eps)
+        search = search._replace(epoch=search.epoch._replace(hazards=hazards))
+        error = hazards.widened(blocks.error(points.fun), blocks)
+        samples = progress.spent - search.mark
         progress = choose(
             samples > 0, progress._replace(best=blocks.pooled(points), error=error), progress
         )
