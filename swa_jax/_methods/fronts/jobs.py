@@ -38,6 +38,7 @@ class Job(NamedTuple):
     haste: Array  # plus this share of the depth by which the point is dominated.
     pinned: Array  # For up to so many ticks, the variables that place it on the front stay put.
     ticks: Array  # It ends after so many evaluations in any case.
+    inset: Array  # If it ends on a bound that does not hold it, it lands again so far inside.
 
 
 class Lane(NamedTuple):
@@ -82,6 +83,7 @@ def queue(x: Array, weights: Array, reference: Array, **settings: Array | float)
         "tolerance": 0,
         "haste": 0,
         "pinned": 0,
+        "inset": 0,
         "ticks": jnp.inf,
     } | settings
     shape = len(x), weights.shape[-1]
@@ -196,6 +198,17 @@ def _advance(
     if limits is not None:
         outside = task.kinds.exceed(descent.notes.values[task.num_objectives :], tolerances)
         descent, fun = constrained.persist(descent, outside), jnp.where(outside, jnp.nan, fun)
+    # On the edge of a front it may have come to a saddle, where no slope leads inward.
+    box, active = task.box, job.weights * (descent.fun[: len(job.weights)] - job.reference)
+    slopes = jnp.where((active >= active.max() / 2)[:, None], descent.slope[: len(active)], 0)
+    loose = box.blocks(descent.x, 0 * descent.x) & (box.width > 0)
+    loose &= peak(slopes.T) <= task.eps**0.5 * peak(slopes.ravel())
+    again = descent.settled & ~resting & (job.inset > 0) & loose.any()
+    inside = jnp.clip(
+        descent.x, box.lower + job.inset * box.width, box.upper - job.inset * box.width
+    )
+    descent = descents.land(descent, again, jnp.where(loose, inside, descent.x))
+    job = job._replace(inset=jnp.where(again, 0, job.inset))
     descent = descents.halt(descent, resting | (descent.age >= job.ticks))
     slopes = peak(descent.slope[: len(job.weights)])
     news = Outcomes(descent.x, fun, slopes, stationarity, descent.settled, limits)

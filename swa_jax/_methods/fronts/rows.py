@@ -110,9 +110,8 @@ class Polish(NamedTuple):
         else:
             inner = Box(box.lower + INSET * box.width, box.upper - INSET * box.width)
             x = choose(box.blocks(rows.x, 0 * rows.x), inner.clip(rows.x), rows.x)
-            queue = jobs.queue(
-                x, rows.weights / _gauge(rows, search.scale)[:, None], progress.best.fun
-            )
+            weights = rows.weights / _gauge(rows, search.scale)[:, None]
+            queue = jobs.queue(x, weights, progress.best.fun, inset=5 * INSET)
         work = jobs.assign(search.work, ROWS, queue, progress, progress.remaining)
         return search._replace(work=work), progress
 
