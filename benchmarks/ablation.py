@@ -21,13 +21,12 @@ import suites
 from suites import Case
 
 import swa_jax as swa
-from swa_jax._methods import bandit
-from swa_jax._methods.adaptive import planning, policy
-from swa_jax._methods.adaptive.explorers import evolution, regression
+from swa_jax._adaptive import bandit, planning, policy
+from swa_jax._adaptive.explorers import evolution, regression
+from swa_jax._adaptive.moves import hop, portfolio, probe, walk
+from swa_jax._driver import code
 from swa_jax._methods.local import bisection, curvature, descent
 from swa_jax._methods.models import funnel, metric
-from swa_jax._methods.moves import hop, portfolio, probe, walk
-from swa_jax._run import code
 
 # A key is a constant of a module, or a move that stands for its weight.
 ABLATIONS = {

@@ -5,14 +5,17 @@ All is in float32, on the families of `families.py`. Times are CPU seconds of th
 
 import argparse
 import contextlib
+import functools
 import json
 import os
-import runpy
 import subprocess
 import sys
+import tempfile
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +28,22 @@ import swa_jax as swa
 PROBLEMS, BUDGET = 512, 400
 STARTS = 16, 4  # Of optimistix, which shares the budget among them. The race tries both counts.
 INSTANCES, LOOPED = 1_000, 100  # In the race. A loop is timed on the first few.
+STOPPED = 4_096  # Runs that stop at their targets.
 NAMED = {build.__name__: build for build in FAMILIES}
 Solve = Callable[[], Any]  # It returns the best point of each problem.
+_keys = functools.cache(keys)
 
 
 def drawn(name: str, count: int) -> tuple[Family, Any, np.ndarray]:
+    """Return the family, its data and what counts as solved. The keys are made now too."""
     family = NAMED[name]()
+    jax.block_until_ready(_keys(count))
     return family, *family.draw(count, np.random.default_rng(0))
 
 
 def swept(family: Family, data: Any, **options: Any) -> swa.Result:
-    return swa.sweep(keys(len(data)), family.problem(data), args=(data,), progress=False, **options)
+    problem = family.problem(data)
+    return swa.sweep(_keys(len(data)), problem, args=(data,), progress=False, **options)
 
 
 def by_sweep(family: Family, data: Any, _: Any) -> Solve:
@@ -91,16 +99,10 @@ def by_least_squares(family: Family, data: Any, _: Any) -> Solve:
     return lambda: np.stack([best(own) for own in data])
 
 
-def by_baseline(family: Family, data: Any, given: Any) -> Solve:
-    solve, seeds = runpy.run_path(given.baseline)["make"](family), np.arange(len(data), dtype="u4")
-    return lambda: solve(data, seeds, BUDGET)
-
-
 SOLVERS = {
     "sweep": by_sweep,
     "optimistix": by_optimistix,
     "least_squares": by_least_squares,
-    "baseline": by_baseline,
 }
 
 
@@ -116,31 +118,54 @@ def timed(given: Any) -> None:
     print(json.dumps([first, warm, family.solved(x, data, enough)]))
 
 
-def in_child(*words: str) -> Any:
-    command, env = [sys.executable, __file__, *words], os.environ | {"SWA_JAX_CACHE": ""}
+def in_child(*words: str, cache: str = "", checkout: str | None = None) -> Any:
+    """Run a part in a new process, with the solver's code from this folder and this checkout."""
+    command, env = [sys.executable, __file__, *words], os.environ | {"SWA_JAX_CACHE": cache}
     env["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, which would count as CPU seconds.
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    env |= {"PYTHONPATH": checkout} if checkout else {}
     return json.loads(subprocess.check_output(command, text=True, env=env).splitlines()[-1])
 
 
+def _first_calls(name: str, checkout: str | None = None) -> list[float]:
+    """Return the seconds with an empty cache, with a filled one and warm, and the share solved.
+
+    The cache never holds the objective, so the second process stands for a new one.
+    """
+    with tempfile.TemporaryDirectory() as cache:
+        empty, filled = (
+            in_child("timed", "--only", "sweep", name, cache=cache, checkout=checkout)
+            for _ in range(2)
+        )
+    return [empty[0], *filled]
+
+
 def speed(given: Any) -> None:
-    """A cell has the first call, the warm call and the share solved. The solvers take turns."""
-    solvers = ["sweep", "optimistix", *["baseline"] * bool(given.baseline)]
-    table("Family", *solvers, *["least_squares"] * given.loop)
-    more, medians = ["--baseline", given.baseline] if given.baseline else [], []
+    """A cell has the first call with an empty cache and with a filled one, the warm call, and the
+    share solved. The peer has no cache. The solvers take turns.
+    """
+
+    def turn(name: str) -> list[list[float]]:
+        peer = in_child("timed", "--only", "optimistix", name)
+        others = [_first_calls(name, given.beside)] if given.beside else []
+        return [_first_calls(name), *others, [peer[0], *peer]]
+
+    other = [given.beside] if given.beside else []
+    table("Family", "sweep", *other, "optimistix", *["least_squares"] * given.loop)
+    medians = []
     for name in given.only or NAMED:
-        turns = [
-            [in_child("timed", "--only", solver, name, *more) for solver in solvers]
-            for _ in range(given.repeats)
-        ]
-        medians.append(np.median(turns, axis=0))
-        cells = [f"{first:.1f}, {warm:.2f}, {share:.3f}" for first, warm, share in medians[-1]]
+        medians.append(np.median([turn(name) for _ in range(given.repeats)], axis=0))
+        cells = ["{:.1f}, {:.2f}, {:.3f}, {:.3f}".format(*each) for each in medians[-1]]
         if given.loop and NAMED[name]().fit:
             first, _, share = in_child("timed", "--only", "least_squares", name)
             cells.append(f"{first:.0f}, {share:.3f}")
         row(name, *cells)
-    means = np.exp(np.log(np.array(medians)[..., :2]).mean(axis=0))
-    row("Geometric mean", *(f"{first:.2f}, {warm:.3f}" for first, warm in means))
+    means = np.exp(np.log(np.array(medians)[..., :3]).mean(axis=0))
+    row("Geometric mean", *("{:.2f}, {:.2f}, {:.3f}".format(*each) for each in means))
+    row(
+        "Over optimistix",
+        *("{:.2f}x, {:.2f}x, {:.2f}x".format(*each) for each in means / means[-1]),
+    )
 
 
 def by_restarts(family: Family, data: Any, enough: np.ndarray) -> Callable[[int], bool]:
@@ -214,32 +239,60 @@ def race(given: Any) -> None:
     row("Geometric mean", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}x")
 
 
+def stopped(given: Any) -> None:
+    """In a process of its own: print the first and the warm seconds of runs with a target."""
+    family, data, enough = drawn(given.only[0], STOPPED)
+    job = functools.partial(swept, family, data, max_evals=BUDGET, target=enough)
+    first, *warm = (cpu_seconds(job)[0] for _ in range(4))
+    print(json.dumps([first, np.median(warm)]))
+
+
 def refill(given: Any) -> None:
-    """The share of the computed points that count, in 4,096 runs that each have a target."""
-    table("Family", "Mean evaluations", "Solved", "Points that count")
+    """Runs that each have a target: the shares of the computed points that are idle, and the time.
+
+    A cell of times has the CPU seconds of a first call with an empty cache, and of a warm one.
+    """
+    checkouts = (None, given.beside) if given.beside else (None,)
+    columns = (each or "Seconds" for each in checkouts)
+    table(
+        "Family", "Mean evaluations", "Solved", "Idle until a refill", "Idle at the end", *columns
+    )
     for name in given.only or NAMED:
-        family, data, enough = drawn(name, 4_096)
-        counting, computed = _counting(family)
-        results = swept(counting, data, max_evals=BUDGET, target=enough)
-        share = results.num_evals.sum() / sum(computed)
-        row(
-            name, f"{results.num_evals.mean():.0f}", f"{results.success.mean():.3f}", f"{share:.3f}"
-        )
+        family, data, enough = drawn(name, STOPPED)
+        job = functools.partial(swept, family, data, max_evals=BUDGET, target=enough)
+        results, computed, at_end = _counted(job)
+        waiting = computed - at_end - results.num_evals.sum()
+        shares = results.success.mean(), waiting / computed, at_end / computed
+        times = [in_child("stopped", "--only", name, checkout=each) for each in checkouts]
+        cells = [f"{each:.3f}" for each in shares] + ["{:.1f}, {:.2f}".format(*t) for t in times]
+        row(name, f"{results.num_evals.mean():.0f}", *cells)
 
 
-def _counting(family: Family) -> tuple[Family, list[int]]:
-    """Return the family with a callback that notes how many points each call computes."""
-    computed = []
+def _counted(job: Callable[[], swa.Result]) -> tuple[swa.Result, int, int]:
+    """Return the results of a sweep, the points that it computes, and the idle ones at its end.
 
-    def note(x: np.ndarray) -> np.ndarray:
-        computed.append(x.size // len(family.lower))
-        return np.zeros(x.shape[:-1], x.dtype)
+    The last runs of a pool leave more and more of the slots idle, since no run waits for those.
+    """
+    from swa_jax._driver.evaluators import Evaluator
+    from swa_jax._driver.stepped import Stepped
 
-    def fun(x: Any, own: Any) -> Any:
-        shape, at = jax.ShapeDtypeStruct((), x.dtype), jax.lax.stop_gradient(x)
-        return family.fun(x, own) + jax.pure_callback(note, shape, at, vmap_method="expand_dims")
+    computed, at_end, thread = [], [], threading.local()
+    evaluate, rounds = Evaluator.__call__, Stepped.rounds
 
-    return family._replace(fun=fun), computed
+    def in_rounds(self: Any, own: Any, buffers: Any, enough: int) -> Any:
+        thread.is_last = enough == self.runs.size
+        return rounds(self, own, buffers, enough)
+
+    def counting(self: Any, own: Any, batch: Any) -> Any:
+        computed.append(batch.wanted.size)
+        at_end.append(thread.is_last * np.sum(~np.asarray(batch.wanted)))
+        return evaluate(self, own, batch)
+
+    with (
+        mock.patch.object(Evaluator, "__call__", counting),
+        mock.patch.object(Stepped, "rounds", in_rounds),
+    ):
+        return job(), sum(computed), sum(at_end)
 
 
 def confirm(given: Any) -> None:
@@ -255,19 +308,21 @@ def confirm(given: Any) -> None:
         )
 
 
-def scan(given: Any) -> None:
-    """A million fits of diffusion, at 100 evaluations each."""
+def scanned(given: Any) -> None:
+    """In a process of its own: print the share solved, both kinds of seconds, and the peak MB."""
     family, data, enough = drawn("diffusion", 10**6)
     start = time.perf_counter()
     seconds, results = cpu_seconds(lambda: swept(family, data, max_evals=100))
     wall, peak = time.perf_counter() - start, megabytes()
-    table("Solved", "Seconds", "CPU seconds", "Peak MB of the process")
-    row(
-        f"{family.solved(results.x, data, enough):.4f}",
-        f"{wall:.0f}",
-        f"{seconds:.0f}",
-        f"{peak:,.0f}",
-    )
+    print(json.dumps([family.solved(results.x, data, enough), wall, seconds, peak]))
+
+
+def scan(given: Any) -> None:
+    """A million fits of diffusion, at 100 evaluations each, with an empty cache."""
+    table("Checkout", "Solved", "Seconds", "CPU seconds", "Peak MB of the process")
+    for checkout in (None, given.beside) if given.beside else (None,):
+        solved, *others = in_child("scanned", checkout=checkout)
+        row(checkout or "This one", f"{solved:.4f}", *(f"{each:,.0f}" for each in others))
 
 
 def large(given: Any) -> None:
@@ -289,7 +344,7 @@ def large(given: Any) -> None:
 
 
 def main() -> None:
-    every = speed, race, refill, confirm, scan, large, timed, raced
+    every = speed, race, refill, confirm, scan, large, timed, raced, scanned, stopped
     parts = {each.__name__: each for each in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
@@ -297,11 +352,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="processes for each time")
     parser.add_argument("--starts", type=int, default=STARTS[0], help="of optimistix")
     parser.add_argument("--no-loop", dest="loop", action="store_false", help="of least_squares")
-    parser.add_argument(
-        "--baseline", help="a script whose make(family) solves (data, seeds, evals)"
-    )
+    parser.add_argument("--beside", metavar="FOLDER", help="another checkout, for speed and scan")
     given = parser.parse_args()
-    if given.part not in ("timed", "raced"):
+    if given.part not in ("timed", "raced", "scanned", "stopped"):
         header("optimistix", "scipy")
     parts[given.part](given)
 

@@ -28,16 +28,17 @@ def names_its_options(function: F) -> F:
     """Make a function or a class answer an unknown keyword with the one that was meant."""
     call: Any = function.__init__ if isinstance(function, type) else function
     names = [name for name in inspect.signature(call).parameters if name != "self"]
+    public = [name for name in names if not name.startswith("_")]
 
     @functools.wraps(call)
     def checked(*args: Any, **options: Any) -> Any:
         for name in options:
             if name not in names:
-                meant = difflib.get_close_matches(_SYNONYMS.get(name, name), names, n=1)
+                meant = difflib.get_close_matches(_SYNONYMS.get(name, name), public, n=1)
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {name!r}. "
                     + (f"Did you mean {meant[0]!r}? " if meant else "")
-                    + f"It takes {', '.join(names)}."
+                    + f"It takes {', '.join(public)}."
                 )
         return call(*args, **options)
 

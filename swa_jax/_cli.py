@@ -20,17 +20,17 @@ import jax
 import numpy as np
 
 from swa_jax import metrics, plot, problems
+from swa_jax._adaptive.method import Adaptive
+from swa_jax._api.solve import FUSED_BUDGET, solve
+from swa_jax._api.stopping import Watch
 from swa_jax._checks import whole_number
-from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._driver import code
+from swa_jax._driver.display import Bar
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
-from swa_jax._methods.streams.method import Streams
 from swa_jax._problem.problem import Problem
-from swa_jax._run import code
-from swa_jax._run.display import Bar
 from swa_jax._run.result import Result, spread
-from swa_jax._run.solve import FUSED_BUDGET, solve
-from swa_jax._run.stopping import Watch
+from swa_jax._search.streams import Streams
 from swa_jax._sweep.batches import Batches, choose_size, line_up
 from swa_jax._sweep.driver import solve_all
 from swa_jax._sweep.runs import Runs, check_runs

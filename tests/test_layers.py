@@ -6,7 +6,20 @@ from pathlib import Path
 import swa_jax
 
 ROOT = Path(swa_jax.__file__).parent
-LAYERS = ["_checks", "_numerics", "_methods", "_problem", "_derivatives", "_run", "_storage"]
+LAYERS = [
+    "_checks",
+    "_xla",
+    "_numerics",
+    "_methods",
+    "_search",
+    "_adaptive",
+    "_problem",
+    "_derivatives",
+    "_run",
+    "_driver",
+    "_api",
+    "_storage",
+]
 
 
 def test_a_layer_imports_only_those_below_it():

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics import kernels, noise
+from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import Tree, choose, divide, finite_or_zero, peak
-from swa_jax._numerics.control import until_all_rest
+from swa_jax._xla import kernels
+from swa_jax._xla.control import until_all_rest
 
 Operator = Callable[[Array], Array]
 

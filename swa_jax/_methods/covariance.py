@@ -81,13 +81,14 @@ def _robust(root: Array, units: Array, linear: Linear) -> Array:
 
 
 def unless_lost(matrix: Any, nonzero: Any) -> Any:
-    """Return it with NaN for each variable whose variance underflows. NumPy stays NumPy.
+    """Return it, or a stack, with NaN for each variable whose variance underflows, in NumPy too.
 
     A variance is truly 0 only if its variable's column of `nonzero` is all False.
     """
-    xp, n = matrix.__array_namespace__(), len(matrix)
-    lost = nonzero.any(axis=0) & (matrix.ravel()[:: n + 1] < xp.finfo(matrix.dtype).tiny)
-    return xp.where(lost[:, None] | lost[None], xp.nan, matrix)
+    xp, n = matrix.__array_namespace__(), matrix.shape[-1]
+    variances = matrix.reshape(*matrix.shape[:-2], n * n)[..., :: n + 1]
+    lost = nonzero.any(axis=-2) & (variances < xp.finfo(matrix.dtype).tiny)
+    return xp.where(lost[..., None] | lost[..., None, :], xp.nan, matrix)
 
 
 def underflows(point: Point, eps: float) -> Array:

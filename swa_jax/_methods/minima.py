@@ -9,7 +9,7 @@ from jax import Array
 from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM, SIZE, Kept
 from swa_jax._methods.points import Box
 from swa_jax._numerics.arrays import count, take_row
-from swa_jax._numerics.control import until_all_rest
+from swa_jax._xla.control import until_all_rest
 
 
 class Minima(NamedTuple):

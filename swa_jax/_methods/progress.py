@@ -134,7 +134,7 @@ class Progress(NamedTuple):
 
     def reserve(self, n: int) -> Array:
         """Return points held back from the search to polish one answer of n variables."""
-        return jnp.minimum(self.budget // 10, 60 + 2 * min(n, 100))
+        return jnp.minimum(jax.lax.div(self.budget, jnp.int32(10)), 60 + 2 * min(n, 100))
 
     def charge(self, points: Array | int, gradients: bool = False) -> "Progress":
         points = jnp.asarray(points, jnp.int32)

@@ -19,7 +19,7 @@ from swa_jax._numerics.arrays import along, choose, contract, count, finite_or_z
 # The phases that a run begins and ends with. The first evaluates the starts, and the second calls
 # `init`.
 STARTS, INIT, DONE = "starts", "init", "done"
-TICK = "tick"  # The only phase of a method that has `round_ticks`.
+TICK = "tick"
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -197,14 +197,11 @@ class Method(abc.ABC):
     """A frozen dataclass of settings, registered as a pytree. Its own state is the `search`."""
 
     takes = frozenset({"several objectives"})  # What it takes beyond one objective in a box.
-    # If this is not 0, a run is the phase TICK over and over, and a round is so many of those. The
-    # tick evaluates the starts too, and must change no result once the run is done.
-    round_ticks = 0
     polish: bool = True  # Whether a run that is done has made its answer stationary.
 
     @property
     def has_user_code(self) -> bool:
-        """If so, its compiled code is not stored. Without ticks, its rounds stay differentiable."""
+        """If so, the code that holds it is not stored. Rounds of phases then stay differentiable."""
         return False
 
     def check(self, task: Task) -> None:  # noqa: B027
@@ -228,14 +225,11 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Any:
-        """Build the search from the starts, of which `x0` comes first.
-
-        They have been evaluated, unless the method has `round_ticks`.
-        """
+        """Build the search from the starts, of which `x0` comes first."""
 
     @abc.abstractmethod
-    def schedule(self, task: Task, value: Callable[[Array], Array] | None = None) -> Schedule:
-        """Return the phases, and compute nothing. `value` is given only if it `calls_objective`."""
+    def points_at_once(self, task: Task) -> int:
+        """Return the most points that it asks for in one batch."""
 
     @abc.abstractmethod
     def finish(self, search: Any, task: Task, progress: Progress, done: Array) -> Found:
@@ -261,3 +255,14 @@ class Method(abc.ABC):
             if field.metadata.get("static") and isinstance(getattr(self, field.name), int)
         ]
         return f"{type(self).__name__}({', '.join(sizes)})"
+
+
+class Phased(Method):
+    """A method that is a schedule of phases. Its `init` gets starts that have been evaluated."""
+
+    @abc.abstractmethod
+    def schedule(self, task: Task, value: Callable[[Array], Array] | None = None) -> Schedule:
+        """Return the phases, and compute nothing. `value` is given only if it `calls_objective`."""
+
+    def points_at_once(self, task: Task) -> int:
+        return max(phase.size for phase in self.schedule(task).phases.values())

@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from swa_jax._numerics import jacobi
-from swa_jax._numerics.arrays import contract
+from swa_jax._numerics.arrays import contract, take_row
 
 # For a right side of so many numbers OpenBLAS wakes its threads, which then spin for a tenth of a
 # second and take the cores from XLA's. For more rows than these, Cholesky's has woken them anyway.
@@ -73,15 +73,22 @@ def load_library(device: Any) -> None:
         jax.jit(lambda a: solve_lower(cholesky(a), a)).lower(jax.ShapeDtypeStruct((2, 2), "f4"))
 
 
-def solve_small(matrix: Array, sides: Array) -> Array:
-    """Gauss-Jordan elimination for a positive definite matrix, too small to be worth a call."""
-    size = len(matrix)
+def gauss_jordan(table: Array, count: int) -> Array:
+    """Eliminate the first so many columns, without pivoting. A pivot must be positive, or is NaN."""
+    index = jnp.arange(len(table), dtype=jnp.int32)[:, None]
 
     def eliminate(i: Array, table: Array) -> Array:
-        row = table[i][None] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
-        return jnp.where(jnp.arange(size)[:, None] == i, row, table - table[:, i, None] * row)
+        row, column = take_row(table, i), take_row(table.T, i)
+        pivot = take_row(row, i)
+        row = (row / jnp.where(pivot > 0, pivot, jnp.nan))[None]
+        return jnp.where(index == i, row, table - column[:, None] * row)
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, sides]))[:, size:]
+    return jax.lax.fori_loop(0, count, eliminate, table)
+
+
+def solve_small(matrix: Array, sides: Array) -> Array:
+    """Solve with a positive definite matrix that is too small to be worth a call to LAPACK."""
+    return gauss_jordan(jnp.hstack([matrix, sides]), len(matrix))[:, len(matrix) :]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

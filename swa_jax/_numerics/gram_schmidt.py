@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax._numerics.arrays import take_row
-from swa_jax._numerics.control import short_loop
+from swa_jax._xla.control import short_loop
 
 # What is left of a column is taken for rounding below this many roundings of its length.
 ROUNDINGS = 4

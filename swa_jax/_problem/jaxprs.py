@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+USUAL_TURNS = 32  # A guess for a loop of unknown length, such as that of a differential equation.
+
 
 def inner_jaxprs(equation: Any) -> list[Any]:
     groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
@@ -10,11 +12,16 @@ def inner_jaxprs(equation: Any) -> list[Any]:
 
 
 def _equations(jaxpr: Any, turns: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation, nested ones too, with the turns of the scans around it."""
+    """Every equation, nested ones too, with the turns of the loops around it."""
     for equation in jaxpr.eqns:
         yield equation, turns
         for inner in inner_jaxprs(equation):
-            yield from _equations(inner, turns * equation.params.get("length", 1))
+            own = (
+                USUAL_TURNS
+                if equation.primitive.name == "while"
+                else equation.params.get("length", 1)
+            )
+            yield from _equations(inner, turns * own)
 
 
 def without_constants(closed: Any) -> Any:

@@ -18,7 +18,7 @@ from swa_jax._checks import is_traced
 from swa_jax._methods.constraints import Kinds
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Batch, values_shape
-from swa_jax._numerics import short_sums, strong_zero
+from swa_jax._numerics import strong_zero
 from swa_jax._numerics.arrays import along
 from swa_jax._numerics.modes import full_precision, own_modes
 from swa_jax._problem import (
@@ -40,6 +40,8 @@ from swa_jax._problem.logs import Logs
 from swa_jax._problem.losses import Loss
 from swa_jax._problem.outcome import Outcome, as_constraints, as_residuals, as_values
 from swa_jax._problem.problem import ANY_SEED, Identity, Problem, check_problem
+from swa_jax._problem.residuals import Condenser
+from swa_jax._xla import short_sums
 
 MAX_PROGRAMS = 64
 
@@ -143,8 +145,17 @@ class Program:
         self._inputs = params, jax.ShapeDtypeStruct((signature.layout.size,), signature.dtype)
         self.forward = not has_custom_vjp(jaxpr)
 
+        # With one of these, the program's own derivative is that of the plain residuals.
+        self.condenser = None
+        if signature.linear and Condenser.suits(jaxpr.outvars[0].aval.size, signature.layout.size):
+            self.condenser = Condenser(signature.kinds.total, signature.loss)
+
         def trace(call: Function) -> Any:
-            sloped = functools.partial(signature.with_slope, call, forward=self.forward)
+            def sloped(params: Any, x: Array) -> tuple[Any, Any]:
+                if self.condenser is None:
+                    return signature.with_slope(call, params, x, self.forward)
+                return jacobian(functools.partial(signature.outputs, call, params), x, self.forward)
+
             return jax.make_jaxpr(sloped)(*self._inputs)
 
         with own_modes():
@@ -297,20 +308,39 @@ class Objective:
 
     def with_slope(self, x: Array, differentiable: bool = False) -> tuple[Array, Array]:
         """One evaluation: the values, and the gradient or the Jacobian."""
-        given = self.outward(x)
         if differentiable or not isinstance(self.program, Program):
-            call, forward = self.program.call, self.program.forward
+            given, call, forward = self.outward(x), self.program.call, self.program.forward
             with full_precision():  # Any custom derivative is traced only now.
                 fun, grad = self.signature.with_slope(call, self.params, given, forward)
-        else:
-            sloped, params = self.program.evaluation, jax.tree.leaves(self.params)
-            fun, grad = jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, given)  # pyright: ignore[reportAttributeAccessIssue]
+            return fun, self._as_searched(grad, given, self.signature.linear)
+        if self.condenser is None:
+            return self.uncondensed(x)
+        return self.condenser(*self.uncondensed(x), self.loss and self.loss.scale)
+
+    @property
+    def condenser(self) -> Condenser | None:
+        return self.program.condenser
+
+    def uncondensed(self, x: Array) -> tuple[Array, Array]:
+        """Return one evaluation of a `Program`, but for the work of any `condenser`."""
+        given, sloped, params = (
+            self.outward(x),
+            self.program.evaluation,
+            jax.tree.leaves(self.params),
+        )
+        fun, grad = jax.core.eval_jaxpr(sloped.jaxpr, sloped.consts, *params, given)  # pyright: ignore[reportAttributeAccessIssue]
+        if self.condenser is None:
+            return fun, self._as_searched(grad, given, self.signature.linear)
+        return fun, self._as_searched(grad, given, False).T
+
+    def _as_searched(self, grad: Array, given: Array, is_condensed: bool) -> Array:
+        """Return the slopes at the user's point per unit of the variables that are searched."""
         if self.logs is None:
-            return fun, grad
+            return grad
         stretch = self.logs.stretch(given)
-        if self.signature.linear and self.signature.loss:
-            return fun, residuals.stretched(grad, stretch)
-        return fun, grad * along(stretch, grad)
+        if is_condensed and self.signature.loss:
+            return residuals.stretched(grad, stretch)
+        return grad * along(stretch, grad)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ A residual that is 0 with a row of zeros in J, such as padding, does not count a
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,24 @@ BLOCK = 2**12  # Rows that are factorised together, so that they stay in the cac
 def guides(count: int, n: int, forward: bool) -> bool:
     """Whether each evaluation is to bring its Jacobian."""
     return n <= MAX_VARIABLES and (forward or count <= MAX_REVERSE)
+
+
+class Condenser(NamedTuple):
+    """Condenses a whole Jacobian. Its code depends on shapes alone, so objectives can share it."""
+
+    limits: int  # How many constraints follow the residuals.
+    loss: str | None
+
+    @staticmethod
+    def suits(count: int, n: int) -> bool:
+        """Return whether a Jacobian is small enough to be passed from one program to another."""
+        return count * n**2 <= MAX_BY_HAND and count <= MAX_REVERSE
+
+    def __call__(self, values: Array, columns: Array, scale: Any) -> tuple[Array, Array]:
+        """Return what `evaluated` does, from all the values and the columns of their Jacobian."""
+        slopes = columns.T
+        count, loss = len(values) - self.limits, Loss(self.loss, scale) if self.loss else None
+        return _joined(values[:count], slopes[:count], values[count:], slopes[count:], loss)
 
 
 def evaluated(

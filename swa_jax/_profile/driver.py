@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from swa_jax._api.solve import call
 from swa_jax._checks import is_traced, names_its_options, warn
-from swa_jax._methods.streams.method import Streams
+from swa_jax._driver import fused
 from swa_jax._numerics import memory, noise
 from swa_jax._numerics.arrays import choose, comparable, rounding, rows
 from swa_jax._numerics.modes import own_modes
@@ -20,9 +21,8 @@ from swa_jax._problem.problem import Problem
 from swa_jax._profile import threshold
 from swa_jax._profile.result import RESOLVED, Profile, ends_of
 from swa_jax._profile.side import CLOSE, RISE, Side
-from swa_jax._run import fused
 from swa_jax._run.options import Options, check_key, check_options, footprint, refuse_external
-from swa_jax._run.solve import call
+from swa_jax._search.streams import Streams
 
 POINTS = 64  # The most on one side. A smooth one takes about 6, and a constraint's edge about 20.
 FIRST_STEP = 1e-3  # Of the box, for a variable that has no standard error.

@@ -2,19 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._adaptive.method import Adaptive
 from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
-from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.fronts.weights import even_weights
 from swa_jax._methods.progress import NEVER
 from swa_jax._methods.protocol import Method, Task, static
-from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.bounds import as_numbers
@@ -23,6 +22,7 @@ from swa_jax._problem.objective import Objective
 from swa_jax._problem.starts import check_starts
 from swa_jax._problem.units import Units
 from swa_jax._run.result import Status
+from swa_jax._search.streams import Streams
 
 DEFAULT_WEIGHTS = 100
 # Beyond these, the further explorers of Adaptive have the evaluations and the room to pay off.
@@ -47,6 +47,15 @@ class Options:
     spread: bool = static()  # Whether the user gave only their number.
     history: bool = static()
     minima: int | None = static()
+
+
+class Inputs(NamedTuple):
+    """All that a run is given."""
+
+    words: Any  # The data of its key.
+    objective: Objective
+    method: Method
+    options: Options
 
 
 def typed_keys(key: Any) -> Array:

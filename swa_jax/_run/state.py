@@ -1,4 +1,4 @@
-"""A run in progress, and its phases as pure functions. Both drivers are made of these."""
+"""A run in progress, how it begins, and its phases as pure functions."""
 
 import dataclasses
 import functools
@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._adaptive.method import Adaptive
 from swa_jax._methods import constraints
-from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Linear, Point
 from swa_jax._methods.progress import Progress, best_of, unspent
@@ -25,10 +25,10 @@ from swa_jax._methods.protocol import (
     Findings,
     Method,
     Phase,
+    Phased,
     Task,
     static,
 )
-from swa_jax._methods.streams.method import Streams
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import along, choose
 from swa_jax._problem.differences import Differences
@@ -37,6 +37,8 @@ from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
 from swa_jax._run.order import order
 from swa_jax._run.result import Status
+from swa_jax._search.protocol import Engine
+from swa_jax._search.streams import Streams
 
 FIRST_PHASES = DONE, STARTS, INIT  # A method's own phases are numbered after these.
 
@@ -50,7 +52,9 @@ class State:
     """
 
     done: Array
-    _phase: Array  # The number of the next one.
+    _phase: (
+        Array  # The number of the next one, or for the engine that of the next tick in its round.
+    )
     _halt: Array  # The status of invalid input or of a stop from outside, or else RUNNING.
     _seed: Array
     _starts: Point
@@ -127,7 +131,9 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
         progress = progress._replace(confirmations=confirmations)
     fault = traced_fault(task, method, options, len(x))
     done = fault != Status.RUNNING.value
-    if method.round_ticks:  # A tick spends whatever budget it finds, even in an invalid run.
+    if isinstance(
+        method, Engine
+    ):  # A tick spends whatever budget it finds, even in an invalid run.
         progress = progress._replace(max_evals=jnp.where(done, 0, progress.max_evals))
     state = unbegun(origin, noise.fold(seed, 1), task, method, starts, progress, fault, done)
     return dataclasses.replace(state, _damping=options.damping)
@@ -148,21 +154,23 @@ def unbegun(
     def blank(leaf: Any) -> Array:
         return jnp.full(leaf.shape, jnp.nan if leaf.dtype == starts.x.dtype else 0, leaf.dtype)
 
-    if method.round_ticks:
-        search, phase = method.init(seed, task, starts, progress), len(FIRST_PHASES)
+    if isinstance(method, Engine):
+        search, phase = method.init(seed, task, starts, progress), 0
+        search = search._replace(batch=search.batch._replace(wanted=search.batch.wanted & ~done))
+        done = ~search.batch.wanted.any()
     else:
         search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, progress))
         phase = jnp.where(progress.spent > 0, *map(FIRST_PHASES.index, (INIT, STARTS)))
-    phase = jnp.where(done, FIRST_PHASES.index(DONE), phase).astype(jnp.int32)
+        phase = jnp.where(done, FIRST_PHASES.index(DONE), phase)
     parts = seed, starts, progress, search, jnp.zeros((), bool), task.weights, task.spread, origin
-    return State(done, phase, halt, *parts)
+    return State(done, jnp.asarray(phase, jnp.int32), halt, *parts)
 
 
 def with_findings(state: State, task: Task, method: Method, found: Findings) -> State:
     """Give an `unbegun` state what an earlier search had found."""
     progress, starts = state._progress, len(state._starts.x)
     search = method.with_findings(state._search, task, progress, found)
-    if method.round_ticks:  # Until its starts are evaluated, it may as well begin again.
+    if isinstance(method, Engine):  # Until its starts are evaluated, it may as well begin again.
         search = choose(state.done | (progress.spent >= starts), search, state._search)
     return dataclasses.replace(state, _search=search, _inherits=progress.spent > starts)
 
@@ -173,13 +181,13 @@ class Course:
     def __init__(
         self, method: Method, task: Task, starts: int, value: Callable[..., Array] | None = None
     ) -> None:
+        assert isinstance(method, Phased)
         self._method, self._task = method, task
         schedule = method.schedule(task, value)
         self.phases = dict(schedule.phases)
-        self.names, self.round_ticks = (*FIRST_PHASES, *schedule.phases), method.round_ticks
-        if not method.round_ticks:
-            self.phases[STARTS] = Phase(self._keep_starts, {INIT: None}, size=starts, shares=STARTS)
-            self.phases[INIT] = Phase(self._init, schedule.first)
+        self.names = *FIRST_PHASES, *schedule.phases
+        self.phases[STARTS] = Phase(self._keep_starts, {INIT: None}, size=starts, shares=STARTS)
+        self.phases[INIT] = Phase(self._init, schedule.first)
         self.order = order(self.phases)
 
     def is_at(self, state: State, *names: str) -> Array:
@@ -205,13 +213,9 @@ class Course:
         phase, progress, points = self.phases[name], state._progress, ()
         if answers:
             batch, fun, grad = answers
-            x, fun = batch.x, choose(batch.wanted, fun, jnp.nan)
-            grad = _marked(self._task, x, fun, grad if phase.gradients else None)
-            chex.assert_shape(fun, (phase.size, *self._task.values))
-            chex.assert_shape(grad, (*fun.shape, self._task.size))
-            progress = _widened(self._task, progress, x, fun, grad)
-            points = (as_points(self._task, progress.tolerances, x, fun, grad),)
-            progress = progress.charge(batch.cost, phase.gradients)
+            progress, *points = evaluated(
+                self._task, progress, batch, fun, grad if phase.gradients else None
+            )
         if name in FIRST_PHASES:
             new, progress = phase.tell(state, progress, *points)
         else:
@@ -246,6 +250,19 @@ class Course:
         return dataclasses.replace(state, _search=search), progress
 
 
+def evaluated(
+    task: Task, progress: Progress, batch: Batch, values: Array, slopes: Array | None
+) -> tuple[Progress, Point]:
+    """Return the progress with a batch counted, and its points. They may have come without slopes."""
+    values = choose(jnp.asarray(batch.wanted), values, jnp.nan)
+    grad = _marked(task, batch.x, values, slopes)
+    chex.assert_shape(values, (len(batch.x), *task.values))
+    chex.assert_shape(grad, (*values.shape, task.size))
+    progress = _widened(task, progress, batch.x, values, grad)
+    points = as_points(task, progress.tolerances, batch.x, values, grad)
+    return progress.charge(batch.cost, slopes is not None), points
+
+
 def with_points(
     state: State, task: Task, method: Method, count: Array, told: tuple[Any, ...] | None
 ) -> State:
@@ -261,6 +278,10 @@ def with_points(
         points = as_points(task, progress.tolerances, x, fun, grad)
         progress = progress.enter(points)
         search = method.with_points(search, progress, points)
+    if isinstance(method, Engine):  # They may have used up the budget for its next batch.
+        wanted = search.batch.wanted & (progress.remaining > 0)
+        search = search._replace(batch=search.batch._replace(wanted=wanted))
+        state = dataclasses.replace(state, done=~wanted.any())
     return dataclasses.replace(state, _progress=progress.marked(), _search=search)
 
 

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from swa_jax._adaptive.method import Adaptive
+from swa_jax._api import central
+from swa_jax._api.resuming import host_device
+from swa_jax._api.solve import in_steps
+from swa_jax._api.stopping import Watch
 from swa_jax._checks import warn
-from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._driver import stepping
 from swa_jax._methods.protocol import Batch
 from swa_jax._problem import noise_line
 from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Questions
 from swa_jax._problem.objective import Objective
-from swa_jax._run import central
 from swa_jax._run.options import Options
 from swa_jax._run.result import Result, Status
-from swa_jax._run.resuming import host_device
-from swa_jax._run.solve import in_steps
-from swa_jax._run.stepwise import Stepper
-from swa_jax._run.stopping import Watch
 from swa_jax._scipy.plain import PlainObjective
 
 # Noise that is less than this share of the values' usual height leaves the answer a success.
@@ -64,7 +64,7 @@ class Calls:
         self._varied = False  # and they have differed.
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
         device = host_device("minimize", words, outside, Adaptive())
-        self._stepper = Stepper.begin(words, outside, Adaptive(), options, device)
+        self._stepper = stepping.begin(words, outside, Adaptive(), options, device)
         self.note = ""  # For the result's message.
 
     def knows(self, x: np.ndarray, values: np.ndarray) -> None:

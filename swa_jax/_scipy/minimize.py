@@ -10,8 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from swa_jax._adaptive.method import Adaptive
+from swa_jax._api.resuming import flatten_for_run
+from swa_jax._api.solve import solve
+from swa_jax._api.stopping import Watch
 from swa_jax._checks import check_flag, is_key, names_its_options, warn, whole_number
-from swa_jax._methods.adaptive.method import Adaptive
 from swa_jax._problem import arguments
 from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
@@ -21,9 +24,6 @@ from swa_jax._problem.problem import Problem
 from swa_jax._run.minimum import Minimum
 from swa_jax._run.options import check_key, check_options
 from swa_jax._run.result import Result, Status, with_warnings
-from swa_jax._run.resuming import flatten_for_run
-from swa_jax._run.solve import solve
-from swa_jax._run.stopping import Watch
 from swa_jax._scipy.calls import Calls
 from swa_jax._scipy.constraints import Constraints
 from swa_jax._scipy.habits import sides, with_result

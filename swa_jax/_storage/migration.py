@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods.adaptive.fronts.search import NUM_STARTS
+from swa_jax._adaptive.fronts.search import NUM_STARTS
 from swa_jax._methods.archive import Kept
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.fronts import front

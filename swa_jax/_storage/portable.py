@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._adaptive.method import Adaptive
 from swa_jax._methods.archive import Kept
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
@@ -25,13 +25,13 @@ from swa_jax._methods.constraints import Kinds, Limits
 from swa_jax._methods.fronts.rows import Rows
 from swa_jax._methods.points import Box, Constraints, Linear, Point
 from swa_jax._methods.progress import Convergence, Patience, Progress, Trail
-from swa_jax._methods.protocol import Findings, Method, Task
-from swa_jax._methods.streams.method import Streams
+from swa_jax._methods.protocol import Findings, Method, Phased, Task
 from swa_jax._numerics import modes, noise
 from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked
 from swa_jax._run import state as states
 from swa_jax._run.state import State
+from swa_jax._search.streams import Streams
 
 _METHODS = {kind.__name__: kind for kind in (Adaptive, Streams, Classic, SteepestDescent)}
 
@@ -126,6 +126,8 @@ def of(state: State) -> dict[str, Any]:
 def phases(part: dict[str, Any]) -> tuple[str, ...]:
     """Return the names of the phases of this run, in the order of their numbers."""
     method = _method(part["origin"])
+    if not isinstance(method, Phased):
+        return ()
     if part["findings"]["optimizer"] is not None:
         method = dataclasses.replace(method, downstream=optax.identity())  # pyright: ignore[reportArgumentType]
     return states.Course(method, _task(part["origin"], part), 1).names

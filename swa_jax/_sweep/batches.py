@@ -1,5 +1,6 @@
 """A batch of runs, shared out among devices or threads. None talks to another in the loop."""
 
+import abc
 import dataclasses
 import functools
 import math
@@ -10,25 +11,21 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from swa_jax._checks import is_key, whole_number
-from swa_jax._methods.progress import NEVER
-from swa_jax._numerics import compiler, memory
-from swa_jax._problem.jaxprs import bytes_computed
-from swa_jax._run import code
-from swa_jax._run.options import footprint, task_of
+from swa_jax._api.solve import traced
+from swa_jax._checks import is_key
+from swa_jax._driver import code
+from swa_jax._driver.runs import RunAxis, Shared
+from swa_jax._driver.stepped import Stepped
+from swa_jax._driver.traced import in_slots
 from swa_jax._run.result import Result
-from swa_jax._run.solve import traced
-from swa_jax._sweep import cores, slots
-from swa_jax._sweep.runs import Inputs, Runs, with_key_data
+from swa_jax._search.protocol import Engine
+from swa_jax._sweep import cores, sizes
+from swa_jax._sweep.runs import Runs, with_key_data
+from swa_jax._xla import compiler
 
 AXIS = "runs"
-MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copies of its state.
-# A CPU gains nothing from a batch beyond its cache, and all runs of a batch wait for the slowest.
-CPU_BATCH_BYTES = 2**24
 # A run that evaluates so many points and numbers at once fills its kernels by itself.
 WIDE_POINTS, WIDE_NUMBERS = 64, 2**12
-CPU_SLOT_NUMBERS = 2**11  # The variables of all slots together, for whose state the cache has room.
-GPU_SLOTS = 2**14  # A guess at the small runs that it takes to fill a GPU.
 PARTS_PER_THREAD = 8  # Of runs that go in turn, so that the threads end at about the same time.
 
 
@@ -73,98 +70,39 @@ def _place(mesh: Mesh, array: Any, spec: P) -> Any:
     return jax.make_array_from_single_device_arrays(array.shape, sharding, parts)
 
 
-def _points_at_once(runs: Runs) -> int:
-    """The most that one run evaluates."""
-    _, objective, method, options = runs.first
-    phases = method.schedule(task_of(objective, method, options.weights, options.spread)).phases
-    return max(phase.size for phase in phases.values())
-
-
-def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
-    """The runs in a batch: as many as are `wanted`, or else as suit the devices' memory."""
-    device, (_, objective, method, options) = mesh.local_devices[0], runs.first
-    rows = 0 if options.weights is None else len(options.weights)
-    state = footprint(objective, method, rows, options.minima)
-    sharers = len(mesh.local_devices) if device.platform == "cpu" else 1
-    available = memory.capacity(device) // sharers
-    if wanted is None:
-        values = _points_at_once(runs) * math.prod(objective.signature.values)
-        each = state + values * bytes_computed(objective.program.jaxpr)
-        most = MEMORY_SHARE * available // each
-        if device.platform == "cpu":
-            most = min(most, cores.threads(runs, mesh) * max(CPU_BATCH_BYTES // state, 1))
-        batches = math.ceil(runs.count / (max(most, 1) * mesh.size))
-        return math.ceil(runs.count / (batches * mesh.size)) * mesh.size
-    share = math.ceil(min(whole_number("batch_size", wanted, least=1), runs.count) / mesh.size)
-    memory.require(share * state, f"batch_size = {wanted}", "Lower it, or leave it out.", available)
-    return share * mesh.size
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Plan:
+class Plan:
+    """How each device solves its runs in one program."""
+
     mesh: Mesh
-    structure: Any  # Of the inputs of a run.
-    in_turn: bool = False  # A device solves its runs one after another, and not side by side.
-    slots: int = 0  # Or it solves so many at a time, and refills their slots.
-    lanes: bool = False  # The arrays of those have the batch last.
+    in_turn: bool = False  # One after another, and not side by side.
+    slots: RunAxis | None = None  # Those of the engine, which are refilled.
 
 
-def _is_uneven(runs: Runs) -> bool:
-    """Whether the runs may end at very different times."""
-    options = runs.stacked.options
-    limited = [
-        np.min(each) < NEVER
-        for each in (options.patience, options.confirmations)
-        if each is not None
-    ]
-    return bool(any(limited) or np.max(options.target) > -np.inf or np.ptp(options.max_evals) > 0)
-
-
-def plan_for(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[_Plan, int]:
+def plan_for(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[Plan, int]:
     """Return how a device solves its runs, and how many of a batch one call takes."""
-    plan, on_cpu = _Plan(mesh, jax.tree.structure(runs.stacked)), mesh.devices[0].platform == "cpu"
-    share, uneven = math.ceil(size / (mesh.size * threads)), _is_uneven(runs)
-    points = _points_at_once(runs)
-    numbers = points * runs.first.objective.size
-    if runs.first.method.round_ticks:
-        if on_cpu and not uneven:  # No slot is refilled, so a call may as well fit in the cache.
-            calls = math.ceil(share / max(CPU_SLOT_NUMBERS // numbers, 1))
-            share = math.ceil(share / calls)
-        # The last runs leave the other slots idle, and each tick has a fixed cost. On a CPU the sum
-        # of both is least near this root. A GPU's fixed cost is far higher.
-        fewer = math.isqrt(share) // 3 if on_cpu else min(share, max(share // 8, GPU_SLOTS))
-        slots = max(fewer, 1) if uneven else share
-        lanes = on_cpu and slots > runs.first.objective.size
-        return dataclasses.replace(plan, slots=slots, lanes=lanes), share * mesh.size
+    on_cpu, share = mesh.devices[0].platform == "cpu", math.ceil(size / (mesh.size * threads))
+    if isinstance(runs.first.method, Engine):
+        return Plan(mesh, slots=sizes.fused_slots(runs, share, on_cpu)), share * mesh.size
     # Under vmap each loop copies its state, and all runs last as long as the slowest. A share of
     # one run gains nothing for that. On a CPU nor do wide runs, or uneven ones.
-    wide = points >= WIDE_POINTS and numbers >= WIDE_NUMBERS
-    in_turn = share == 1 or ((uneven or wide) and on_cpu)
+    points = sizes.points_at_once(runs)
+    wide = points >= WIDE_POINTS and points * runs.first.objective.size >= WIDE_NUMBERS
+    in_turn = share == 1 or ((sizes.is_uneven(runs) or wide) and on_cpu)
     parts = threads * (PARTS_PER_THREAD if in_turn and threads > 1 else 1)
-    return dataclasses.replace(plan, in_turn=in_turn), math.ceil(size / parts)
+    return Plan(mesh, in_turn=in_turn), math.ceil(size / parts)
 
 
-def shared_and_own(runs: Runs) -> tuple[list[Any], list[Any]]:
-    """Return the leaves of the inputs that all runs share, and those that have a row for each."""
-    pairs = zip(jax.tree.leaves(runs.stacked), jax.tree.leaves(runs.first), strict=True)
-    leaves = [(None, a) if np.ndim(a) > np.ndim(b) else (a, None) for a, b in pairs]
-    return [shared for shared, _ in leaves], [own for _, own in leaves]
+def solve_batch(plan: Plan, shared: Shared, own: list[Any]) -> Result:
+    """Return the results of the runs whose inputs differ in these leaves."""
 
+    def one(shared: Shared, own: list[Any]) -> Result:
+        return traced(*shared.joined(own))
 
-def solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
-    """Each leaf of the inputs is in one of the two lists, and None in the other."""
-
-    def assemble(shared: list[Any], own: list[Any]) -> Inputs:
-        leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
-        return jax.tree.unflatten(plan.structure, leaves)
-
-    def one(shared: list[Any], own: list[Any]) -> Result:
-        return traced(*assemble(shared, own))
-
-    def shard(shared: list[Any], own: list[Any]) -> Result:
-        if plan.slots:
-            return slots.solve(assemble, shared, own, plan.slots, plan.lanes)
+    def shard(shared: Shared, own: list[Any]) -> Result:
+        if plan.slots is not None:
+            return in_slots(plan.slots, shared, own)
         if plan.in_turn:
             return jax.lax.map(functools.partial(one, shared), own)
         return jax.vmap(one, in_axes=(None, 0))(shared, own)
@@ -173,22 +111,76 @@ def solve_batch(plan: _Plan, shared: list[Any], own: list[Any]) -> Result:
     return jax.shard_map(shard, mesh=plan.mesh, check_vma=False, **specs)(shared, own)
 
 
-class Batches:
-    """Solves the runs of a sweep, `size` at a time, with one compilation."""
+class Batches(abc.ABC):
+    """Solves the runs of a sweep, `size` at a time."""
 
     def __init__(self, runs: Runs, mesh: Mesh, size: int) -> None:
         self.runs, self.mesh, self.size = runs, mesh, size
-        shared, self._own = shared_and_own(runs)
+
+    @functools.cached_property
+    def threads(self) -> int:
+        return min(cores.threads(self.runs, self.mesh), self.size)
+
+    @staticmethod
+    def of(runs: Runs, mesh: Mesh, size: int) -> "Batches":
+        """Step the engine from Python on one CPU device. Anything else is fused."""
+        _, objective, method, _ = runs.first
+        on_one_cpu = mesh.size == 1 and mesh.devices[0].platform == "cpu"
+        # A fit that goes without Jacobians needs its objective again for its error bars.
+        needs_objective = objective.signature.residuals and not objective.signature.linear
+        steps = on_one_cpu and isinstance(method, Engine) and not needs_objective
+        return (SteppedBatches if steps else FusedBatches)(runs, mesh, size)
+
+    def solve(self, start: int) -> Result:
+        """Return the results of the batch that begins at this run, in NumPy."""
+        end = min(start + self.size, self.runs.count)
+        parts = self._parts(start, end)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: end - start], *parts)
+
+    @abc.abstractmethod
+    def _parts(self, start: int, end: int) -> list[Result]:
+        """Return the results of these runs in order. The last part may hold further ones."""
+
+
+class SteppedBatches(Batches):
+    """Only the objective is compiled, and its code serves any number of runs."""
+
+    @functools.cached_property
+    def _stepped(self) -> Stepped:
+        slots = sizes.cpu_slots(self.runs, self.size)
+        return Stepped(self.runs.stacked, self.runs.first, slots)
+
+    def _parts(self, start: int, end: int) -> list[Result]:
+        stepped = self._stepped
+        share = slots = stepped.runs.size
+        if end - start <= slots:
+            return [stepped.solve(start, end)]
+        if sizes.is_uneven(self.runs) and slots > 1:  # Each thread refills slots of its own.
+            pools = max(min((end - start) // (sizes.RUNS_PER_SLOT * slots), self.threads), 1)
+            share *= math.ceil((end - start) / (slots * pools))
+        ranges = [(first, min(first + share, end)) for first in range(start, end, share)]
+        threads = min(self.threads, len(ranges))
+        return cores.in_threads(
+            lambda each: stepped.solve(*each), ranges, threads, stepped.cancelled
+        )
+
+
+class FusedBatches(Batches):
+    """One program, with the objective in it, solves each part of a batch."""
+
+    def __init__(self, runs: Runs, mesh: Mesh, size: int) -> None:
+        super().__init__(runs, mesh, size)
+        shared, self._own = Shared.split(runs.stacked, runs.first)
         self._shared = jax.tree.map(lambda leaf: _place(mesh, leaf, P()), shared)
-        self.threads = min(cores.threads(runs, mesh), size)
         self._plan, self._part = plan_for(runs, mesh, size, self.threads)
-        flags = compiler.for_whole_run(runs.first.objective.size, self._plan.lanes)
+        in_lanes = self._plan.slots is not None and self._plan.slots.lanes
+        flags = compiler.for_whole_run(runs.first.objective.size, in_lanes)
         self.function: Any = code.jitted(solve_batch, *self.arguments(0), **flags)
 
     def arguments(self, start: int) -> tuple[Any, ...]:
         """Of `function`, for the part that begins at this run. The last is filled with repeats."""
         index = np.minimum(np.arange(start, start + self._part), self.runs.count - 1)
-        own = jax.tree.map(lambda leaf: _place(self.mesh, leaf[index], P(AXIS)), self._own)
+        own = [_place(self.mesh, leaf[index], P(AXIS)) for leaf in self._own]
         return self._plan, self._shared, own
 
     @functools.cached_property
@@ -197,12 +189,11 @@ class Batches:
         with jax.default_device(self.mesh.local_devices[0]):  # For which to trace.
             return self.function.lower(*self.arguments(0)).compile()
 
-    def solve(self, start: int) -> Result:
-        end, compiled = min(start + self.size, self.runs.count), self.compiled
+    def _parts(self, start: int, end: int) -> list[Result]:
+        compiled = self.compiled
 
         def solve_part(arguments: tuple[Any, ...]) -> Result:
             return gather(self.mesh, jax.block_until_ready(compiled(*arguments)))
 
         given = [self.arguments(first) for first in range(start, end, self._part)]
-        parts = cores.in_threads(solve_part, given, self.threads)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: end - start], *parts)
+        return cores.in_threads(solve_part, given, self.threads)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 from typing import Any
 
 from jax.sharding import Mesh
 
+from swa_jax._driver.code import with_settings
 from swa_jax._numerics.cores import available
 from swa_jax._numerics.modes import own_modes
-from swa_jax._run.code import with_settings
 from swa_jax._sweep.runs import Runs
 
 MOST_THREADS = 32  # OpenBLAS has buffers for a limited number of callers.
@@ -23,9 +24,16 @@ def threads(runs: Runs, mesh: Mesh) -> int:
     return count if count > 1 and not runs.first.objective.program.calls_out else 1
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any], count: int) -> list[Any]:
-    """After an error or Ctrl-C, no further item is begun."""
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], count: int, stop: Event | None = None
+) -> list[Any]:
+    """After an error or Ctrl-C, no further item is begun, and `stop` tells those that have."""
     if count == 1:
         return list(map(function, items))
     with ThreadPoolExecutor(count, "swa-jax-sweep") as pool:
-        return list(pool.map(with_settings(own_modes()(function)), items))
+        try:
+            return list(pool.map(with_settings(own_modes()(function)), items))
+        except BaseException:
+            if stop is not None:
+                stop.set()
+            raise

@@ -11,20 +11,21 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from swa_jax._adaptive.method import Adaptive
 from swa_jax._checks import check_flag, names_its_options
-from swa_jax._methods.adaptive.method import Adaptive
+from swa_jax._driver.display import Bar
 from swa_jax._methods.protocol import Method
 from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes, without_mesh
 from swa_jax._problem.problem import Problem
-from swa_jax._run.display import Bar
 from swa_jax._run.result import Result, Status, with_warnings
 from swa_jax._storage.files import PathLike
-from swa_jax._sweep.batches import Batches, choose_size, exchange, line_up
+from swa_jax._sweep.batches import Batches, exchange, line_up
 from swa_jax._sweep.checkpoint import Checkpoint
 from swa_jax._sweep.identity import identify
 from swa_jax._sweep.migration import was_adaptive
 from swa_jax._sweep.runs import Runs, check_runs, refuse_tracing
+from swa_jax._sweep.sizes import choose_size
 
 
 @names_its_options
@@ -115,7 +116,7 @@ def solve_all(runs: Runs, mesh: Mesh, batch_size: Any, path: Any, progress: bool
         store.batch_size = size
         store.check_writable()
 
-    batches = Batches(runs, mesh, size)
+    batches = Batches.of(runs, mesh, size)
     with contextlib.closing(Bar("run")) as bar:
         while True:
             if progress:

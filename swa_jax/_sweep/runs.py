@@ -3,18 +3,19 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from swa_jax._api.solve import under_trace
 from swa_jax._checks import is_key
-from swa_jax._methods.protocol import Method
 from swa_jax._problem.bounds import as_numbers
-from swa_jax._problem.objective import Objective, flatten
+from swa_jax._problem.objective import flatten
 from swa_jax._problem.problem import Problem, check_problem
 from swa_jax._run.options import (
+    Inputs,
     Options,
     check_method,
     check_options,
@@ -22,16 +23,8 @@ from swa_jax._run.options import (
     refuse_external,
     typed_keys,
 )
-from swa_jax._run.solve import under_trace
 from swa_jax._sweep.rows import own_starts, with_own_bounds
 from swa_jax._sweep.stacks import first_row
-
-
-class Inputs(NamedTuple):
-    words: Any  # The data of its key.
-    objective: Objective
-    method: Method
-    options: Options
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,33 +7,35 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swa_jax._methods import nesting
-from swa_jax._methods.adaptive.explorers.coordinates import Coordinates
-from swa_jax._methods.adaptive.explorers.explorer import Context
-from swa_jax._methods.adaptive.explorers.regression import Regression
-from swa_jax._methods.adaptive.fronts import blending, spread
-from swa_jax._methods.adaptive.policy import STALL, Thorough
-from swa_jax._methods.adaptive.summary import Summary
-from swa_jax._methods.bandit import RECENT, WIN, Bandit, fading
+from swa_jax._adaptive import nesting
+from swa_jax._adaptive.bandit import RECENT, WIN, Bandit, fading
+from swa_jax._adaptive.explorers.coordinates import Coordinates
+from swa_jax._adaptive.explorers.explorer import Context
+from swa_jax._adaptive.explorers.regression import Regression
+from swa_jax._adaptive.fronts import blending, spread
+from swa_jax._adaptive.moves.hop import Hop
+from swa_jax._adaptive.moves.move import START, Ends, Report
+from swa_jax._adaptive.moves.portfolio import HEAD_START, Portfolio, for_adaptive
+from swa_jax._adaptive.moves.probe import Probe
+from swa_jax._adaptive.moves.redraw import Redraw
+from swa_jax._adaptive.moves.start import Start
+from swa_jax._adaptive.moves.swap import Swap
+from swa_jax._adaptive.moves.walk import PATIENCE, Walk
+from swa_jax._adaptive.policy import STALL, Thorough
+from swa_jax._adaptive.streams import jobs
+from swa_jax._adaptive.streams import state as ticking
+from swa_jax._adaptive.streams.state import Job
+from swa_jax._adaptive.summary import Summary
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.local import solver
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.models import cma, funnel, metric, samples
-from swa_jax._methods.moves.hop import Hop
-from swa_jax._methods.moves.move import START, Ends, Report, Situation
-from swa_jax._methods.moves.portfolio import FOR_STREAMS, HEAD_START, Portfolio, for_adaptive
-from swa_jax._methods.moves.probe import Probe
-from swa_jax._methods.moves.redraw import Redraw
-from swa_jax._methods.moves.start import Start, uniform_points
-from swa_jax._methods.moves.swap import Swap
-from swa_jax._methods.moves.walk import PATIENCE, Walk
 from swa_jax._methods.points import Box, Point, reflect
 from swa_jax._methods.progress import NEVER, best_of, unspent
 from swa_jax._methods.protocol import Task
-from swa_jax._methods.streams import jobs
-from swa_jax._methods.streams import state as ticking
-from swa_jax._methods.streams.state import Job
 from swa_jax._numerics import noise
+from swa_jax._search.moves.move import Situation
+from swa_jax._search.tuning import Tuning
 
 SEED = np.uint32([7, 11])
 USUAL = for_adaptive(whole=False, several=False)
@@ -177,14 +179,15 @@ def test_cma_es_learns_a_stretched_bowl_from_ranks(n):
 
 
 def situation(streams, n):
-    return Situation(box(n), jnp.full((streams, n), 0.5), noise.bits(SEED, (streams, n)), SEED)
+    task = Task(box(n), None, 2e-16, wide=False)
+    return Situation.of(task, Tuning(), jnp.full(n, np.inf), jnp.full(n, 0.5), SEED, streams)
 
 
 def test_each_move_lands_as_its_name_says():
     given = situation(2_000, 6)
 
     def landings(move):
-        return jax.jit(lambda move, given: move.propose(given).x)(move, given)
+        return jax.jit(lambda move: move.propose(given).x)(move)
 
     assert np.all(np.sum(landings(Probe()) != 0.5, axis=1) == 1)
     assert np.sum(landings(Redraw()) != 0.5, axis=1).mean() == pytest.approx(1 + 5 / 6, abs=0.1)
@@ -203,12 +206,12 @@ def test_a_walk_keeps_only_lower_minima_and_begins_again_when_it_has_stalled():
     number = USUAL.index(Walk)
     learn = jax.jit(lambda walk, report: walk.learn(report.of(number)))
     walk = Walk.init(jnp.zeros((1, 1)))
-    assert walk.propose(situation(1, 1)).x == uniform_points(situation(1, 1))
+    assert walk.propose(situation(1, 1)).x == situation(1, 1).uniform_points()
     for move, x, fun in (START, 1.0, 5.0), (number, 2.0, 3.0), (number, 4.0, 4.0):
         walk = learn(walk, report(move, x, fun))
-    assert (walk.x, walk.fun) == (2, 3) and walk.propose(situation(1, 1)).x != uniform_points(
-        situation(1, 1)
-    )
+    assert (walk.x, walk.fun) == (2, 3) and walk.propose(situation(1, 1)).x != situation(
+        1, 1
+    ).uniform_points()
     for _ in range(PATIENCE):
         walk = learn(walk, report(number, 4.0, 4.0))
     assert learn(walk, report(number, -3.0, 9.0)).x == -3
@@ -321,7 +324,8 @@ def test_a_descent_is_stopped_as_it_falls_back_to_its_bar_and_else_reaches_the_b
     assert (abs(descent.x[0]) < 1e-2) == (bar > 1)
 
 
-MOVES = [Start, Redraw, Hop]  # Those that can learn without the landings.
+WEIGHTS = {Start: 6.0, Redraw: 1.0, Hop: 0.5}
+MOVES = list(WEIGHTS)
 
 
 def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
@@ -335,7 +339,7 @@ def test_a_move_that_wins_is_chosen_more_often_and_no_move_is_starved():
     def choices(bandit):
         moves = Portfolio.init(MOVES, given.origin)._replace(bandit=bandit)
         return np.bincount(
-            jax.jit(lambda moves: moves.propose(given, FOR_STREAMS))(moves)[0], minlength=3
+            jax.jit(lambda moves: moves.propose(given, WEIGHTS))(moves)[0], minlength=3
         )
 
     before, after = choices(fresh.bandit), choices(now.bandit)

@@ -37,7 +37,7 @@ def test_a_run_has_one_copy_of_the_objective_and_no_branch(key, n, residuals):
 
     names = list(equations(jax.make_jaxpr(run)(key)))
     assert names.count("erf") == 1 and "cond" not in names
-    assert names.count("while") == 1
+    assert names.count("while") == 2  # Over the rounds, and over the ticks of one.
 
 
 def chosen(key, task, **options):

@@ -13,9 +13,10 @@ import numpy as np
 import pytest
 
 import swa_jax as swa
-from swa_jax._methods.adaptive.fronts.spread import representatives
+from swa_jax._adaptive.fronts.spread import representatives
+from swa_jax._api import resuming
+from swa_jax._driver import code
 from swa_jax._problem.objective import flatten
-from swa_jax._run import code, resuming
 from swa_jax._sweep import migration
 from swa_jax._sweep.runs import check_runs
 

@@ -16,8 +16,8 @@ import jax
 import pytest
 
 import swa_jax as swa
+from swa_jax._driver import code, disk
 from swa_jax._numerics import memory
-from swa_jax._run import code, disk
 
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, swa_jax as swa

@@ -11,10 +11,10 @@ import pytest
 from support import METHODS, Spy, every_method, one_and_two, options, problem, slow_if, solve
 
 import swa_jax as swa
+from swa_jax._api import solve as solving
+from swa_jax._driver import stepping, stepwise
 from swa_jax._methods.points import Box
 from swa_jax._methods.protocol import Task
-from swa_jax._run import solve as solving
-from swa_jax._run import stepwise
 from swa_jax._run.state import Course
 
 ADAM = swa.Classic(population_size=6, downstream=optax.adam(0.1))
@@ -74,7 +74,7 @@ def test_the_arguments_alone_choose_the_driver(key, monkeypatch):
         return caught.value.args[0]
 
     monkeypatch.setattr(solving, "_in_chunks", lambda *_: {}["fused"])
-    monkeypatch.setattr(solving, "begin_stepwise", lambda *_: {}["stepwise"])
+    monkeypatch.setattr(stepping, "begin", lambda *_: {}["stepwise"])
     assert driver() == driver(ADAM) == driver(max_evals=1e9, fused=False) == "stepwise"
     assert (
         driver(max_evals=1e9, max_seconds=9) == driver(max_evals=1e9, callback=print) == "stepwise"

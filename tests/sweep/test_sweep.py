@@ -16,8 +16,9 @@ from sweeping import CENTRES, COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
 from swa_jax._numerics import memory as _memory
-from swa_jax._sweep.batches import Batches, choose_size, line_up
+from swa_jax._sweep.batches import FusedBatches, line_up
 from swa_jax._sweep.runs import check_runs
+from swa_jax._sweep.sizes import choose_size
 
 
 def assert_same(results, expected):
@@ -92,7 +93,7 @@ def runs_of(count, task):
 @slow_if(lambda m: m == 2)
 def test_a_sharded_batch_lowers_for_cuda_without_communication(m):
     mesh = line_up(jax.make_mesh((2,), ("runs",)))
-    batches = Batches(runs_of(4, support.problem(m, dtype="float32")), mesh, 4)
+    batches = FusedBatches(runs_of(4, support.problem(m, dtype="float32")), mesh, 4)
     traced = batches.function.trace(*batches.arguments(0))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "num_partitions = 2" in text and "stablehlo.while" in text

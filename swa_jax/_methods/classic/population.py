@@ -24,8 +24,8 @@ from swa_jax._methods.protocol import (
     Batch,
     Findings,
     Found,
-    Method,
     Phase,
+    Phased,
     Schedule,
     Task,
     Then,
@@ -58,7 +58,7 @@ def gather(seed: Array, members: Point, flow: Any, kept: Kept | None, weights: A
     return Population(seed, members, flow, members, None, kept, scale, answer, work)
 
 
-class PopulationMethod(Method):
+class PopulationMethod(Phased):
     population_size: int
 
     def footprint(self, task: Task, m: int, rows: int) -> int:

@@ -26,8 +26,8 @@ from swa_jax._numerics.arrays import (
     rounding,
     small_product,
 )
-from swa_jax._numerics.control import short_loop
 from swa_jax._numerics.gram_schmidt import damped_solution
+from swa_jax._xla.control import short_loop
 
 # On hard fits, more passes than these save no evaluations. The fewer cost a tenth more.
 THOROUGH, QUICK = 6, 2

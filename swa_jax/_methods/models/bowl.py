@@ -1,95 +1,80 @@
 """A bowl fitted to samples: the landscape without its ripples.
 
-The fit is brought up to date with each sample, so it needs no factorisation. Points are given in
-the unit box, measured from its centre.
+It keeps only running sums. Points are given in the unit box, measured from its centre.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._numerics.arrays import (
     choose,
+    contract,
     count,
     divide,
     finite_or_zero,
     peak,
-    rows,
-    small_product,
 )
+from swa_jax._numerics.factors import gauss_jordan
 
 # Values locate the bottom from far fewer samples than gradients do, but need more samples than
 # variables, and n^2 work for each.
 MAX_BY_VALUES = 64
-PRIOR_VARIANCE = 1e3  # Large enough to bias nothing, and small enough for float32 to subtract from.
-AT_ONCE = 8  # The most values that a tick adds, since they go in one after another.
+RIDGE = 1e-3  # It biases nothing, but makes up for a fixed variable or for too few samples.
 # The share of the values' variance that is left unexplained by a clear bowl, and by none.
 CLEAR_BOWL, NO_BOWL = 0.2, 0.6
 SIGNIFICANT = 4.0  # Standard errors by which the gradients must show an upward curve.
 
 
 class ByValues(NamedTuple):
-    """Recursive least squares of the values on 1, z and |z|^2."""
+    """Least squares of the values on 1, z and |z|^2, through the normal equations."""
 
-    samples: Array
-    level: Array  # Values are measured from the first, to keep their digits.
-    inverse: Array  # Of the Gram matrix of those n + 2 terms.
-    weights: Array
-    misfit: Array  # The length of the residuals,
-    mean: Array
-    spread: Array  # and of the values' deviations from their mean.
+    level: Array  # Values are measured from here, to keep their digits,
+    unit: Array  # and in this unit, so that their squares stay in range.
+    gram: Array  # Of the columns 1, z, |z|^2 and the value.
 
     @staticmethod
     def empty(x: Array) -> "ByValues":
-        zero, size = jnp.zeros((), x.dtype), len(x) + 2
-        inverse = PRIOR_VARIANCE * jnp.eye(size, dtype=x.dtype)
-        return ByValues(zero, zero, inverse, jnp.zeros(size, x.dtype), zero, zero, zero)
+        zero = jnp.zeros((), x.dtype)
+        return ByValues(zero, zero, jnp.zeros((len(x) + 3, len(x) + 3), x.dtype))
+
+    @property
+    def samples(self) -> Array:
+        return self.gram[0, 0]
 
     @property
     def needed(self) -> int:
         """The samples before the fit can be judged."""
-        return 2 * len(self.weights) + 2
+        return 2 * len(self.gram)
 
-    def at_once(self, count: int) -> int:
-        """Return how many rows of a batch it reads. Each takes its own kernels."""
-        return min(count, AT_ONCE)
-
-    def with_samples(self, z: Array, fun: Array, slope: Array, now: Array) -> "ByValues":
+    def with_samples(self, z: Array, fun: Array, slope: Array | None, now: Array) -> "ByValues":
         """Return the fit with those rows of a batch that are marked `now`."""
-        if len(z) == 1:
-            return self._with_sample(z[0], fun[0], now[0])
-        batch = rows((z, fun, now), slice(AT_ONCE))
-        return jax.lax.scan(lambda fit, one: (fit._with_sample(*one), None), self, batch)[0]
-
-    def _with_sample(self, z: Array, fun: Array, now: Array) -> "ByValues":
         now &= jnp.isfinite(fun)
-        level = jnp.where(now & (self.samples == 0), fun, self.level)
-        fun, samples = jnp.where(now, fun - level, 0), self.samples + now
-        square = jnp.sum(z * z) - len(z) / 12
-        terms = jnp.where(now, jnp.concatenate([jnp.ones(1, z.dtype), z, square[None]]), 0)
-        pull = small_product(self.inverse, terms)
-        shrink = jax.lax.rsqrt(1 + jnp.sum(pull * terms))
-        pull, error = shrink * pull, shrink * (fun - jnp.sum(self.weights * terms))
-        deviation = jnp.where(now, fun - self.mean, 0)
-        share = 1 / jnp.maximum(samples, 1)
-        return ByValues(
-            samples,
-            level,
-            self.inverse - pull[:, None] * pull[None],
-            self.weights + error * pull,
-            _hypot(self.misfit, error),
-            self.mean + share * deviation,
-            _hypot(self.spread, jnp.sqrt(1 - share) * deviation),
-        )
+        lowest = finite_or_zero(jnp.min(jnp.where(now, fun, jnp.inf)))
+        level = jnp.where(self.samples == 0, lowest, self.level)
+        fun = jnp.where(now, fun - level, 0)
+        unit = jnp.maximum(self.unit, peak(fun))
+        square = jnp.sum(z * z, axis=1) - z.shape[1] / 12
+        columns = jnp.vstack([jnp.ones_like(fun), z.T, square, divide(fun, unit)])
+        columns = jnp.where(now[None], columns, 0)
+        is_value = jnp.arange(len(columns)) == len(columns) - 1
+        change = jnp.where(is_value, divide(self.unit, unit), 1)
+        gram = change[:, None] * self.gram * change[None] + contract("ik,jk->ij", columns, columns)
+        return ByValues(level, unit, gram)
 
     def bottom(self) -> tuple[Array, Array]:
         """Return the lowest point, and from 0 to 1 how clearly the samples show a bowl."""
-        bend, spare = self.weights[-1], self.samples - len(self.weights)
-        unexplained = (self.misfit / self.spread) ** 2 * self.samples / spare
+        gram, terms = self.gram, len(self.gram) - 1
+        ridge = RIDGE + 30 * jnp.finfo(gram.dtype).eps * self.samples
+        own = jnp.eye(terms + 1, dtype=bool) & (jnp.arange(terms + 1) < terms)[None]
+        # Once the terms are eliminated, the last column holds their weights and then the misfit.
+        last = gauss_jordan(jnp.where(own, gram + ridge, gram), terms)[:, -1]
+        bend, misfit = last[-2], last[-1]
+        spread = gram[-1, -1] - gram[0, -1] ** 2 / self.samples
+        unexplained = misfit / spread * self.samples / (self.samples - terms)
         trust = jnp.minimum((NO_BOWL - unexplained) / (NO_BOWL - CLEAR_BOWL), 1)
-        return self.weights[1:-1] / (-2 * bend), jnp.where((bend > 0) & (trust > 0), trust, 0)
+        return last[1:-2] / (-2 * bend), jnp.where((bend > 0) & (trust > 0), trust, 0)
 
 
 class ByGradients(NamedTuple):
@@ -112,12 +97,9 @@ class ByGradients(NamedTuple):
         """The samples before the fit can be judged."""
         return 16
 
-    def at_once(self, count: int) -> int:
-        """Return how many rows of a batch it reads."""
-        return count
-
-    def with_samples(self, z: Array, fun: Array, slope: Array, now: Array) -> "ByGradients":
+    def with_samples(self, z: Array, fun: Array, slope: Array | None, now: Array) -> "ByGradients":
         """Return the fit with those rows of a batch that are marked `now`."""
+        assert slope is not None
         now &= jnp.isfinite(fun)
         weight, slope = choose(now, (1 - 4 * z * z, slope), (0, 0))
         unit = jnp.where(self.unit == 0, peak(slope.ravel()), self.unit)
@@ -156,12 +138,10 @@ def fit_slopes(means: Array, samples: Array) -> SlopeFit:
 Bowl = ByValues | ByGradients
 
 
+def needs_gradients(n: int) -> bool:
+    return n > MAX_BY_VALUES
+
+
 def empty(x: Array) -> Bowl:
     """Return the fit that suits points like x, before any sample."""
-    return (ByValues if len(x) <= MAX_BY_VALUES else ByGradients).empty(x)
-
-
-def _hypot(a: Array, b: Array) -> Array:
-    """Return sqrt(a^2 + b^2) for a >= 0, in fewer operations than `jnp.hypot` takes."""
-    size = a + jnp.abs(b)
-    return size * jnp.sqrt(1 - 2 * finite_or_zero(a / size * (jnp.abs(b) / size)))
+    return (ByGradients if needs_gradients(len(x)) else ByValues).empty(x)

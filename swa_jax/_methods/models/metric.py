@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._numerics.arrays import choose, contract, divide, length
-from swa_jax._numerics.control import when
 from swa_jax._numerics.factors import cholesky, eigen
+from swa_jax._xla.control import when
 
 # The mean square of the correlations must be this many times what chance gives, and this much more.
 # Less is not worth the samples that a change discards, and more misses a stretch in many variables.

@@ -1,0 +1,1 @@
+"""The calls with which a user solves one problem."""

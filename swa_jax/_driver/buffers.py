@@ -1,0 +1,137 @@
+"""A run as a short list of buffers, which is what the parts of the driver pass to each other.
+
+A call from Python costs time for each array that it passes, and a compiled loop a kernel for each
+that it copies. So the small arrays that change together are packed together.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from swa_jax._methods.protocol import Batch, Task
+from swa_jax._numerics.arrays import take_row
+from swa_jax._run.state import State
+from swa_jax._search.protocol import Engine, Search
+from swa_jax._xla.packing import Packing
+
+Buffers = list[Any]
+BATCH = 2  # The first buffers hold the batch.
+
+
+class Run(NamedTuple):
+    """All that a tick and a review read."""
+
+    state: State
+    task: Task  # It lacks what only the user's code needs.
+    settings: list[Any]  # The leaves of the method.
+
+    @staticmethod
+    def of(state: State, task: Task, method: Engine) -> "Run":
+        plain = dataclasses.replace(task, layout=None, units=None)
+        return Run(state, plain, jax.tree.leaves(method))
+
+
+class Groups(NamedTuple):
+    """The parts of a run, by when they change."""
+
+    x: Any  # The batch is passed to the objective, so its arrays stay whole.
+    wanted: Any
+    ticked: Any  # What each tick changes.
+    rest: Any
+    offers: Any  # These have a row for each tick,
+    log: Any  # and so do these.
+
+    @staticmethod
+    def of(run: Run) -> "Groups":
+        state, search = run.state, run.state._search
+        rest = dataclasses.replace(state, done=None, _progress=None, _search=search.memory)
+        return Groups(
+            x=search.batch.x,
+            wanted=search.batch.wanted,
+            ticked=(state.done, state._progress, search.core),
+            rest=run._replace(state=rest),
+            offers=search.offers,
+            log=search.log,
+        )
+
+    def joined(self) -> Run:
+        (done, progress, core), rest = self.ticked, self.rest.state
+        search = Search(Batch(self.x, self.wanted), core, self.offers, self.log, rest._search)
+        state = dataclasses.replace(rest, done=done, _progress=progress, _search=search)
+        return self.rest._replace(state=state)
+
+
+def batch_of(buffers: Buffers) -> Batch:
+    return Batch(*buffers[:BATCH])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each array of a run lies in its buffers. It works on traced arrays and on NumPy's."""
+
+    structures: tuple[Any, ...]  # Of each of the `Groups`,
+    shapes: tuple[tuple[jax.ShapeDtypeStruct, ...], ...]  # and those of its leaves.
+
+    @staticmethod
+    def of(run: Run) -> "Layout":
+        leaves, structures = zip(*map(jax.tree.flatten, Groups.of(run)), strict=True)
+        shapes = (tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in leaves)
+        return Layout(structures, tuple(shapes))
+
+    @property
+    def ticks(self) -> int:
+        """Of a round."""
+        return Groups(*self.shapes).log[0].shape[0]
+
+    @functools.cached_property
+    def _packings(self) -> Groups:
+        shapes = Groups(*self.shapes)
+
+        def rows(leaves: Sequence[Any]) -> list[Any]:
+            return [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+
+        packed = shapes.ticked, shapes.rest, rows(shapes.offers), rows(shapes.log)
+        whole = (Packing(each, most=0) for each in (shapes.x, shapes.wanted))
+        return Groups(*whole, *(Packing(each, flags=shapes.x[0].dtype) for each in packed))
+
+    @functools.cached_property
+    def _places(self) -> Groups:
+        ends = [0, *itertools.accumulate(len(each.shapes()) for each in self._packings)]
+        return Groups(*itertools.starmap(slice, itertools.pairwise(ends)))
+
+    def pack(self, run: Run) -> Buffers:
+        groups = zip(self._packings, Groups.of(run), strict=True)
+        return [each for packing, group in groups for each in packing.pack(jax.tree.leaves(group))]
+
+    def unpack(self, buffers: Buffers) -> Run:
+        groups = zip(self.structures, self._packings, self._places, strict=True)
+        trees = (tree.unflatten(packing.unpack(buffers[at])) for tree, packing, at in groups)
+        return Groups(*trees).joined()
+
+    def repack(self, buffers: Buffers, old: Run, new: Run) -> Buffers:
+        """Return the buffers of the `old` run with the `new` one. One that is the same stays itself."""
+        groups = zip(self._packings, self._places, Groups.of(old), Groups.of(new), strict=True)
+        return [
+            each
+            for packing, at, before, after in groups
+            for each in packing.spliced(buffers[at], *map(jax.tree.leaves, (before, after)))
+        ]
+
+    def offer(self, buffers: Buffers, tick: Any) -> Any:
+        row = self._packings.offers.unpack(take_row(buffers[self._places.offers], tick))
+        return Groups(*self.structures).offers.unflatten(row)
+
+    def logged(self, buffers: Buffers, tick: Any, entry: Any) -> Buffers:
+        """Return the buffers with the entry of this tick in the log, which comes last in them."""
+        rows = self._packings.log.pack([leaf[None] for leaf in jax.tree.leaves(entry)])
+        index, at = tick.astype(jnp.uint32), self._places.log
+        pairs = zip(buffers[at], rows, strict=True)
+        return buffers[: at.start] + [
+            jax.lax.dynamic_update_slice_in_dim(*each, index, 0) for each in pairs
+        ]

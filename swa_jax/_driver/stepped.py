@@ -1,0 +1,117 @@
+"""A batch of runs that Python advances. Only their objective is compiled for them."""
+
+import dataclasses
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from swa_jax._driver import slots
+from swa_jax._driver.buffers import Buffers, batch_of
+from swa_jax._driver.evaluators import Evaluator
+from swa_jax._driver.report import presented
+from swa_jax._driver.routines import plainly_on, strong
+from swa_jax._driver.runs import RunAxis, Shared
+from swa_jax._driver.stored import Stored
+from swa_jax._numerics.arrays import rows
+from swa_jax._run.options import Inputs, task_of
+from swa_jax._run.result import Result
+from swa_jax._search.protocol import Engine
+from swa_jax._xla import inline
+
+
+class Cancelled(Exception):
+    """Another thread has failed, or the user has pressed Ctrl-C."""
+
+
+class Stepped:
+    """Solves any range of the runs of a sweep, in slots. Several threads may call it at once."""
+
+    def __init__(self, stacked: Inputs, first: Inputs, runs: RunAxis) -> None:
+        """`stacked` is like the inputs of the `first` run, with an axis for each leaf that differs."""
+        method, count = first.method, len(stacked.words)
+        assert isinstance(method, Engine)
+        self.runs, self.cancelled, device = runs, threading.Event(), inline.device()
+        self._objective, self._own = Shared.split(stacked.objective, first.objective)
+
+        def to_begin(inputs: Inputs) -> Any:
+            task = task_of(inputs.objective, inputs.method, None, False)
+            return jax.tree.map(strong, (inputs.words, task, inputs.method, inputs.options))
+
+        # Each run gets all of these, so that the code does not depend on which of them differ.
+        one = to_begin(first)
+        self._inputs = jax.tree.map(
+            lambda leaf, own: np.broadcast_to(leaf, (count, *own.shape)), to_begin(stacked), one
+        )
+        index, dtype = np.zeros(runs.size, int), first.objective.signature.fun_dtype
+        self._shared = jax.device_put(self._objective, device)
+        own, streams = self._taken(self._own, index), method.points_at_once(one[1])
+        self._evaluate = Evaluator(first.objective, self._shared, own, runs, streams, device)
+        self._stored = stored = Stored(runs, one[1], method, device)
+        shapes = stored.prepare_to_begin(*self._taken(self._inputs, index))
+        stored.prepare(*shapes, dtype, "tick", "review", "finish")
+
+    def _taken(self, tree: Any, index: np.ndarray) -> Any:
+        return self.runs.inward(rows(tree, index))
+
+    def solve(self, start: int, end: int) -> Result:
+        """Return the results of these runs, in NumPy."""
+        size = self.runs.size
+        numbers = np.arange(start, end + (start - end) % size)
+        index = np.minimum(numbers, end - 1)  # Repeats with no budget fill the last block.
+        words, task, method, options = rows(self._inputs, index)
+        options = dataclasses.replace(options, max_evals=options.max_evals * (numbers < end))
+        blocks = [slice(i, i + size) for i in range(0, len(index), size)]
+        with plainly_on(inline.device()), jax.transfer_guard("allow"):
+            begun = (
+                self._stored.begin(*self.runs.inward(rows((words, task, method, options), block)))
+                for block in blocks
+            )
+            buffers = self.runs.inward(self._joined(list(begun)))
+            ended = self.runs.outward(slots.solve(self, self._taken(self._own, index), buffers))
+            results = [self._stored.finish(self.runs.inward(rows(ended, each))) for each in blocks]
+        results = rows(self._joined(results), slice(end - start))
+        return presented(results, self._objective.joined(rows(self._own, slice(start, end))))
+
+    def _joined(self, blocks: list[Any]) -> Any:
+        """Return the arrays of all the blocks in NumPy, with the runs first."""
+        blocks = self.runs.outward(jax.tree.map(np.asarray, blocks))
+        return jax.tree.map(lambda *each: np.concatenate(each), *blocks)
+
+    # The rest makes it a `slots.Loop`.
+
+    def while_loop(
+        self, going: Callable[[Any], Any], work: Callable[[Any], Any], carry: Any, /
+    ) -> Any:
+        while going(carry):
+            carry = work(carry)
+        return carry
+
+    def rounds(self, own: list[Any], buffers: Buffers, enough: Any) -> Buffers:
+        stored, own = self._stored, jax.device_put(own)
+
+        def wanted() -> np.ndarray:
+            return np.asarray(batch_of(buffers).wanted)
+
+        while slots.are_done(self.runs, wanted()).sum() < enough:
+            if self.cancelled.is_set():
+                raise Cancelled
+            for tick in range(stored.layout.ticks):
+                buffers = stored.tick(buffers, tick, *self._evaluate(own, batch_of(buffers)))
+                if not wanted().any():
+                    break
+            buffers = stored.review(buffers, self._shared, own)
+        return list(map(np.asarray, buffers))
+
+    def copied(self, target: Any, to: Any, source: Any, origins: Any, mask: Any) -> Any:
+        to, origins = ((..., a[mask]) if self.runs.axis else a[mask] for a in (to, origins))
+
+        def copy(target: np.ndarray, source: np.ndarray) -> np.ndarray:
+            if target.shape[self.runs.axis] == self.runs.size:  # JAX may hold the slots' arrays.
+                target = np.array(target, order="C")
+            target[to] = source[origins]
+            return target
+
+        return jax.tree.map(copy, target, source)

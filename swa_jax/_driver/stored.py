@@ -1,0 +1,108 @@
+"""The parts of a run as compiled programs that Python calls. They come from the disk if they can."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from swa_jax._driver import code, parts
+from swa_jax._driver.buffers import BATCH, Buffers, Layout, batch_of
+from swa_jax._driver.parts import Parts
+from swa_jax._driver.routines import Recipe, Routines, put_on, routines_for, shapes_of, strong
+from swa_jax._driver.runs import RunAxis, Shared
+from swa_jax._methods.protocol import Task
+from swa_jax._run.result import Result
+from swa_jax._search.protocol import Engine
+from swa_jax._xla.compiler import Effort, suits_haste
+
+
+class Stored:
+    """The programs for one batch of runs. `prepare` must come before any but `begin`."""
+
+    layout: Layout
+
+    def __init__(self, runs: RunAxis, task: Task, method: Engine, device: Any) -> None:
+        """The `task` and the `method` are those of one of the runs."""
+        self.runs, self.device, self._task, self._method = runs, device, task, method
+        numbers = runs.size * method.points_at_once(task) * task.size * int(np.prod(task.values))
+        # For code that runs once for each run, and for code that runs again and again.
+        self._once = self._often = Effort.IN_PLACE
+        if runs.lanes:
+            self._once, self._often = Effort.ROUGH, Effort.LANES
+        elif suits_haste(numbers):
+            self._once, self._often = Effort.ROUGH, Effort.HASTY
+
+    def prepare_to_begin(self, *inputs: Any) -> tuple[Layout, Buffers]:
+        """Fetch `begin` for such inputs, and return the layout and the shapes of its buffers."""
+        key = self.runs, code.form(inputs), self._method.code_name
+        self._begin = routines_for(key, self.device, stored=not self._method.has_user_code)
+        recipe = Recipe(
+            functools.partial(parts.begin, self.runs), inputs, self._once, lanes=self.runs.lanes
+        )
+        buffers, layout = self._begin.prepare("begin", lambda _: recipe).results
+        return layout, buffers
+
+    def prepare(self, layout: Layout, buffers: Buffers, dtype: Any, *needed: str) -> None:
+        """Fetch the `needed` programs, or begin to compile them side by side.
+
+        The results are to have values of this dtype.
+        """
+        self.layout, self._shapes, self._finish = layout, shapes_of(buffers), f"finish {dtype}"
+        self._parts = Parts(self.runs, layout, jax.tree.structure(self._method))
+        self._dtype, key = dtype, (self.runs, layout, self._method.code_name)
+        self._routines = routines_for(key, self.device)
+        self._numbers = put_on(self.device, list(np.arange(layout.ticks, dtype=np.int32)))
+        for name in needed:
+            self._routines.prepare(self._finish if name == "finish" else name, self._recipe)
+
+    def _recipe(self, name: str) -> Recipe:
+        buffers, lanes = self._shapes, self.runs.lanes
+        in_place = range(BATCH, len(buffers))  # The caller may hold the batch.
+        if name == "review":
+            return Recipe(self._parts.review, (buffers,), self._often, in_place, lanes)
+        if name == self._finish:
+            finish = functools.partial(self._parts.finish, self._dtype)
+            return Recipe(finish, (buffers,), self._once, lanes=lanes)
+        x = batch_of(buffers).x
+        answers = jax.eval_shape(functools.partial(self.runs.each, self._blank, None), x)
+        arguments = buffers, np.int32(0), *answers
+        return Recipe(self._parts.tick, arguments, self._often, in_place, lanes)
+
+    def _blank(self, _: None, x: Any) -> tuple[Any, Any]:
+        values = len(x), *self._task.values
+        return np.zeros(values, x.dtype), jax.numpy.zeros((*values, x.shape[1]), x.dtype)
+
+    def begin(self, *inputs: Any) -> Buffers:
+        return self._begin.caller("begin")(*jax.tree.leaves(inputs))[0]
+
+    def tick(self, buffers: Buffers, tick: int, values: Any, slopes: Any) -> Buffers:
+        """Like `review`, it may overwrite the arrays that it is given, unless they are NumPy's."""
+        return self._tick(buffers, self._numbers[tick], values, slopes)
+
+    def review(self, buffers: Buffers, objective: Shared, own: list[Any]) -> Buffers:
+        """The objective has the units for any code of the user's, which is compiled by itself."""
+        buffers = self._review(buffers)
+        if not self._method.has_user_code:
+            return buffers
+        arguments = buffers, jax.tree.map(strong, objective), own
+        routines = routines_for((self._parts, code.form(arguments)), self.device, stored=False)
+        recipe = Recipe(self._parts.own_offers, arguments, self._often, ())
+        routines.prepare("own offers", lambda _: recipe)
+        return routines.updater("own offers")(buffers, *jax.tree.leaves(arguments[1:]))
+
+    def finish(self, buffers: Buffers) -> Result:
+        return self._prepared(self._finish).caller(self._finish)(*buffers)
+
+    @functools.cached_property
+    def _tick(self) -> Callable[..., Buffers]:
+        return self._prepared("tick").updater("tick")
+
+    @functools.cached_property
+    def _review(self) -> Callable[..., Buffers]:
+        return self._prepared("review").updater("review")
+
+    def _prepared(self, name: str) -> Routines:
+        self._routines.prepare(name, self._recipe)
+        return self._routines

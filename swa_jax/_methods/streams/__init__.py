@@ -1,1 +1,0 @@
-"""`Streams`: a global search that is one tick, repeated."""

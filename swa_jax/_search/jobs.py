@@ -1,0 +1,117 @@
+"""The last part of a tick: the next point of each stream.
+
+A stream that is free takes, in this order, a polish of the best point if that is pressing, the head
+of the queue, or its offer. A stream that is busy takes its offer only if that is a sample.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods import windows
+from swa_jax._methods.local import solver
+from swa_jax._methods.local.descent import Descent
+from swa_jax._methods.progress import Progress
+from swa_jax._methods.protocol import Batch, Task
+from swa_jax._numerics.arrays import along, choose, comparable, each_row
+from swa_jax._search.queue import Waiting
+from swa_jax._search.state import POLISH, START, Core, Job, Offer, places
+
+
+def reserve(progress: Progress, task: Task) -> Array:
+    """Return the points in which no new descent begins, so that the leading one can end."""
+    return jnp.minimum(progress.reserve(task.size), 10 + 2 * task.size)
+
+
+def assign(
+    task: Task, progress: Progress, core: Core, offer: Offer, margin: Array
+) -> tuple[Core, Batch]:
+    """Return the streams with their next jobs, and the batch. Values within `margin` are equal."""
+    best, under_way = comparable(progress.best.merit), core.under_way
+    closing = progress.reached | (progress.remaining <= reserve(progress, task))
+    leads = under_way & ((core.descent.fun <= best + margin) | (core.job.move == POLISH))
+    unpolished = (best < core.lowest_end - margin) & ~leads.any()
+    goes_on = leads | (under_way & ~progress.reached & ~(closing & unpolished))
+
+    free, place = ~goes_on, places(~goes_on)
+    waiting, has_job = core.queue.at(place), place < core.queue.length
+    screens = has_job & ~waiting.descends  # A stack of starts is evaluated whatever else holds.
+    screening = (core.queue.length > 0) & ~core.queue.at(jnp.zeros(1, jnp.int32)).descends[0]
+    polishes = free & (place == 0) & unpolished & ~screening
+    polishes &= closing | _is_pressing(task, progress, core)
+    # While the best point waits for its polish, so does the queue.
+    may_begin = ~closing & (~core.alone | ((place == 0) & ~goes_on.any()))
+    queued = free & (screens | (has_job & may_begin & ~screening & ~polishes.any()))
+    accepts = may_begin & ~polishes & ~queued & ~screening & (free | ~offer.job.descends)
+
+    new = choose(queued, _from_queue(task, waiting, offer), _from_offer(task, progress, offer))
+    new = choose(polishes, _polish(task, progress, offer), new)
+    takes = polishes | queued | accepts
+    begins = takes & new.job.descends
+    core = _with_descents(task, core, begins, new)._replace(
+        under_way=goes_on | begins,
+        queue=core.queue.without(queued),
+        # So no point is polished twice, even if its polish fails.
+        lowest_end=jnp.where(polishes.any(), best, core.lowest_end),
+    )
+
+    wanted = (goes_on | takes) & (progress.may_polish | screening)
+    wanted &= places(wanted) < progress.remaining
+    step = core.job._replace(uniform=jnp.zeros_like(wanted), reach=None)
+    evaluating = choose(takes, new.job._replace(reach=None), step)
+    x = task.rounded(choose(takes, new.x, core.descent.trial))
+    # An idle stream repeats the best point, which is not counted.
+    batch = Batch(choose(wanted, x, progress.best.x[None]), wanted)
+    return core._replace(evaluating=evaluating, under_way=core.under_way & wanted), batch
+
+
+def _is_pressing(task: Task, progress: Progress, core: Core) -> Array | bool:
+    """Return whether a best point that no descent has ended at needs its polish at once.
+
+    Mostly a later descent beats it, so the polish can wait. The best of a stack of starts comes
+    before the others, though, and in a very wide box it may have stopped at the edge of a window.
+    """
+    pressing = core.queue.length > 1
+    if task.wide:
+        pressing |= ~windows.is_whole(task.box.reach(progress.best.x))
+    return pressing
+
+
+def _from_offer(task: Task, progress: Progress, offer: Offer) -> Offer:
+    """Return the offer with its steps taken from the best point as it is now."""
+    moved = task.box.clip(task.box.wrapped(progress.best.x[None] + offer.x))
+    return offer._replace(x=jnp.where(offer.relative, moved, offer.x))
+
+
+def _from_queue(task: Task, waiting: Waiting, like: Offer) -> Offer:
+    job = Job.of(START, _reach(task, waiting.x, like), waiting.descends)
+    return _unpinned(
+        job._replace(move=waiting.move, independent=waiting.move == START), waiting.x, like
+    )
+
+
+def _polish(task: Task, progress: Progress, like: Offer) -> Offer:
+    x = along(progress.best.x, like.x)
+    return _unpinned(Job.of(POLISH, _reach(task, x, like)), x, like)
+
+
+def _reach(task: Task, x: Array, like: Offer) -> Array:
+    return windows.reach_at(task.box, x) if task.wide else like.job.reach
+
+
+def _unpinned(job: Job, x: Array, like: Offer) -> Offer:
+    return like._replace(job=job, x=x, pinned=jax.tree.map(jnp.zeros_like, like.pinned))
+
+
+def _with_descents(task: Task, core: Core, begins: Array, new: Offer) -> Core:
+    """Return the streams after those that are marked have begun a descent, with no curvature."""
+
+    def begin(descent: Descent, now: Array, x: Array, pinned: Array) -> Descent:
+        return solver.pin(solver.restart(descent, now, x), now, pinned, task)
+
+    job = new.job if task.wide else new.job._replace(reach=core.job.reach)
+    return core._replace(
+        descent=each_row(begin, core.descent, begins, new.x, new.pinned),
+        job=choose(begins, job, core.job),
+        began_at=choose(begins, new.x, core.began_at),
+    )

@@ -1,0 +1,1 @@
+"""The ways to choose a sample or the start of a descent, each in its own file."""

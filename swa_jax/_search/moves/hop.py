@@ -1,0 +1,42 @@
+"""A descent from a bell-shaped step away from the best point, as in basin hopping."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._methods.points import Box, reflect
+from swa_jax._numerics import noise
+from swa_jax._search.moves.move import Proposal, Situation
+from swa_jax._search.state import Entry
+from swa_jax._search.tuning import Tuning
+
+
+class Hop(NamedTuple):
+    width: Array  # As a share of the box.
+
+    @classmethod
+    def init(cls, x: Array, tuning: Tuning) -> "Hop":
+        return cls(jnp.full((), tuning.hop_width, x.dtype))
+
+    def learn(self, log: Entry, situation: Situation) -> "Hop":
+        """Change the width by the geometric mean of the factors that its ends call for."""
+        tuning, dtype = situation.tuning, self.width.dtype
+        changes = jnp.where(
+            log.won | log.returned, math.log(tuning.wider), math.log(tuning.narrower)
+        )
+        total, ends = (jnp.sum(jnp.where(log.ended, each, 0), dtype=dtype) for each in (changes, 1))
+        width = self.width * jnp.exp(total / jnp.maximum(ends, 1))
+        return self._replace(width=jnp.clip(width, *tuning.hop_widths))
+
+    def propose(self, situation: Situation) -> Proposal:
+        return Proposal(
+            hop(situation.origin, self.width, situation.words, situation.box), follows=True
+        )
+
+
+def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:
+    """Return x after a bell-shaped step of this width, for these random bits."""
+    u = box.to_unit(x) + width * noise.bell(words, x.dtype)
+    return box.from_unit(reflect(box.shortest(u - 0.5) + 0.5 if box.periodic else u))

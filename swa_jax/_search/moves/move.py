@@ -1,0 +1,82 @@
+"""What a move is: a small record that learns from the log and proposes points.
+
+It proposes one for each of the R rows of a round, which are its streams and ticks. The review then
+draws for each row the move whose point it takes.
+"""
+
+from typing import NamedTuple, Protocol
+
+from jax import Array
+
+from swa_jax._methods.points import Box
+from swa_jax._methods.protocol import Task
+from swa_jax._numerics import noise
+from swa_jax._numerics.arrays import along
+from swa_jax._search.state import Entry, window
+from swa_jax._search.tuning import Tuning
+
+
+class Situation(NamedTuple):
+    """What a move may go by."""
+
+    task: Task
+    tuning: Tuning
+    reach: Array  # Of the window round the best point,
+    box: Box  # and that window. An ordinary box is its own only window.
+    origin: Array  # The best point, (R, n).
+    words: Array  # Random bits, (R, n). Only one proposal is taken, so all moves share them.
+    seed: Array
+
+    @staticmethod
+    def of(
+        task: Task, tuning: Tuning, reach: Array, best: Array, seed: Array, rows: int
+    ) -> "Situation":
+        words = noise.bits(seed, (rows, task.size))
+        return Situation(task, tuning, reach, window(task, reach), along(best, words), words, seed)
+
+    def dice(self, count: int) -> Array:
+        """Return so many further uniform numbers for each row, as (count, R, 1)."""
+        shape = count, len(self.words), 1
+        return noise.dice(noise.fold(self.seed, 3), shape, self.origin.dtype)
+
+    def uniform_points(self) -> Array:
+        """Return a uniform point of the window for each row."""
+        return self.box.from_unit(noise.uniform(self.words, self.origin.dtype))
+
+
+class Urgent(NamedTuple):
+    """The start of a descent that must not be dropped, and so goes into the queue."""
+
+    x: Array  # (n,)
+    wanted: Array
+
+
+class Proposal(NamedTuple):
+    x: Array  # (R, n)
+    weight: Array | float = 1.0  # It multiplies the move's weight in the preset. 0 declines.
+    descends: bool = True  # Otherwise the points are samples.
+    uniform: bool = False  # They are uniform in the window.
+    independent: bool = False  # They owe nothing to the minima, so their descents can confirm one.
+    follows: bool = False  # They are steps from the best point, and move along if that does.
+    # They are the best point but for a few variables. The others follow it, and the descent does
+    # not undo the change of an integer variable.
+    keeps: bool = False
+    reach: Array | None = None  # Of the window in which they descend, if that is another.
+    urgent: Urgent | None = None
+
+
+class Move(Protocol):
+    """A pytree of fixed shapes."""
+
+    @staticmethod
+    def init(x: Array, tuning: Tuning) -> "Move":
+        """Return one that knows nothing, for points like x."""
+        ...
+
+    def learn(self, log: Entry, situation: Situation) -> "Move":
+        """Return it after a round. The log has R rows, and marks only this move's own ends."""
+        ...
+
+    def propose(self, situation: Situation) -> Proposal | None:
+        """Return its points, or None if it has nothing to add to such a task."""
+        ...

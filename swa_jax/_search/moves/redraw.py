@@ -1,0 +1,28 @@
+"""A descent from the best point with a few variables drawn anew, as in the paper's Eq. 7."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from swa_jax._search.moves.move import Proposal, Situation
+from swa_jax._search.state import Entry
+from swa_jax._search.tuning import Tuning
+
+
+class Redraw(NamedTuple):
+    @staticmethod
+    def init(x: Array, tuning: Tuning) -> "Redraw":
+        return Redraw()
+
+    def learn(self, log: Entry, situation: Situation) -> "Redraw":
+        return self
+
+    def propose(self, situation: Situation) -> Proposal:
+        """Draw one variable for certain, and each other one with a chance of 1 / n."""
+        words, n = situation.words, situation.origin.shape[1]
+        # A uniform point is made of the high bits of the words, so the low 9 are free.
+        lots = words & 511
+        certain = (lots[:, :1] + (lots[:, -1:] << 9)) % n
+        drawn = (jnp.arange(n, dtype=words.dtype)[None] == certain) | (lots < 512 // max(n, 2))
+        return Proposal(jnp.where(drawn, situation.uniform_points(), situation.origin), keeps=True)
