@@ -1,4 +1,4 @@
-"""What a tick costs on an H100, counted in the program that XLA compiles for one. Nothing is run.
+"""What a tick and a round cost on an H100, in the program that XLA compiles. Nothing is run.
 
 It needs no GPU, but the compiler: `pip install jax-cuda12-plugin jax-cuda12-pjrt
 nvidia-cuda-nvcc-cu12`, in the version of your JAX.
@@ -20,10 +20,12 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import swa_jax as swa
+from swa_jax._driver.runs import Shared
 from swa_jax._sweep import batches
 from swa_jax._sweep.runs import check_runs
 
 PROBLEMS, BUDGET = 4_096, 400
+IN_ROUND = ["swa_tick", "swa_review"]  # The loop with the review is a whole round.
 LONG_RUNS = [(100, 64), (10_000, 64), (1_000_000, 8)]  # Variables and streams.
 # The H100 SXM with 80 GB, in the fields of XLA's GpuDeviceInfoProto.
 CARD = {
@@ -64,8 +66,8 @@ def absent_card() -> Mesh:
     return batches.line_up(Mesh(np.array(found.devices), ("card",)))
 
 
-def counts(card: Mesh, scope: str, function: Any, *args: Any) -> list[Any]:
-    """Return the kernels and the waits of a tick, and the program's temporary megabytes."""
+def counts(card: Mesh, scopes: list[str], function: Any, *args: Any) -> list[Any]:
+    """Return the kernels of the loop of each scope, the waits of the last, and the temporary MB."""
 
     def on_card(array: Any) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(array)
@@ -78,20 +80,24 @@ def counts(card: Mesh, scope: str, function: Any, *args: Any) -> list[Any]:
     compiled = lowered.compile({"xla_gpu_autotune_level": 0})  # Tuning would run the kernels.
     program = hlo.bodies(compiled.as_text())
     temporary = compiled.memory_analysis().temp_size_in_bytes
-    return [*hlo.cost(program, hlo.loop_of(program, scope)), f"{temporary / 1e6:,.0f}"]
+    costs = [hlo.cost(program, hlo.loop_of(program, scope)) for scope in scopes]
+    return [*(each.kernels for each in costs), costs[-1].waits, f"{temporary / 1e6:,.0f}"]
 
 
 def under_vmap(card: Mesh, family: Family, data: Any) -> list[Any]:
     def one(key: jax.Array, own: Any) -> jax.Array:
         return swa.run(key, family.problem(own[None]), max_evals=BUDGET).x
 
-    return counts(card, "swa_tick", jax.vmap(one), common.keys(PROBLEMS), data)
+    return counts(card, IN_ROUND, jax.vmap(one), common.keys(PROBLEMS), data)
 
 
 def in_a_sweep(card: Mesh, family: Family, data: Any) -> list[Any]:
     runs = check_runs(common.keys(PROBLEMS), family.problem(data), args=(data,), max_evals=BUDGET)
-    plan = batches.plan_for(runs, card, PROBLEMS, threads=1)[0]
-    return counts(card, "swa_tick", batches.solve_batch, plan, *batches.shared_and_own(runs))
+    plan, inputs = (
+        batches.plan_for(runs, card, PROBLEMS, 1)[0],
+        Shared.split(runs.stacked, runs.first),
+    )
+    return counts(card, IN_ROUND, batches.solve_batch, plan, *inputs)
 
 
 def long_run(card: Mesh, n: int, streams: int) -> list[Any]:
@@ -99,7 +105,7 @@ def long_run(card: Mesh, n: int, streams: int) -> list[Any]:
         return swa.run(key, problem, swa.Adaptive(num_streams=streams), max_evals=20_000).x
 
     problem = swa.problems.get("SF1", n, shift=True)
-    return counts(card, "swa_streams", one, jax.random.key(0), problem)
+    return counts(card, ["swa_streams"], one, jax.random.key(0), problem)
 
 
 def main() -> None:
@@ -108,7 +114,8 @@ def main() -> None:
     only, card = parser.parse_args().only, absent_card()
     common.header("jax-cuda12-plugin")
     columns = "Kernels", "Waits", "MB"
-    common.table("`Streams`", "Kernels under `vmap`", *columns[1:], "In a `sweep`", *columns[1:])
+    each = "A round", *columns[1:]
+    common.table("`Streams`", "A tick under `vmap`", *each, "A tick in a `sweep`", *each)
     for build in FAMILIES:
         if not only or build.__name__ in only:
             family = build()

@@ -31,9 +31,10 @@ from swa_jax._methods.classic.steepest_descent import SteepestDescent
 from swa_jax._problem.problem import Problem
 from swa_jax._run.result import Result, spread
 from swa_jax._search.streams import Streams
-from swa_jax._sweep.batches import Batches, choose_size, line_up
+from swa_jax._sweep.batches import Batches, line_up
 from swa_jax._sweep.driver import solve_all
 from swa_jax._sweep.runs import Runs, check_runs
+from swa_jax._sweep.sizes import choose_size
 from swa_jax.problems import Benchmark
 
 METHODS = {

@@ -27,13 +27,12 @@ class Run(NamedTuple):
     """All that a tick and a review read."""
 
     state: State
-    task: Task  # It lacks what only the user's code needs.
+    task: Task
     settings: list[Any]  # The leaves of the method.
 
     @staticmethod
     def of(state: State, task: Task, method: Engine) -> "Run":
-        plain = dataclasses.replace(task, layout=None, units=None)
-        return Run(state, plain, jax.tree.leaves(method))
+        return Run(state, task, jax.tree.leaves(method))
 
 
 class Groups(NamedTuple):
@@ -115,7 +114,7 @@ class Layout:
         return Groups(*trees).joined()
 
     def repack(self, buffers: Buffers, old: Run, new: Run) -> Buffers:
-        """Return the buffers of the `old` run with the `new` one. One that is the same stays itself."""
+        """Return the buffers of the `old` run with the `new` one. Unchanged ones are passed on."""
         groups = zip(self._packings, self._places, Groups.of(old), Groups.of(new), strict=True)
         return [
             each

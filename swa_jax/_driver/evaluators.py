@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ from swa_jax._numerics.arrays import each_row, put_row, rows, take_row
 from swa_jax._numerics.modes import checks_values, own_modes
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._problem.objective import Objective, Program
+from swa_jax._problem.residuals import Condenser
 from swa_jax._xla import compiler
-from swa_jax._xla.compiler import Effort
+from swa_jax._xla.compiler import Effort, suits_haste
 
 LIGHT = 2**14  # An objective that computes fewer bytes is dearer to compile than to run.
 # Numbers in a point's slopes. A CPU takes larger points in turn, since a batch of them would fall
@@ -30,6 +31,14 @@ LARGE = 2**13
 
 # From a batch and whether gradients are needed, to values and slopes, or None if time is up.
 Evaluate = Callable[[Batch, bool], Any]
+
+
+class Answers(NamedTuple):
+    """The objective at a batch. For a fit, they may be its plain residuals and their Jacobian."""
+
+    values: Any
+    slopes: Any
+    scale: Any  # Of a robust loss.
 
 
 def for_phases(objective: Objective, device: Any, width: int | None) -> Evaluate:
@@ -76,9 +85,9 @@ def for_phases(objective: Objective, device: Any, width: int | None) -> Evaluate
 
 
 class Evaluator:
-    """The compiled objective for the batches of runs of the engine. It begins to compile at once.
+    """The compiled objective for batches of runs of the engine. It begins to compile at once.
 
-    The residuals of a fit are condensed by a program of the solver's, which comes from the disk.
+    It leaves the residuals of a fit to `Condensing`.
     """
 
     def __init__(
@@ -91,32 +100,25 @@ class Evaluator:
         device: Any,
     ) -> None:
         """The objective of `one` run is like those that `shared` and its `own` leaves make up."""
-        self._shared, self._condenser = shared, one.condenser
-        lone_on_cpu = runs.axis is None and device.platform == "cpu"
+        self._shared = shared
+        has_idle_rows = runs.axis is None and streams > 1 and device.platform == "cpu"
         # An effect, such as a print, is to happen only at the points that are counted.
-        in_turn = (lone_on_cpu and streams > 1) or (
-            runs.size > 1 and bool(one.program.jaxpr.effects)
-        )
+        in_turn = has_idle_rows or (runs.size > 1 and bool(one.program.jaxpr.effects))
 
-        def of_run(shared: Shared, given: tuple[list[Any], Batch]) -> tuple[Any, Any]:
+        def of_run(shared: Shared, given: tuple[list[Any], Batch]) -> Answers:
             objective = shared.joined(given[0])
+            rows = _in_turn if in_turn else each_row
+            values, slopes = rows(lambda row: objective.uncondensed(row.x), given[1])
+            return Answers(values, slopes, objective.loss and objective.loss.scale)
 
-            def of_point(row: Batch) -> tuple[Array, Array]:
-                return objective.uncondensed(row.x)
-
-            answers = (_in_turn if in_turn else each_row)(of_point, given[1])
-            return answers, objective.loss and objective.loss.scale
-
-        def evaluate(shared: Shared, own: list[Any], batch: Batch) -> tuple[Any, Any]:
+        def evaluate(shared: Shared, own: list[Any], batch: Batch) -> Answers:
             return (runs.in_turn if in_turn else runs.each)(of_run, shared, (own, batch))
 
-        def lower() -> tuple[Future[Any], Any]:
+        def lower() -> tuple[Future[Any], Answers]:
             x = jax.ShapeDtypeStruct((runs.size, streams, one.size), one.signature.dtype)
+            batch = Batch(x, jax.ShapeDtypeStruct(x.shape[:2], bool))  # pyright: ignore[reportArgumentType]
             with plainly_on(device):
-                batch = jax.eval_shape(
-                    runs.inward, Batch(x, jax.ShapeDtypeStruct(x.shape[:2], bool))
-                )
-                lowered = jax.jit(evaluate).lower(shared, own, batch)
+                lowered = jax.jit(evaluate).lower(shared, own, jax.eval_shape(runs.inward, batch))
             light = runs.size * bytes_computed(one.program.jaxpr) <= LIGHT
             effort = Effort.HASTY if light else Effort.LANES if runs.lanes else Effort.FULL
             compiled = code.in_background(lambda: compiler.compiled(lowered, device, effort))
@@ -124,44 +126,63 @@ class Evaluator:
 
         with code.compiling():
             key = code.form((shared, own)), runs, streams, device, disk.settings()
-            self._compiled, shapes = code.remembered(key, lower)
-        if (condenser := self._condenser) is not None:
-
-            def condense(answers: Any, scale: Any) -> tuple[Array, Array]:
-                def of_run(_: None, own: Any) -> tuple[Array, Array]:
-                    return each_row(functools.partial(condenser, scale=own[1]), *own[0])
-
-                return runs.each(of_run, None, (answers, scale))
-
-            self._routines = routines_for((condenser, runs, code.form(shapes)), device)
-            recipe = Recipe(
-                condense, shapes, Effort.LANES if runs.lanes else Effort.FULL, lanes=runs.lanes
-            )
-            self._routines.prepare("condense", lambda _: recipe)
+            self._compiled, self.shapes = code.remembered(key, lower)
 
     @functools.cached_property
     def _evaluate(self) -> Any:
         with code.compiling():
             return self._compiled.result()
 
+    def __call__(self, own: list[Any], batch: Batch) -> Answers:
+        return self._evaluate(self._shared, own, batch)
+
+
+class Condensing:
+    """Turns such answers into the values and slopes that a tick takes.
+
+    For a fit, that is a program which depends on shapes alone, and so comes from the disk.
+    """
+
+    def __init__(
+        self, condenser: Condenser | None, runs: RunAxis, shapes: Answers, device: Any
+    ) -> None:
+        self._condenses = condenser is not None
+        if condenser is None:
+            return
+
+        def of_run(_: None, answers: Answers) -> tuple[Array, Array]:
+            one = functools.partial(condenser, scale=answers.scale)
+            return each_row(one, answers.values, answers.slopes)
+
+        light = suits_haste(shapes.slopes.size)
+        effort = Effort.LANES if runs.lanes else Effort.HASTY if light else Effort.FULL
+        recipe = Recipe(
+            functools.partial(runs.each, of_run, None), (shapes,), effort, lanes=runs.lanes
+        )
+        self._routines = routines_for((condenser, runs, code.form(shapes)), device)
+        self._routines.prepare("condense", lambda _: recipe)
+
     @functools.cached_property
     def _condense(self) -> Any:
         return self._routines.caller("condense")
 
-    def __call__(self, own: list[Any], batch: Batch) -> tuple[Array, Array]:
-        answers, scale = self._evaluate(self._shared, own, batch)
-        return answers if self._condenser is None else self._condense(*answers, scale)
+    def __call__(self, answers: Answers) -> tuple[Array, Array]:
+        return self._condense(*answers) if self._condenses else (answers.values, answers.slopes)
 
 
-def for_one_run(objective: Objective, streams: int, device: Any) -> Evaluate:
-    """For the batches of a lone run of the engine."""
+def for_one_run(objective: Objective, streams: int, device: Any, solver: Any) -> Evaluate:
+    """For a lone run of the engine. The `solver` may have another device than the objective."""
     if not isinstance(objective.program, Program):
         return functools.partial(_untraced, objective)
     shared = put_on(device, Shared.whole(objective))
     evaluator = Evaluator(objective, shared, [], RunAxis(), streams, device)
+    condensing = Condensing(objective.condenser, RunAxis(), evaluator.shapes, solver)
+
+    def passed(arrays: Any) -> Any:
+        return arrays if solver is device else jax.tree.map(np.asarray, arrays)
 
     def evaluate(batch: Batch, gradients: bool) -> tuple[Array, Array]:
-        return evaluator([], batch)
+        return condensing(passed(evaluator([], passed(batch))))
 
     return functools.partial(_checked, objective, evaluate) if checks_values() else evaluate
 

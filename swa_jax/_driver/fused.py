@@ -1,4 +1,7 @@
-"""The fused driver: a whole run as one program, with at most three copies of the objective."""
+"""A whole run as one program. Phases need at most three copies of the objective.
+
+The engine has its loop in `traced.py`.
+"""
 
 import dataclasses
 import functools

@@ -12,7 +12,7 @@ from swa_jax._driver.buffers import Layout, Run, batch_of
 from swa_jax._driver.evaluators import Evaluate
 from swa_jax._driver.report import presented
 from swa_jax._driver.routines import put_on, strong
-from swa_jax._driver.runs import RunAxis, Shared
+from swa_jax._driver.runs import RunAxis
 from swa_jax._driver.stored import Stored
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch
@@ -22,6 +22,7 @@ from swa_jax._run.options import Options, task_of
 from swa_jax._run.result import Result
 from swa_jax._run.state import State
 from swa_jax._search.protocol import Engine
+from swa_jax._xla import inline
 
 
 class LoneRun:
@@ -31,9 +32,9 @@ class LoneRun:
 
     def __init__(self, objective: Objective, method: Engine, device: Any) -> None:
         self._objective, self._method, self._device = objective, method, device
-        self._task = jax.tree.map(strong, task_of(objective, method, None, False))
-        self._stored = Stored(RunAxis(), self._task, method, device)
-        self._shared = Shared.whole(objective)
+        self._task = _on_host(task_of(objective, method, None, False))
+        solver = inline.device() if device.platform == "cpu" else device
+        self._stored = Stored(RunAxis(), self._task, method, solver)
         self._origin = states.describe(objective, method)
         self.most = method.points_at_once(self._task)
 
@@ -43,7 +44,7 @@ class LoneRun:
     ) -> "LoneRun":
         run = LoneRun(objective, method, device)
         run.evaluator()  # The objective compiles while the solver's own code is fetched.
-        inputs = jax.tree.map(strong, (jax.device_get(words), run._task, method, options))
+        inputs = _on_host((words, run._task, method, options))
         stored, dtype = run._stored, objective.signature.fun_dtype
         stored.prepare(*stored.prepare_to_begin(*inputs), dtype, "tick", "review", "finish")
         run._buffers, run._tick = stored.begin(*inputs), 0
@@ -56,11 +57,10 @@ class LoneRun:
         return run
 
     def evaluator(self) -> Evaluate:
-        return evaluators.for_one_run(self._objective, self.most, self._device)
+        return evaluators.for_one_run(self._objective, self.most, self._device, self._stored.device)
 
     def load(self, state: State) -> None:
-        run = Run.of(dataclasses.replace(state, _origin=""), self._task, self._method)
-        run = jax.tree.map(np.asarray, jax.device_get(jax.tree.map(strong, run)))
+        run = _on_host(Run.of(dataclasses.replace(state, _origin=""), self._task, self._method))
         layout = Layout.of(run)
         self._buffers, self._tick = layout.pack(run), int(run.state._phase)
         self._stored.prepare(layout, self._buffers, self._objective.signature.fun_dtype)
@@ -94,7 +94,7 @@ class LoneRun:
         self._buffers = self._stored.tick(self._buffers, self._tick, values, slopes)
         self._tick += 1
         if self._tick == self._stored.layout.ticks or self.done:
-            self._buffers, self._tick = self._stored.review(self._buffers, self._shared, []), 0
+            self._buffers, self._tick = self._stored.review(self._buffers), 0
 
     def start(self, evaluate: Evaluate) -> None:
         """Evaluate the starts."""
@@ -113,4 +113,9 @@ class LoneRun:
                 return
 
     def result(self, objective: Objective) -> Result:
-        return put_on(self._device, presented(self._stored.finish(self._buffers), objective))
+        found = jax.tree.map(np.asarray, self._stored.finish(self._buffers))
+        return put_on(self._device, presented(found, objective))
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(strong(leaf)), jax.device_get(tree))

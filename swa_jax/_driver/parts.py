@@ -13,10 +13,10 @@ from jax import Array
 
 from swa_jax._driver.buffers import Buffers, Layout, Run
 from swa_jax._driver.report import report
-from swa_jax._driver.runs import RunAxis, Shared
+from swa_jax._driver.runs import RunAxis
 from swa_jax._methods.protocol import Task
 from swa_jax._run import state as states
-from swa_jax._run.options import Options, task_of
+from swa_jax._run.options import Options
 from swa_jax._run.result import Result
 from swa_jax._run.state import State
 from swa_jax._search.protocol import Engine
@@ -73,17 +73,20 @@ class Parts:
 
         return self._each(one, None, buffers, None)
 
-    def own_offers(self, buffers: Buffers, objective: Shared, own: list[Any]) -> Buffers:
-        """Add the offers of the user's code to those of a review. That needs the user's units."""
+    def own_offers(
+        self,
+        buffers: Buffers,
+    ) -> Buffers:
+        """Add the offers of the user's code to those of a review."""
 
-        def one(objective: Shared, buffers: Buffers, own: list[Any]) -> Buffers:
+        def one(_: None, buffers: Buffers, __: None) -> Buffers:
             run, method = self._opened(buffers)
-            state, task = run.state, task_of(objective.joined(own), method, None, False)
-            offers = method.own_offers(task, state._progress, state._search)
+            state = run.state
+            offers = method.own_offers(run.task, state._progress, state._search)
             state = dataclasses.replace(state, _search=state._search._replace(offers=offers))
             return self._closed(buffers, run, state)
 
-        return self._each(one, objective, buffers, own)
+        return self._each(one, None, buffers, None)
 
     def finish(self, dtype: Any, buffers: Buffers) -> Result:
         """Return the results, with values of this dtype and with the search's own flat points."""

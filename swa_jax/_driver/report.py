@@ -115,7 +115,7 @@ def report(
 
 
 def presented(result: Result, objective: Objective) -> Result:
-    """Return a known result of `report` without an objective, or a batch of them, in the user's terms.
+    """Return in the user's terms what `report` has made without an objective, for one run or many.
 
     It goes through NumPy, which compiles nothing.
     """

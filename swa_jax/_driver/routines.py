@@ -131,7 +131,7 @@ class Routines:
 
 
 def routines_for(key: Hashable, device: Any, stored: bool = True) -> Routines:
-    """Return the routines that depend on this key alone. If `stored`, its text must say all of it."""
+    """Return the routines that depend on this key alone, or if `stored`, on its text alone."""
     return code.remembered(
         (key, device, disk.settings()), lambda: Routines(repr(key) if stored else None, device)
     )

@@ -34,7 +34,7 @@ class Loop(Protocol):
         ...
 
     def copied(self, target: Any, to: Any, source: Any, origins: Any, mask: Any) -> Any:
-        """Return `target` with runs of `source` moved from `origins` `to` places, where `mask` holds."""
+        """Return `target` with the runs `origins` of `source` at `to`, where the `mask` holds."""
         ...
 
 
@@ -52,7 +52,7 @@ def are_done(runs: RunAxis, wanted: Any) -> Any:
 
 
 def solve(loop: Loop, own: list[Any], buffers: Buffers) -> Buffers:
-    """Return the buffers of any number of runs at their ends. `own` is what their objectives need."""
+    """Return the buffers of the runs at their ends. `own` holds the leaves of their objectives."""
     runs, total = loop.runs, len(loop.runs.outward(batch_of(buffers).wanted))
     if total == runs.size:
         return loop.rounds(own, buffers, total)

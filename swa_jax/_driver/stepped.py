@@ -10,7 +10,7 @@ import numpy as np
 
 from swa_jax._driver import slots
 from swa_jax._driver.buffers import Buffers, batch_of
-from swa_jax._driver.evaluators import Evaluator
+from swa_jax._driver.evaluators import Condensing, Evaluator
 from swa_jax._driver.report import presented
 from swa_jax._driver.routines import plainly_on, strong
 from swa_jax._driver.runs import RunAxis, Shared
@@ -30,7 +30,7 @@ class Stepped:
     """Solves any range of the runs of a sweep, in slots. Several threads may call it at once."""
 
     def __init__(self, stacked: Inputs, first: Inputs, runs: RunAxis) -> None:
-        """`stacked` is like the inputs of the `first` run, with an axis for each leaf that differs."""
+        """`stacked` is like the `first` run's inputs, with an axis on each leaf that differs."""
         method, count = first.method, len(stacked.words)
         assert isinstance(method, Engine)
         self.runs, self.cancelled, device = runs, threading.Event(), inline.device()
@@ -46,9 +46,10 @@ class Stepped:
             lambda leaf, own: np.broadcast_to(leaf, (count, *own.shape)), to_begin(stacked), one
         )
         index, dtype = np.zeros(runs.size, int), first.objective.signature.fun_dtype
-        self._shared = jax.device_put(self._objective, device)
+        shared = jax.device_put(self._objective, device)
         own, streams = self._taken(self._own, index), method.points_at_once(one[1])
-        self._evaluate = Evaluator(first.objective, self._shared, own, runs, streams, device)
+        self._evaluate = Evaluator(first.objective, shared, own, runs, streams, device)
+        self._condense = Condensing(first.objective.condenser, runs, self._evaluate.shapes, device)
         self._stored = stored = Stored(runs, one[1], method, device)
         shapes = stored.prepare_to_begin(*self._taken(self._inputs, index))
         stored.prepare(*shapes, dtype, "tick", "review", "finish")
@@ -99,10 +100,11 @@ class Stepped:
             if self.cancelled.is_set():
                 raise Cancelled
             for tick in range(stored.layout.ticks):
-                buffers = stored.tick(buffers, tick, *self._evaluate(own, batch_of(buffers)))
+                answers = self._condense(self._evaluate(own, batch_of(buffers)))
+                buffers = stored.tick(buffers, tick, *answers)
                 if not wanted().any():
                     break
-            buffers = stored.review(buffers, self._shared, own)
+            buffers = stored.review(buffers)
         return list(map(np.asarray, buffers))
 
     def copied(self, target: Any, to: Any, source: Any, origins: Any, mask: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The parts of a run as compiled programs that Python calls. They come from the disk if they can."""
+"""The parts of a run as compiled programs that Python calls, from the disk if they are there."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +10,8 @@ import numpy as np
 from swa_jax._driver import code, parts
 from swa_jax._driver.buffers import BATCH, Buffers, Layout, batch_of
 from swa_jax._driver.parts import Parts
-from swa_jax._driver.routines import Recipe, Routines, put_on, routines_for, shapes_of, strong
-from swa_jax._driver.runs import RunAxis, Shared
+from swa_jax._driver.routines import Recipe, Routines, put_on, routines_for, shapes_of
+from swa_jax._driver.runs import RunAxis
 from swa_jax._methods.protocol import Task
 from swa_jax._run.result import Result
 from swa_jax._search.protocol import Engine
@@ -81,16 +81,9 @@ class Stored:
         """Like `review`, it may overwrite the arrays that it is given, unless they are NumPy's."""
         return self._tick(buffers, self._numbers[tick], values, slopes)
 
-    def review(self, buffers: Buffers, objective: Shared, own: list[Any]) -> Buffers:
-        """The objective has the units for any code of the user's, which is compiled by itself."""
+    def review(self, buffers: Buffers) -> Buffers:
         buffers = self._review(buffers)
-        if not self._method.has_user_code:
-            return buffers
-        arguments = buffers, jax.tree.map(strong, objective), own
-        routines = routines_for((self._parts, code.form(arguments)), self.device, stored=False)
-        recipe = Recipe(self._parts.own_offers, arguments, self._often, ())
-        routines.prepare("own offers", lambda _: recipe)
-        return routines.updater("own offers")(buffers, *jax.tree.leaves(arguments[1:]))
+        return self._own_offers(buffers) if self._method.has_user_code else buffers
 
     def finish(self, buffers: Buffers) -> Result:
         return self._prepared(self._finish).caller(self._finish)(*buffers)
@@ -102,6 +95,15 @@ class Stored:
     @functools.cached_property
     def _review(self) -> Callable[..., Buffers]:
         return self._prepared("review").updater("review")
+
+    @functools.cached_property
+    def _own_offers(self) -> Callable[..., Buffers]:
+        """The user's code is compiled by itself, so that the review can come from the disk."""
+        routines = routines_for(self._parts, self.device, stored=False)
+        routines.prepare(
+            "own offers", lambda _: Recipe(self._parts.own_offers, (self._shapes,), self._often, ())
+        )
+        return routines.updater("own offers")
 
     def _prepared(self, name: str) -> Routines:
         self._routines.prepare(name, self._recipe)

@@ -42,12 +42,10 @@ class Loop:
             answers = self.runs.each(evaluate, self._objective, (own, batch_of(buffers)))
             return self._compact(_tick, buffers, tick, *answers)
 
-    def review(self, own: list[Any], buffers: Buffers) -> Buffers:
+    def review(self, buffers: Buffers) -> Buffers:
         with jax.named_scope("swa_review"):
             buffers = self._compact(_review, buffers)
-            if self._has_user_code:
-                return self._parts.own_offers(buffers, self._objective, own)
-            return buffers
+            return self._parts.own_offers(buffers) if self._has_user_code else buffers
 
     def _compact(self, part: Callable[..., Buffers], *arguments: Any) -> Buffers:
         """It does not depend on the objective, so it is traced once for each shape."""
@@ -75,7 +73,7 @@ class Loop:
             buffers = jax.lax.fori_loop(0, ticks, functools.partial(self.tick, own), buffers)
         else:
             _, buffers = self.ticks(own, jnp.int32(0), going, buffers)
-        return self.review(own, buffers)
+        return self.review(buffers)
 
     def rounds(self, own: list[Any], buffers: Buffers, enough: Array | int) -> Buffers:
         """Do rounds until so many of the runs are done."""
@@ -141,7 +139,7 @@ def ticks(state: State, objective: Objective, method: Engine, number: int) -> St
         end = jnp.minimum(first + left, layout.ticks)
         tick, buffers = loop.ticks([], first, lambda i, each: (i < end) & is_live(each), buffers)
         is_over = (tick == layout.ticks) | ~is_live(buffers)
-        buffers = when(is_over, functools.partial(loop.review, []), buffers)
+        buffers = when(is_over, loop.review, buffers)
         return left - (tick - first), jnp.where(is_over, 0, tick), buffers
 
     _, tick, buffers = jax.lax.while_loop(

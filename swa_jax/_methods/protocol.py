@@ -19,7 +19,7 @@ from swa_jax._numerics.arrays import along, choose, contract, count, finite_or_z
 # The phases that a run begins and ends with. The first evaluates the starts, and the second calls
 # `init`.
 STARTS, INIT, DONE = "starts", "init", "done"
-TICK = "tick"
+TICK = "tick"  # The name that the phases of descents share.
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -201,7 +201,7 @@ class Method(abc.ABC):
 
     @property
     def has_user_code(self) -> bool:
-        """If so, the code that holds it is not stored. Rounds of phases then stay differentiable."""
+        """If so, the code that holds it is not stored, and phases stay differentiable."""
         return False
 
     def check(self, task: Task) -> None:  # noqa: B027

@@ -17,6 +17,7 @@ from jax.custom_batching import sequential_vmap
 
 from swa_jax._numerics import jacobi
 from swa_jax._numerics.arrays import contract, take_row
+from swa_jax._xla.control import short_loop
 
 # For a right side of so many numbers OpenBLAS wakes its threads, which then spin for a tenth of a
 # second and take the cores from XLA's. For more rows than these, Cholesky's has woken them anyway.
@@ -74,7 +75,7 @@ def load_library(device: Any) -> None:
 
 
 def gauss_jordan(table: Array, count: int) -> Array:
-    """Eliminate the first so many columns, without pivoting. A pivot must be positive, or is NaN."""
+    """Eliminate the first so many columns, in order. A pivot that is not positive gives NaN."""
     index = jnp.arange(len(table), dtype=jnp.int32)[:, None]
 
     def eliminate(i: Array, table: Array) -> Array:
@@ -83,7 +84,7 @@ def gauss_jordan(table: Array, count: int) -> Array:
         row = (row / jnp.where(pivot > 0, pivot, jnp.nan))[None]
         return jnp.where(index == i, row, table - column[:, None] * row)
 
-    return jax.lax.fori_loop(0, count, eliminate, table)
+    return short_loop(count, eliminate, table)
 
 
 def solve_small(matrix: Array, sides: Array) -> Array:

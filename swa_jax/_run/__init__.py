@@ -1,1 +1,1 @@
-"""One run: its options, state and result, and the two drivers that advance it."""
+"""One run: its options, its state and its result."""

@@ -253,7 +253,7 @@ class Course:
 def evaluated(
     task: Task, progress: Progress, batch: Batch, values: Array, slopes: Array | None
 ) -> tuple[Progress, Point]:
-    """Return the progress with a batch counted, and its points. They may have come without slopes."""
+    """Return the progress with a batch counted, and its points, which may have no slopes."""
     values = choose(jnp.asarray(batch.wanted), values, jnp.nan)
     grad = _marked(task, batch.x, values, slopes)
     chex.assert_shape(values, (len(batch.x), *task.values))

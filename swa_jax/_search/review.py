@@ -25,6 +25,7 @@ from swa_jax._search.protocol import Search
 from swa_jax._search.queue import Waiting
 from swa_jax._search.state import MOVE, Core, Entry, window
 from swa_jax._search.tuning import Tuning
+from swa_jax._xla.control import short_loop
 
 
 class Memory(NamedTuple):
@@ -107,7 +108,7 @@ def _filed(table: Minima, log: Entry, best: Array, box: Box, tuning: Tuning) -> 
         point, value = take_row(rows, jnp.argmin(rows[1]))
         return table.inserted(point, value, box, tuning.doubt * tuning.hopeless * (value - best))
 
-    return jax.lax.fori_loop(0, ticks // 2, insert, table)
+    return short_loop(ticks // 2, insert, table)
 
 
 def _with_window(task: Task, preset: Preset, memory: Memory, best: Array) -> Memory:

@@ -42,7 +42,7 @@ class Tuning:
 
     # The regression
 
-    # Descents in vain from the bottom of a clear bowl, after which its samples have half the weight.
+    # Descents in vain from the bottom of a clear bowl, after which samples have half the weight.
     bowl_patience: float = 3.0
     # The samples must grow by this factor and this count before the bottom gets another descent.
     bowl_growth: tuple[float, int] = 1.3, 4

@@ -15,13 +15,13 @@ from jax.extend.core import Literal
 from swa_jax._adaptive.method import Adaptive
 from swa_jax._methods.progress import NEVER
 from swa_jax._problem.fingerprint import digest
-from swa_jax._problem.jaxprs import inner_jaxprs
 from swa_jax._problem.objective import as_written
 from swa_jax._run.result import Result
 from swa_jax._search.streams import Streams
 from swa_jax._storage import files as storage
 from swa_jax._sweep.identity import METHOD, downstream_of, landings_of, method_digest
 from swa_jax._sweep.runs import Runs
+from swa_jax._xla.walker import inner_jaxprs
 
 LAST_BY_TEXT = 3  # The last of those formats.
 _DERIVATIVE = "objective's constants or derivative"

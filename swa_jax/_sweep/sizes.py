@@ -9,31 +9,40 @@ from jax.sharding import Mesh
 from swa_jax._checks import whole_number
 from swa_jax._driver.runs import RunAxis
 from swa_jax._methods.progress import NEVER
+from swa_jax._methods.protocol import Task
 from swa_jax._numerics import memory
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._run.options import footprint, task_of
 from swa_jax._sweep import cores
 from swa_jax._sweep.runs import Runs
+from swa_jax._xla.kernels import LONG
 
 MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copies of its state.
 # A CPU gains nothing from a batch beyond its cache, and all runs of a batch wait for the slowest.
 CPU_BATCH_BYTES = 2**24
 
 # On a CPU the slots have one of a few numbers, so that their code serves any number of runs.
-FEW = 8
-CPU_SLOTS = 1, FEW, 64, 256, 512
+CPU_SLOTS = 1, 8, 64, 256, 512
+FEW = 64  # Runs. Only so few get fewer slots than fit.
+# The work of a tick is reckoned in the bytes that it touches. Its calls cost as much as so many,
+# and the quadratic program for constraints or integers multiplies it by about this factor.
+CALL_BYTES, QUADRATIC_PROGRAM = 2_000_000, 8
 CPU_SLOT_BYTES = 10**7  # For all the slots. With more, the cost of a call is negligible anyway.
 # Where runs end at different times, the last ones leave the other slots idle. So those are fewer,
 # and a further thread with slots of its own must have this many runs for each.
 REFILLED_BYTES, RUNS_PER_SLOT = CPU_SLOT_BYTES // 4, 8
 GPU_SLOTS = 2**14  # A guess at the small runs that it takes to fill a GPU.
-MOST_IN_LANES = 48  # Variables. A kernel over more is vectorised along those.
+FEWEST_LANES = 8  # Fewer do not fill a vector.
+
+
+def _task(runs: Runs) -> Task:
+    _, objective, method, options = runs.first
+    return task_of(objective, method, options.weights, options.spread)
 
 
 def points_at_once(runs: Runs) -> int:
     """Return the most that one run evaluates."""
-    _, objective, method, options = runs.first
-    return method.points_at_once(task_of(objective, method, options.weights, options.spread))
+    return runs.first.method.points_at_once(_task(runs))
 
 
 def _bytes_of_run(runs: Runs) -> tuple[int, int]:
@@ -75,12 +84,14 @@ def is_uneven(runs: Runs) -> bool:
 def cpu_slots(runs: Runs, count: int) -> RunAxis:
     """Return the slots in which a CPU solves so many runs of the engine, from Python.
 
-    An empty slot costs far less than a compilation, so only a few runs get fewer slots than fit.
+    An empty slot costs far less than a compilation, so the count matters only if it is small.
     """
-    most = (REFILLED_BYTES if is_uneven(runs) else CPU_SLOT_BYTES) // _bytes_of_run(runs)[1]
+    work = _bytes_of_run(runs)[1] * (1 if _task(runs).is_plain else QUADRATIC_PROGRAM)
+    most = (REFILLED_BYTES if is_uneven(runs) else CPU_SLOT_BYTES) // work
+    fitting = [size for size in CPU_SLOTS if size <= max(most, 1)]
+    size = fitting[-1]
     if count <= FEW:
-        most = min(most, 1 if count == 1 else FEW)
-    size = max(each for each in CPU_SLOTS if each <= max(most, 1))
+        size = min(fitting, key=lambda size: math.ceil(count / size) * (CALL_BYTES + size * work))
     return RunAxis() if size == 1 else _side_by_side(runs, size)
 
 
@@ -92,9 +103,10 @@ def fused_slots(runs: Runs, count: int, on_cpu: bool) -> RunAxis:
     """
     fewer = math.isqrt(count) // 3 if on_cpu else min(count, max(count // 8, GPU_SLOTS))
     size = max(fewer, 1) if is_uneven(runs) else count
-    return _side_by_side(runs, size) if on_cpu else RunAxis(size, 0)
+    return _side_by_side(runs, min(size, LONG)) if on_cpu else RunAxis(size, 0)
 
 
 def _side_by_side(runs: Runs, size: int) -> RunAxis:
-    in_lanes = runs.first.objective.size <= min(size - 1, MOST_IN_LANES)
+    """A kernel over a long row of variables is vectorised along that, and needs no lanes."""
+    in_lanes = size >= FEWEST_LANES and runs.first.objective.size <= LONG
     return RunAxis(size, -1 if in_lanes else 0)

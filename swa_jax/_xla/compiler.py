@@ -8,29 +8,21 @@ import jax
 
 from swa_jax._xla.kernels import LONG
 
-MAX_HASTY = 2**9
+MAX_HASTY = 2**9  # Numbers in a batch of points.
 
 _FOR_SMALL = {
-    # They take 60% of the compile time, but give a merged kernel only one thread.
+    # They take 60% of the compile time. JAX 0.12 has no others, but needs Python 3.12.
     "xla_cpu_use_fusion_emitters": False,
     # Small kernels are better run in a row than handed to other threads. XLA has renamed this.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_HASTE = _FOR_SMALL | {
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_HASTE = _FOR_SMALL | {"xla_llvm_disable_expensive_passes": True}
 # Without it, XLA copies an array to change a row that it also reads, as in a factorisation.
 _FEW_COPIES = {"xla_cpu_copy_insertion_use_region_analysis": True}
 _FOR_LANES = _FOR_SMALL | {
-    **_FEW_COPIES,
-    # A sweep has threads of its own.
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # A sweep has threads of its own.
+    "xla_cpu_prefer_vector_width": 512,  # Bits, where the processor has them.
     # That library takes ten times as long as XLA's own code for a short sum.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -1,7 +1,7 @@
 """A CPU device that runs each program in the thread that calls it.
 
 JAX's own hands a program to a pool of threads. A chain of short programs then hops from core to
-core, and takes up to four times as long. JAX's switch for that is global, and so is not ours to set.
+core, and takes up to four times as long. JAX's switch for that is global, so we leave it.
 """
 
 import functools

@@ -5,33 +5,42 @@ short ones. Only the outermost `jit` can switch that off, and that may be the us
 """
 
 import functools
-import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from swa_jax._numerics.flow import Flow, as_call
+from swa_jax._xla.walker import bind, equations, inner_jaxprs, retraced, walk, with_bodies
 
 MOST_TERMS = 4  # For more, the library is sometimes the faster.
 
 
-def written_out(jaxpr: Any) -> Any:
-    """Return a jaxpr, closed or not, with the same values. One with no short sum stays itself."""
-    return Flow(_rewritten).through(jaxpr)[0]
+def written_out(closed: Any) -> Any:
+    """Return a closed jaxpr with the same values. One with no short sum stays itself."""
+    return retraced(closed, _rewritten) if _has_short_sum(closed) else closed
 
 
-def _rewritten(equation: Any, _: Any) -> Any:
+def _rewritten(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    return walk(closed, inputs, _apply)
+
+
+def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
+    if _is_short_sum(equation):
+        (terms,), (axis,) = inputs, equation.params["axes"]
+        parts = (jax.lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
+        return [functools.reduce(jax.lax.add, parts)]
+    holds_one = any(map(_has_short_sum, inner_jaxprs(equation)))
+    return bind(with_bodies(equation, _rewritten) if holds_one else equation, inputs)
+
+
+def _has_short_sum(jaxpr: Any) -> bool:
+    return any(_is_short_sum(equation) for equation, _ in equations(jaxpr))
+
+
+def _is_short_sum(equation: Any) -> bool:
     if equation.primitive.name != "reduce_sum" or len(axes := equation.params["axes"]) != 1:
-        return equation
+        return False
     terms = equation.invars[0].aval
     short = 1 < terms.shape[axes[0]] <= MOST_TERMS and terms.ndim > 1
-    if not (short and jnp.issubdtype(terms.dtype, jnp.floating) and terms.sharding.mesh.empty):
-        return equation
-    return as_call(equation, functools.partial(_sum, axis=axes[0]))
-
-
-def _sum(terms: Array, axis: int) -> Array:
-    parts = (jax.lax.index_in_dim(terms, i, axis, keepdims=False) for i in range(terms.shape[axis]))
-    return functools.reduce(operator.add, parts)
+    return short and jnp.issubdtype(terms.dtype, jnp.floating) and terms.sharding.mesh.empty

@@ -5,7 +5,7 @@ leads to no result, and does each computation once, however often the trace repe
 custom derivatives, so rewritten code is not for differentiating.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 
 Apply = Callable[[Any, list[Any]], Sequence[Any]]  # From an equation and its inputs to its outputs.
 
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "cond": "branches"}
 
 
@@ -37,7 +37,8 @@ def walk(
     done: dict[Hashable, tuple[Any, Any]] = {}  # Each entry keeps alive what its key names.
 
     def literal(atom: Any) -> Any:
-        key = id(atom) if atom.aval.shape else (atom.aval, np.asarray(atom.val).tobytes())
+        is_array = atom.aval.shape or isinstance(atom.val, jax.Array)
+        key = id(atom) if is_array else (atom.aval, np.asarray(atom.val).tobytes())
         if key not in done:
             done[key] = atom, constant(atom.val, atom.aval)
         return done[key][1]
@@ -80,6 +81,19 @@ def with_bodies(equation: Any, rewrite: Callable[[Any, Sequence[Any]], Sequence[
         return equation
     bodies = jax.tree.map(lambda body: retraced(body, rewrite), equation.params[key])
     return equation.replace(params=equation.params | {key: bodies})
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    groups = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
+    return [item for group in groups for item in group if hasattr(item, "eqns")]
+
+
+def equations(jaxpr: Any, around: tuple[Any, ...] = ()) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    """Yield every equation at any depth, with the calls and loops around it."""
+    for equation in jaxpr.eqns:
+        yield equation, around
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner, (*around, equation))
 
 
 def _needed(jaxpr: Any) -> list[Any]:

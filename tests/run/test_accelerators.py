@@ -73,10 +73,10 @@ def test_an_older_checkpoint_knows_the_objective_as_its_release_traced_it(key, m
 
     runs = check_runs(key[None], swa.Problem(fun, -1, 1, shape=2))
     solved = str(runs.first.objective.program.evaluation)
-    assert "HIGHEST" in solved and "name=_sum" in solved
+    assert "HIGHEST" in solved and "reduce_sum[axes=(1,)" not in solved
     monkeypatch.setattr(migration, "digest", lambda *parts: str(parts))
     stored = str(migration._code(runs, colours=False))
-    assert "dot_general" in stored and "HIGHEST" not in stored and "name=_sum" not in stored
+    assert "dot_general" in stored and "HIGHEST" not in stored and "reduce_sum[axes=(1,)" in stored
 
 
 def test_a_fused_run_and_a_sweep_make_no_transfer_in_passing(key):

@@ -8,6 +8,7 @@ import pytest
 from support import Spy
 
 import swa_jax as swa
+from swa_jax._driver.evaluators import Evaluator
 from swa_jax._sweep import cores
 from swa_jax._sweep.batches import Batches, FusedBatches, line_up
 from swa_jax._sweep.runs import check_runs
@@ -32,11 +33,38 @@ def one_core(monkeypatch):
     monkeypatch.setattr(cores, "available", lambda: 1)
 
 
-def test_nearly_all_computed_points_count():
+def test_an_objective_with_an_effect_is_computed_only_at_the_points_that_count():
     spy = Spy(ripples)
     results = sweep(spy)
     assert results.success.all() and results.num_evals.max() > 3 * results.num_evals.min()
-    assert 0.95 * len(spy.seen()) < results.num_evals.sum() <= len(spy.seen())
+    assert results.num_evals.sum() == len(spy.seen())
+
+
+def test_runs_of_a_hundred_evaluations_idle_for_under_a_tenth(monkeypatch):
+    """The last runs leave slots idle too, so only the ticks before those are counted."""
+    evaluate, wanted = Evaluator.__call__, []
+
+    def counting(self, own, batch):
+        wanted.append(np.mean(batch.wanted))
+        return evaluate(self, own, batch)
+
+    monkeypatch.setattr(Evaluator, "__call__", counting)
+    budgets = np.random.default_rng(0).integers(60, 160, 10 * COUNT)
+    task = swa.Problem(ripples, -3, 3, shape=2)
+    keys, args = jax.random.split(KEYS[0], len(budgets)), (np.tile(CENTRES, (10, 1)),)
+    results = swa.sweep(keys, task, args=args, max_evals=budgets, progress=False)
+    assert 90 < results.num_evals.mean() < 110 and len(wanted) > 2 * budgets.max()
+    assert np.mean(wanted[: -budgets.max()]) > 0.9
+
+
+@pytest.mark.parametrize("own", [{}, {"confirmations": 3, "patience": 50}], ids=["target", "all"])
+def test_a_result_does_not_depend_on_how_long_its_batch_goes_on_or_on_a_refill(own):
+    """With three times the runs, most of them wait for a slot."""
+    many, few = sweep(order=np.tile(np.arange(COUNT), 3), **own), sweep(**own)
+    for copy in range(3):
+        chex.assert_trees_all_equal(
+            jax.tree.map(lambda a, i=copy: a[i * COUNT :][:COUNT], many), few
+        )
 
 
 def test_a_result_does_not_depend_on_its_slot():
@@ -140,4 +168,4 @@ def test_refilling_lowers_for_cuda_without_communication():
     text = (
         batches.function.trace(*batches.arguments(0)).lower(lowering_platforms=("cuda",)).as_text()
     )
-    assert "stablehlo.scatter" in text and "all_" not in text and "callback" not in text
+    assert "stablehlo.scatter" in text and "stablehlo.all_" not in text and "callback" not in text

@@ -135,6 +135,15 @@ def test_code_with_a_loop_is_never_slight():
     assert not is_slight(lambda a: jax.lax.map(jnp.sin, a), 3)
 
 
+@pytest.mark.parametrize("rows", [13, 16, 48, 111])
+def test_long_reductions_in_lanes_go_in_stages_to_the_same_values(rows):
+    def three(a):
+        return a.sum(axis=1), a.min(axis=1), (a > 2).any(axis=1)
+
+    a = np.random.default_rng(0).normal(size=(2, rows, 8))
+    chex.assert_trees_all_close(jax.jit(kernels.compact(three, lanes=True))(a), three(a))
+
+
 def test_stored_arrays_are_unchanged():
     tree = jnp.array([np.nan, -np.inf, -1e-300]), jnp.array([-1, 0, 5]), jnp.array(True)
     chex.assert_trees_all_equal(jax.jit(kernels.stored)(tree), tree, strict=True)

@@ -108,6 +108,13 @@ def joined(name):
     return lambda rng, a, b: getattr(jnp, name)([b, b, a, b], rng.integers(a.ndim))
 
 
+def product(rng, a, b):
+    axes, order = some(rng, a.ndim), rng.permutation(a.ndim).tolist()
+    cut, others = rng.integers(len(axes) + 1), [order.index(axis) for axis in axes]
+    numbers = (axes[:cut], others[:cut]), (axes[cut:], others[cut:])
+    return lax.dot_general(a, b.transpose(order), numbers)
+
+
 def elementwise(name):
     operation = getattr(lax, {"and": "bitwise_and", "or": "bitwise_or"}.get(name, name), None)
     if name in ("and", "or", "shift_left", "shift_right_logical"):
@@ -145,14 +152,31 @@ RULES = {name: elementwise(name) for name in lanes._ELEMENTWISE} | {
     "transpose": lambda rng, a, b: lax.transpose(a, rng.permutation(a.ndim).tolist()),
     "pad": lambda rng, a, b: lax.pad(a, b.sum(), [(rng.integers(2), 1, n % 2) for n in a.shape]),
     "dynamic_slice": lambda rng, a, b: lax.dynamic_slice(
-        a, [(20 * b.sum()).astype(int) % 3 - n - 1 for n in a.shape], [1] * a.ndim
+        a,
+        [(20 * b.sum()).astype(int) % 7 - n - 1 for n in a.shape],
+        [1, *(n if rng.integers(3) else 1 for n in a.shape[1:])],
     ),
+    "dynamic_update_slice": lambda rng, a, b: lax.dynamic_update_slice(
+        a, b[:1], [rng.integers(4) for _ in a.shape]
+    ),
+    "dot_general": product,
     "scan": lambda rng, a, b: lax.fori_loop(0, 3, lambda i, c: (c[1], c[0] * i + b), (a, b)),
 }
 
 
 def test_every_rule_has_a_property():
-    assert {*lanes._UNCHANGED, *lanes._RESHAPES, *lanes._MOVERS} <= RULES.keys()
+    assert {*lanes._UNCHANGED, *lanes._RESHAPES, *lanes._MOVERS, *lanes._REWRITES} <= RULES.keys()
+
+
+def test_a_loop_keeps_the_batch_last_and_its_counter_shared():
+    """Left to `vmap`, it would have the batch first. JAX changes the parameters of a scan."""
+
+    def repeated(_, x):
+        return lax.fori_loop(0, 3, lambda i, x: x * x[i], x)
+
+    traced = jax.make_jaxpr(lambda x: batch_last(repeated, None, x))(np.ones((4, 7)))
+    (loop,) = (each for each in traced.eqns if each.primitive.name == "scan")
+    assert [var.aval.shape for var in loop.outvars] == [(), (4, 7)]
 
 
 @pytest.mark.parametrize("name", sorted(RULES))
