@@ -62,3 +62,14 @@ def cost(program: Program, body: list[Operation]) -> Cost:
         kernels += (op.turns or 1) * inner.kernels
         waits += (op.turns or 1) * inner.waits
     return Cost(kernels, waits)
+
+
+def written(text: str) -> int:
+    """Return the kernels that XLA has compiled for a program, however often each one runs."""
+    program = bodies(text)
+
+    def within(body: list[Operation]) -> int:
+        inner = (within(program[name]) for op in body if op.kind in CONTROL for name in op.parts)
+        return sum(op.kind not in CONTROL for op in body) + sum(inner)
+
+    return within(list(program.values())[-1])  # The entry comes last.

@@ -1,18 +1,22 @@
-"""The kernels of a fused run, and how often the host must wait for a predicate.
+"""The kernels of each part of `Streams`, those of a fused `Adaptive`, and what merging them saves.
 
-On a GPU those are its cost. The kinds of operation are read from the compiled program, and a
-profile shows how often each one runs. A copy counts as a kernel. A second table shows what it
-saves to merge kernels.
+The time to compile grows with the kernels. On a GPU they are the cost of a run too, with the waits
+for a predicate. The kinds of operation are read from the compiled program, and a profile shows how
+often each one runs. A copy counts as a kernel.
 """
 
 import collections
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
+import batches
 import common
 import hlo
 import jax
@@ -20,6 +24,28 @@ import numpy as np
 from throughput import CASES, LANES
 
 import swa_jax as swa
+from swa_jax._xla import compiler
+
+PARTS = "tick", "review", "begin", "finish"
+
+
+def parts(name: str, runs: int) -> list[int]:
+    """Return the kernels that each part is compiled to, for so many problems of a family."""
+    counts, compiled = {}, compiler.compiled
+
+    def counting(*args: Any) -> Any:
+        program = compiled(*args)
+        text = program.as_text()
+        counts[re.match(r"HloModule jit_(?:swa_)?([a-z]*)", text)[1]] = hlo.written(text)
+        return program
+
+    family, data, _ = batches.drawn(name, runs)
+    with (
+        mock.patch.dict(os.environ, SWA_JAX_CACHE=""),
+        mock.patch.object(compiler, "compiled", counting),
+    ):
+        batches.swept(family, data, max_evals=batches.BUDGET)
+    return [counts[part] for part in PARTS]
 
 
 def measure(problem: swa.Problem, ticks: int) -> list[int]:
@@ -81,6 +107,9 @@ def compare(name: str) -> None:
 
 def main() -> None:
     common.header()
+    common.table("Family", "Runs", *(f"`{part}`" for part in PARTS))
+    for name, runs in ("wells", 1), ("wells", 512), ("diffusion", 512):
+        common.row(name, runs, *parts(name, runs))
     columns = "Evaluations a round", "Its kernels", "Its `while` predicates", "Its `cond`s"
     common.table("Problem", "n", "Kernels a tick", "Its waits", *columns)
     for name, n, _, ticks in CASES:

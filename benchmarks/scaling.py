@@ -17,8 +17,9 @@ import jax
 import suites
 
 import swa_jax as swa
-from swa_jax._sweep.batches import Batches, choose_size, line_up
+from swa_jax._sweep.batches import FusedBatches, line_up
 from swa_jax._sweep.runs import check_runs
+from swa_jax._sweep.sizes import choose_size
 
 BUDGET = 10_000
 WARM_UP = 300  # Evaluations, after which every phase has been compiled.
@@ -28,7 +29,7 @@ SERIES = [[(1_000, 1), (10_000, 1), (100_000, 1)], [(100, 32), (100, 320)]]  # V
 def megabytes(keys: jax.Array, problem: swa.Problem, results: swa.Result) -> float:
     runs = check_runs(keys, problem, max_evals=BUDGET)
     mesh = line_up(None)
-    batches = Batches(runs, mesh, choose_size(runs, mesh, None))
+    batches = FusedBatches(runs, mesh, choose_size(runs, mesh, None))
     used = batches.compiled.memory_analysis()
     on_device = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
     on_device *= batches.threads

@@ -79,10 +79,10 @@ def test_a_move_is_added_by_one_file_and_one_list_as_the_manual_says(tmp_path):
         command = [sys.executable, "-c", USES_THE_MOVE]
         return float(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
 
-    moves = shutil.copytree(ROOT / "swa_jax", tmp_path / "swa_jax") / "_methods/moves"
+    search = shutil.copytree(ROOT / "swa_jax", tmp_path / "swa_jax") / "_search"
     assert distance_to_the_rotated_minimum() > 1e-2
-    (moves / "rotation.py").write_text(code(ROOT / "docs/contributing.md"))
-    listed = r"from swa_jax._methods.moves.rotation import Rotation\n\1Rotation: (1.0, 1.0),"
-    portfolio = moves / "portfolio.py"
-    portfolio.write_text(re.sub(r"(?ms)^(MOVES: .*?\n)(?=\})", listed, portfolio.read_text()))
+    (search / "moves/rotation.py").write_text(code(ROOT / "docs/contributing.md"))
+    listed = r"from swa_jax._search.moves.rotation import Rotation\n\1Rotation: 1.0,"
+    preset = search / "streams.py"
+    preset.write_text(re.sub(r"(?ms)^(MOVES: .*?\n)(?=\})", listed, preset.read_text()))
     assert distance_to_the_rotated_minimum() < 1e-4

@@ -17,10 +17,12 @@ _FOR_SMALL = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_HASTE = _FOR_SMALL | {"xla_llvm_disable_expensive_passes": True}
+# To split a small module among threads costs more than it saves.
+_IN_ONE_PIECE = _FOR_SMALL | {"xla_cpu_parallel_codegen_split_count": 1}
+_HASTE = _IN_ONE_PIECE | {"xla_llvm_disable_expensive_passes": True}
 # Without it, XLA copies an array to change a row that it also reads, as in a factorisation.
 _FEW_COPIES = {"xla_cpu_copy_insertion_use_region_analysis": True}
-_FOR_LANES = _FOR_SMALL | {
+_FOR_LANES = _IN_ONE_PIECE | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # A sweep has threads of its own.
     "xla_cpu_prefer_vector_width": 512,  # Bits, where the processor has them.
     # That library takes ten times as long as XLA's own code for a short sum.
