@@ -241,9 +241,8 @@ def _in_turn(runs: Runs, clock: Watch) -> Result:
 
 def _in_batches(runs: Runs) -> Result:
     mesh = line_up(None)
-    batches = Batches(runs, mesh, choose_size(runs, mesh, None))
     with code.compiling():
-        _ = batches.compiled
+        Batches.of(runs, mesh, choose_size(runs, mesh, None)).compile()
     return solve_all(runs, mesh, None, None, progress=sys.stderr.isatty())
 
 

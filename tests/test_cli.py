@@ -71,6 +71,14 @@ def test_many_long_runs_are_swept(own, capsys, monkeypatch):
     np.testing.assert_allclose(json.loads(capsys.readouterr().out)["fun"], [0.25] * 30, atol=1e-6)
 
 
+def test_many_short_runs_are_swept_and_timed_apart_from_their_compilation(own, capsys, monkeypatch):
+    monkeypatch.setattr("swa_jax._cli.solve", None)
+    main(["mine:problem", "--seeds=700", "--budget=400", "--json"])
+    report = json.loads(capsys.readouterr().out)
+    np.testing.assert_allclose(report["fun"], [0.25] * 700, atol=1e-6)
+    assert report["method"] == "streams" and report["compile_seconds"] > 0
+
+
 def test_a_missed_target_is_a_failure(own):
     with pytest.raises(SystemExit, match="1"):
         main(["mine:problem", "--method", "steepest-descent", "--seeds", "3", "--target", "0"])

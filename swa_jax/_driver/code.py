@@ -5,9 +5,10 @@ import gc
 import os
 import threading
 import time
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +23,7 @@ T = TypeVar("T")
 
 _entries: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
+_begun: "weakref.WeakSet[Future[Any]]" = weakref.WeakSet()
 _waited = threading.local()
 
 
@@ -82,7 +84,12 @@ def with_settings(job: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_background(job: Callable[[], T]) -> Future[T]:
-    return _pool(os.getpid()).submit(with_settings(job))
+    _begun.add(future := _pool(os.getpid()).submit(with_settings(job)))
+    return future
+
+
+def wait_for_background() -> None:
+    wait(list(_begun))
 
 
 class compiling:

@@ -80,7 +80,7 @@ class LoneRun:
 
     @property
     def best_x(self) -> np.ndarray:
-        return self.progress.best.x
+        return np.asarray(self.progress.best.x)
 
     @property
     def done(self) -> bool:

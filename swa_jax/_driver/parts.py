@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._driver.buffers import Buffers, Layout, Run
@@ -56,7 +57,7 @@ class Parts:
             batch = batch._replace(wanted=batch.wanted & ~state.done)
             state = dataclasses.replace(
                 state,
-                done=~batch.wanted.any(),
+                done=~jnp.any(batch.wanted),
                 _progress=progress.marked(),
                 _search=search._replace(batch=batch, core=core),
             )
@@ -73,10 +74,7 @@ class Parts:
 
         return self._each(one, None, buffers, None)
 
-    def own_offers(
-        self,
-        buffers: Buffers,
-    ) -> Buffers:
+    def own_offers(self, buffers: Buffers) -> Buffers:
         """Add the offers of the user's code to those of a review."""
 
         def one(_: None, buffers: Buffers, __: None) -> Buffers:

@@ -111,7 +111,7 @@ class Stepped:
         to, origins = ((..., a[mask]) if self.runs.axis else a[mask] for a in (to, origins))
 
         def copy(target: np.ndarray, source: np.ndarray) -> np.ndarray:
-            if target.shape[self.runs.axis] == self.runs.size:  # JAX may hold the slots' arrays.
+            if len(self.runs.outward(target)) == self.runs.size:  # JAX may hold the slots' arrays.
                 target = np.array(target, order="C")
             target[to] = source[origins]
             return target

@@ -67,7 +67,7 @@ class Loop:
         ticks = self._parts.layout.ticks
 
         def going(tick: Array, buffers: Buffers) -> Array:
-            return (tick < ticks) & in_any_run(batch_of(buffers).wanted.any())
+            return (tick < ticks) & in_any_run(_is_live(buffers))
 
         if on_accelerator():
             buffers = jax.lax.fori_loop(0, ticks, functools.partial(self.tick, own), buffers)
@@ -90,6 +90,10 @@ class Loop:
             return self.runs.inward(target)
 
         return jax.tree.map(copy, target, source)
+
+
+def _is_live(buffers: Buffers) -> Array:
+    return jnp.any(batch_of(buffers).wanted)
 
 
 def _tick(parts: Parts, *arguments: Any) -> Buffers:
@@ -119,7 +123,7 @@ def step(state: State, objective: Objective, method: Engine) -> State:
     rounds = max(method.step_ticks // layout.ticks, 1)
 
     def going(carry: tuple[Array, Buffers]) -> Array:
-        return (carry[0] < rounds) & in_any_run(batch_of(carry[1]).wanted.any())
+        return (carry[0] < rounds) & in_any_run(_is_live(carry[1]))
 
     def one(carry: tuple[Array, Buffers]) -> tuple[Array, Buffers]:
         return carry[0] + 1, loop.round([], carry[1])
@@ -131,19 +135,16 @@ def ticks(state: State, objective: Objective, method: Engine, number: int) -> St
     """Take so many ticks, from anywhere in a round. A run that is done stays as it is."""
     loop, layout, buffers = _of_one(state, objective, method)
 
-    def is_live(buffers: Buffers) -> Array:
-        return batch_of(buffers).wanted.any()
-
     def part_of_round(carry: tuple[Array, Array, Buffers]) -> tuple[Array, Array, Buffers]:
         left, first, buffers = carry
         end = jnp.minimum(first + left, layout.ticks)
-        tick, buffers = loop.ticks([], first, lambda i, each: (i < end) & is_live(each), buffers)
-        is_over = (tick == layout.ticks) | ~is_live(buffers)
+        tick, buffers = loop.ticks([], first, lambda i, each: (i < end) & _is_live(each), buffers)
+        is_over = (tick == layout.ticks) | ~_is_live(buffers)
         buffers = when(is_over, loop.review, buffers)
         return left - (tick - first), jnp.where(is_over, 0, tick), buffers
 
     _, tick, buffers = jax.lax.while_loop(
-        lambda carry: (carry[0] > 0) & is_live(carry[2]),
+        lambda carry: (carry[0] > 0) & _is_live(carry[2]),
         part_of_round,
         (jnp.int32(number), state._phase, buffers),
     )

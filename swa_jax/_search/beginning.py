@@ -47,8 +47,9 @@ def begin(task: Task, preset: Preset, seed: Array, starts: Array, progress: Prog
     )
     memory = Memory.init(preset, noise.fold(seed, 0), x, reach)
     situation = Situation.of(task, preset.tuning, reach, x, memory.seed, ticks * streams)
-    number = preset.first
-    first = offers.first(number, memory.moves[number].propose(situation), situation)
+    proposal = memory.moves[preset.first].propose(situation)
+    assert proposal is not None
+    first = offers.first(preset.first, proposal, situation)
     return Search(
         batch=Batch(descent.x, wanted),
         core=core,

@@ -138,6 +138,10 @@ class Batches(abc.ABC):
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: end - start], *parts)
 
     @abc.abstractmethod
+    def compile(self) -> None:
+        """Get all the code now, so that its time can be told from that of the search."""
+
+    @abc.abstractmethod
     def _parts(self, start: int, end: int) -> list[Result]:
         """Return the results of these runs in order. The last part may hold further ones."""
 
@@ -149,6 +153,10 @@ class SteppedBatches(Batches):
     def _stepped(self) -> Stepped:
         slots = sizes.cpu_slots(self.runs, self.size)
         return Stepped(self.runs.stacked, self.runs.first, slots)
+
+    def compile(self) -> None:
+        _ = self._stepped
+        code.wait_for_background()
 
     def _parts(self, start: int, end: int) -> list[Result]:
         stepped = self._stepped
@@ -188,6 +196,9 @@ class FusedBatches(Batches):
         """`function`, under the settings of the thread that first asks for it."""
         with jax.default_device(self.mesh.local_devices[0]):  # For which to trace.
             return self.function.lower(*self.arguments(0)).compile()
+
+    def compile(self) -> None:
+        _ = self.compiled
 
     def _parts(self, start: int, end: int) -> list[Result]:
         compiled = self.compiled

@@ -5,6 +5,7 @@ XLA cannot vectorise it. With the batch last, the same code is faster to compile
 operation that has no rule here is left to `jax.vmap`, so any function may be given.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -81,7 +82,8 @@ def _reshaped(array: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _evaluate(closed: Any, given: Sequence[_Value], size: int) -> list[_Value]:
-    return walk(closed, given, lambda *both: _apply(*both, size), lambda a, _: _Value(a, False))
+    apply = functools.partial(_apply, size=size)
+    return walk(closed, given, apply, lambda array, _: _Value(array, False))
 
 
 def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:

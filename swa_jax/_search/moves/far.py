@@ -1,7 +1,5 @@
 """Starts for a very wide box, which lie outside the window round the best point."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,20 +7,11 @@ from swa_jax._methods import windows
 from swa_jax._methods.points import Box
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import along
-from swa_jax._search.moves.move import Proposal, Situation
-from swa_jax._search.state import Entry
-from swa_jax._search.tuning import Tuning
+from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
 
-class FarStart(NamedTuple):
+class FarStart(Memoryless):
     """A uniform point of a window of random size. Half of the time that is the whole box."""
-
-    @staticmethod
-    def init(x: Array, tuning: Tuning) -> "FarStart":
-        return FarStart()
-
-    def learn(self, log: Entry, situation: Situation) -> "FarStart":
-        return self
 
     def propose(self, situation: Situation) -> Proposal | None:
         if not situation.task.wide:
@@ -33,15 +22,8 @@ class FarStart(NamedTuple):
         return Proposal(x, weight=_is_wide(box), independent=True, reach=reach)
 
 
-class StartBySize(NamedTuple):
+class StartBySize(Memoryless):
     """A point that is uniform in the logarithm of each very wide range."""
-
-    @staticmethod
-    def init(x: Array, tuning: Tuning) -> "StartBySize":
-        return StartBySize()
-
-    def learn(self, log: Entry, situation: Situation) -> "StartBySize":
-        return self
 
     def propose(self, situation: Situation) -> Proposal | None:
         task = situation.task

@@ -4,7 +4,7 @@ It proposes one for each of the R rows of a round, which are its streams and tic
 draws for each row the move whose point it takes.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
@@ -68,8 +68,8 @@ class Proposal(NamedTuple):
 class Move(Protocol):
     """A pytree of fixed shapes."""
 
-    @staticmethod
-    def init(x: Array, tuning: Tuning) -> "Move":
+    @classmethod
+    def init(cls, x: Array, tuning: Tuning) -> "Move":
         """Return one that knows nothing, for points like x."""
         ...
 
@@ -80,3 +80,14 @@ class Move(Protocol):
     def propose(self, situation: Situation) -> Proposal | None:
         """Return its points, or None if it has nothing to add to such a task."""
         ...
+
+
+class Memoryless(NamedTuple):
+    """The base of a move that learns nothing, and so needs only `propose`."""
+
+    @classmethod
+    def init(cls, x: Array, tuning: Tuning) -> Self:
+        return cls()
+
+    def learn(self, log: Entry, situation: Situation) -> Self:
+        return self

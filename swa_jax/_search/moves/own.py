@@ -5,7 +5,7 @@ the user's point in its place, unless that holds NaN. So the review's code does 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +15,17 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import along, choose
 from swa_jax._search.moves.hop import Hop
-from swa_jax._search.moves.move import Proposal, Situation
-from swa_jax._search.state import Entry, Offer
-from swa_jax._search.tuning import Tuning
+from swa_jax._search.moves.move import Memoryless, Proposal, Situation
+from swa_jax._search.state import Offer
 
 
-class OwnStart(NamedTuple):
-    @staticmethod
-    def init(x: Array, tuning: Tuning) -> "OwnStart":
-        return OwnStart()
-
-    def learn(self, log: Entry, situation: Situation) -> "OwnStart":
-        return self
-
+class OwnStart(Memoryless):
     def propose(self, situation: Situation) -> Proposal:
         return Proposal(situation.uniform_points(), independent=True)
 
 
 class OwnHop(Hop):
-    __slots__ = ()
+    """It learns and proposes as a hop does, under a number of its own."""
 
 
 def samples(sample: Callable[..., Any], seed: Array, count: int, task: Task) -> Array:

@@ -1,23 +1,11 @@
 """A descent from the best point with a few variables drawn anew, as in the paper's Eq. 7."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
-from swa_jax._search.moves.move import Proposal, Situation
-from swa_jax._search.state import Entry
-from swa_jax._search.tuning import Tuning
+from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
 
-class Redraw(NamedTuple):
-    @staticmethod
-    def init(x: Array, tuning: Tuning) -> "Redraw":
-        return Redraw()
-
-    def learn(self, log: Entry, situation: Situation) -> "Redraw":
-        return self
-
+class Redraw(Memoryless):
     def propose(self, situation: Situation) -> Proposal:
         """Draw one variable for certain, and each other one with a chance of 1 / n."""
         words, n = situation.words, situation.origin.shape[1]
