@@ -47,6 +47,16 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(autouse=True)
+def _on_a_cpu_if_marked(request):
+    """The setting is global, so that it holds in the threads that a test starts."""
+    before = jax.config.jax_default_device
+    if request.node.get_closest_marker("cpu"):
+        jax.config.update("jax_default_device", jax.devices("cpu")[0])
+    yield
+    jax.config.update("jax_default_device", before)
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

@@ -73,6 +73,11 @@ def values_at(task, x):
     return fun(x) if x.ndim == 1 else jax.vmap(fun)(x)
 
 
+def two_devices(shape=(2,), names=("runs",), **options):
+    """A mesh of the CPU's."""
+    return jax.make_mesh(shape, names, devices=jax.devices("cpu"), **options)
+
+
 class Spy:
     """Wraps an objective and records each point at which it is computed."""
 

@@ -66,7 +66,7 @@ def test_each_sample_counts_and_the_last_keys_are_new(budget):
     assert np.isfinite(result.fun) and np.isfinite(result.fun_error) == (budget > 2)
     last = seen[-max(budget // 30, 1) :]
     keys = [key for _, key in seen]
-    assert all(x == bytes(result.x) and keys.count(key) == 1 for x, key in last)
+    assert all(x == np.asarray(result.x).tobytes() and keys.count(key) == 1 for x, key in last)
 
 
 def test_an_ignored_key_gives_the_exact_answer():

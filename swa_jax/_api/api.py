@@ -193,9 +193,12 @@ def step(state: State, problem: Problem, method: Method | None = None) -> State:
 def finish(state: State, problem: Problem, method: Method | None = None) -> Result:
     """Report the result so far. It costs no evaluation, and the run can still go on."""
     plain, objective, method = resume(state, problem, method)
-    if not isinstance(objective.program, External) and must_fuse(plain, objective, method):
+    if isinstance(objective.program, External):
+        device = host_device("finish", plain, objective, method)
+    elif must_fuse(plain, objective, method):
         return with_warnings(unchecked(call(fusing.finish, plain, objective, method)))
-    device = host_device("finish", plain, objective, method)
+    else:
+        device = device_of((plain, objective))
     result = stepping.resume(plain, objective, method, device).result(objective)
     if state._differences is not None:
         result = central.screened(result, state._differences, objective)

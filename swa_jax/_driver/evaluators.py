@@ -49,7 +49,7 @@ def for_phases(objective: Objective, device: Any, width: int | None) -> Evaluate
         params = jax.device_put((objective.params, objective.logs))
     forms = objective.program, code.form(params), device, disk.settings()
     large = objective.size * math.prod(objective.signature.values) > LARGE
-    in_turn = bool(width) or (large and device.platform == "cpu")
+    in_turn = bool(width or objective.program.jaxpr.effects) or (large and device.platform == "cpu")
 
     def begin(size: int, gradients: bool) -> Future[Any]:
         def evaluate(params: Any, batch: Batch) -> tuple[Array, Any]:
@@ -103,7 +103,7 @@ class Evaluator:
         self._shared = shared
         has_idle_rows = runs.axis is None and streams > 1 and device.platform == "cpu"
         # An effect, such as a print, is to happen only at the points that are counted.
-        in_turn = has_idle_rows or (runs.size > 1 and bool(one.program.jaxpr.effects))
+        in_turn = has_idle_rows or (runs.size * streams > 1 and bool(one.program.jaxpr.effects))
 
         def of_run(shared: Shared, given: tuple[list[Any], Batch]) -> Answers:
             objective = shared.joined(given[0])

@@ -27,10 +27,10 @@ class Layout(NamedTuple):
 
     def ravel(self, tree: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
         """To shape (*leading, n). Known values go through NumPy, which compiles nothing."""
-        xp, leaves = jnp if is_traced(tree) else np, jax.tree.leaves(tree)
+        xp, tree = (jnp, tree) if is_traced(tree) else (np, jax.device_get(tree))
         columns = [
             xp.asarray(leaf).astype(dtype).reshape(*leading, math.prod(shape))
-            for leaf, shape in zip(leaves, self.shapes, strict=True)
+            for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True)
         ]
         return xp.concatenate(columns, axis=-1)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import problem
+from support import problem, two_devices
 
 import swa_jax as swa
 from swa_jax._driver import code
@@ -46,6 +46,7 @@ def compiled(caplog):
     return names
 
 
+@pytest.mark.cpu
 def test_a_new_count_budget_or_data_compile_nothing_and_a_new_objective_only_itself(compiled):
     decays(70)
     assert not compiled(lambda: decays(1_300, seed=1, max_evals=33, batch_size=700))
@@ -53,6 +54,7 @@ def test_a_new_count_budget_or_data_compile_nothing_and_a_new_objective_only_its
 
 
 @pytest.mark.parametrize("lone", [False, True], ids=["sweep", "run"])
+@pytest.mark.cpu
 def test_a_new_process_takes_all_but_the_objective_from_the_disk(key, compiled, monkeypatch, lone):
     def job():
         task = swa.Problem(decay, 0.1, 3, (np.exp(-TIMES),), shape=2, residuals=True)
@@ -81,6 +83,7 @@ def test_any_number_of_fits_has_its_answers_and_error_bars_in_order(count):
     assert all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(results))
 
 
+@pytest.mark.cpu
 def test_stepping_and_fusing_agree_with_logarithms_and_a_box_for_each_run(key):
     rng = np.random.default_rng(0)
     data, upper = np.exp(-TIMES) + 0.01 * rng.normal(size=(20, 12)), rng.uniform(2, 9, (20, 2))
@@ -88,7 +91,7 @@ def test_stepping_and_fusing_agree_with_logarithms_and_a_box_for_each_run(key):
     given = {"args": (data,), "upper": upper, "max_evals": 60, "progress": False}
     stepped, fused = (
         swa.sweep(jax.random.split(key, 20), task, mesh=mesh, **given)
-        for mesh in (None, jax.make_mesh((2,), ("runs",)))
+        for mesh in (None, two_devices())
     )
     chex.assert_trees_all_equal_shapes_and_dtypes(stepped, fused)
     for name in ("x", "fun", "covariance", "x_error"):
@@ -96,8 +99,9 @@ def test_stepping_and_fusing_agree_with_logarithms_and_a_box_for_each_run(key):
     np.testing.assert_allclose(stepped.archive.x[:, 0], stepped.x)
 
 
+@pytest.mark.cpu
 def test_a_sweep_takes_keys_and_arrays_from_any_device(key):
-    there = jax.device_put(jnp.array([0.3, -0.2]), jax.devices()[1])
+    there = jax.device_put(jnp.array([0.3, -0.2]), jax.devices("cpu")[1])
 
     def fun(x, shared, own):
         shift = jax.random.uniform(shared, (2,)) + jax.random.uniform(own, (2,))
@@ -143,6 +147,7 @@ def test_states_at_different_ticks_of_a_round_step_together_as_each_does_alone(k
         np.testing.assert_allclose(swa.finish(own, task).x, swa.finish(alone, task).x, atol=1e-6)
 
 
+@pytest.mark.cpu
 def test_ctrl_c_stops_every_thread_of_a_long_sweep_within_a_round(monkeypatch):
     evaluate, calls = Evaluator.__call__, []
 

@@ -49,6 +49,7 @@ def test_the_estimate_includes_the_state_of_optax(key):
         swa.run(key, problem(), method)
 
 
+@pytest.mark.cpu
 def test_shared_data_is_not_copied_for_each_run(key):
     def batch(keys, data):
         task = swa.Problem(lambda x, data: jnp.sum((data @ x) ** 2), -1, 1, (data,), shape=500)

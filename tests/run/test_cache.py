@@ -94,6 +94,7 @@ def test_a_folder_that_cannot_be_made_costs_a_compilation(folder, compiles):
     assert compiles() > 5 and folder.read_text() == "In the way."
 
 
+@pytest.mark.cpu
 def test_a_full_disk_leaves_no_drafts(folder):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
@@ -124,14 +125,15 @@ def test_the_folder_can_be_chosen_or_turned_off(monkeypatch, tmp_path):
     assert disk.folder() == tmp_path / "swa-jax"
 
 
+@pytest.mark.cpu
 def test_other_flags_devices_or_sources_get_other_files(folder, monkeypatch):
-    paths = [disk.path_for("begin", device) for device in jax.devices()]
+    paths = [disk.path_for("begin", device) for device in jax.devices("cpu")]
     with jax.enable_x64(False):
-        paths.append(disk.path_for("begin", jax.devices()[0]))
+        paths.append(disk.path_for("begin", jax.devices("cpu")[0]))
     monkeypatch.setenv("XLA_FLAGS", "--other")
-    paths.append(disk.path_for("begin", jax.devices()[0]))
+    paths.append(disk.path_for("begin", jax.devices("cpu")[0]))
     monkeypatch.setattr(disk, "_installation", lambda: "edited")
-    assert len({*paths, disk.path_for("begin", jax.devices()[0])}) == 5
+    assert len({*paths, disk.path_for("begin", jax.devices("cpu")[0])}) == 5
 
 
 @pytest.mark.parametrize("short", [False, True], ids=["roomy", "short of mappings"])

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import METHODS, Spy, every_method, one_and_two, options, problem, slow_if, solve
+from support import (
+    METHODS,
+    Spy,
+    every_method,
+    one_and_two,
+    options,
+    problem,
+    slow_if,
+    solve,
+    two_devices,
+)
 
 import swa_jax as swa
 from swa_jax._api import solve as solving
@@ -56,6 +66,7 @@ def test_a_fused_run_holds_three_copies_of_the_objective_at_most(key, method, m)
 
 @every_method
 @one_and_two
+@pytest.mark.cpu
 def test_a_new_objective_is_compiled_once_and_the_solver_not_at_all(key, method, m, caplog):
     task = problem(m, ripple=2.0)
     solve(key, task, method)
@@ -111,15 +122,17 @@ def test_large_points_are_evaluated_in_turn_and_idle_rows_not_at_all(key):
     np.testing.assert_allclose(result.fun, spy.fun(result.x), 1e-5)
 
 
+@pytest.mark.cpu
 def test_a_run_stays_on_the_device_of_its_data(key):
-    task, device = problem(), jax.devices()[1]
+    task, device = problem(), jax.devices("cpu")[1]
     there = swa.Problem(task.fun, -3, 3, jax.device_put(task.args, device), shape=3)
     result = swa.run(key, there, METHODS[2], max_evals=300)
     assert result.x.devices() == {device} and result.fun < 1e-9
 
 
+@pytest.mark.cpu
 def test_data_on_several_devices_is_fused(key):
-    mesh = jax.make_mesh((2,), ("data",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = two_devices(names=("data",), axis_types=(jax.sharding.AxisType.Auto,))
     data = jax.device_put(jnp.arange(4.0), jax.NamedSharding(mesh, jax.P("data")))
     task = swa.Problem(lambda x, data: jnp.sum((x - data) ** 2), 0, 3, (data,))
     assert swa.run(key, task, METHODS[2], max_evals=300).x == pytest.approx(1.5)

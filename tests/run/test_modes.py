@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from support import METHODS, every_method, one_and_two, options, slow_if
+from support import METHODS, every_method, one_and_two, options, slow_if, two_devices
 
 import swa_jax as swa
 
@@ -79,7 +79,7 @@ def test_adaptive_traces_under_strict_promotion(key, m):
 
 
 def mesh_of(kind):
-    return jax.make_mesh((2,), ("runs",), axis_types=(kind,))
+    return two_devices(axis_types=(kind,))
 
 
 def sharded(function):
@@ -87,6 +87,7 @@ def sharded(function):
     return jax.shard_map(jax.vmap(function), mesh=mesh_of(AxisType.Auto), **specs)
 
 
+@pytest.mark.cpu
 def test_each_device_solves_its_own_runs_under_shard_map(key):
     inputs = jax.random.split(key, 4), jnp.arange(4.0) / 2
     np.testing.assert_allclose(jax.jit(sharded(one))(*inputs).x[:, 0], inputs[1], atol=1e-9)

@@ -27,6 +27,7 @@ def equations(jaxpr):
 
 
 @pytest.mark.parametrize(("n", "residuals"), [(3, False), (3, True), (100, False)])
+@pytest.mark.cpu
 def test_a_run_has_one_copy_of_the_objective_and_no_branch(key, n, residuals):
     def fun(x):
         return jax.lax.erf(x) if residuals else jax.lax.erf(x).sum()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import support
+from support import two_devices
 from sweeping import COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
@@ -19,6 +20,7 @@ def three_cores(monkeypatch):
 
 
 @pytest.mark.parametrize("limit", [{}, {"target": -1.9}], ids=["side by side", "in turn"])
+@pytest.mark.cpu
 def test_threads_share_a_batch_and_keep_its_order(limit, monkeypatch):
     expected, gather = sweep(batch_size=1, **limit), batches.gather
     together, threads = threading.Barrier(3, timeout=60), set()
@@ -69,12 +71,14 @@ def jittered(x, key):
     ],
     ids=["plain", "noisy", "fit", "callback", "LAPACK", "callback in the derivative"],
 )
+@pytest.mark.cpu
 def test_an_objective_that_calls_out_gets_one_thread(task, count):
     assert cores.threads(check_runs(keys(), task), batches.line_up(None)) == count
 
 
+@pytest.mark.cpu
 def test_a_mesh_of_several_devices_gets_no_further_threads():
-    mesh = batches.line_up(jax.make_mesh((2,), ("runs",)))
+    mesh = batches.line_up(two_devices())
     assert cores.threads(check_runs(keys(), problem(), METHOD), mesh) == 1
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Spy
+from support import Spy, two_devices
 
 import swa_jax as swa
 from swa_jax._driver.evaluators import Evaluator
@@ -33,6 +33,7 @@ def one_core(monkeypatch):
     monkeypatch.setattr(cores, "available", lambda: 1)
 
 
+@pytest.mark.cpu
 def test_an_objective_with_an_effect_is_computed_only_at_the_points_that_count():
     spy = Spy(ripples)
     results = sweep(spy)
@@ -40,6 +41,7 @@ def test_an_objective_with_an_effect_is_computed_only_at_the_points_that_count()
     assert results.num_evals.sum() == len(spy.seen())
 
 
+@pytest.mark.cpu
 def test_runs_of_a_hundred_evaluations_idle_for_under_a_tenth(monkeypatch):
     """The last runs leave slots idle too, so only the ticks before those are counted."""
     evaluate, wanted = Evaluator.__call__, []
@@ -84,8 +86,9 @@ def test_a_sweep_takes_the_path_of_run(target):
     assert np.mean(alike) > 0.9
 
 
+@pytest.mark.cpu
 def test_a_mesh_a_checkpoint_and_a_bar_work(tmp_path, monkeypatch, capsys):
-    mesh, solve = jax.make_mesh((2,), ("runs",)), Batches.solve
+    mesh, solve = two_devices(), Batches.solve
     options = {"mesh": mesh, "batch_size": 80, "confirmations": 4, "target": None}
     whole = sweep(**options)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
@@ -161,8 +164,9 @@ def test_an_x0_with_a_row_for_each_key_gets_a_warning():
         check_runs(KEYS, swa.Problem(jnp.sum, -3, 3, shape=2), x0=CENTRES)
 
 
+@pytest.mark.cpu
 def test_refilling_lowers_for_cuda_without_communication():
-    mesh = line_up(jax.make_mesh((2,), ("runs",)))
+    mesh = line_up(two_devices())
     runs = check_runs(KEYS, swa.Problem(ripples, -3, 3, shape=2), args=(CENTRES,), confirmations=3)
     batches = FusedBatches(runs, mesh, COUNT)
     text = (

@@ -11,7 +11,7 @@ import pytest
 import support
 import sweeping
 from jax.sharding import AxisType
-from support import slow_if
+from support import slow_if, two_devices
 from sweeping import CENTRES, COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
@@ -37,6 +37,7 @@ def test_run_i_takes_key_i_and_row_i():
 
 
 @pytest.mark.parametrize("limit", [{"target": -1.9}, {"patience": 10}, {}], ids=str)
+@pytest.mark.cpu
 def test_on_a_cpu_runs_that_can_end_early_do_not_wait_for_each_other(limit):
     spy = support.Spy(wells)
     budgets = {"max_evals": [600] + [6] * (COUNT - 1), "batch_size": COUNT}
@@ -75,8 +76,9 @@ def test_budgets_targets_and_settings_may_differ_among_runs():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.cpu
 def test_any_mesh_gives_the_same_results(kind):
-    mesh = jax.make_mesh((1, 2), ("a", "b"), axis_types=(kind, kind))
+    mesh = two_devices((1, 2), ("a", "b"), axis_types=(kind, kind))
     assert_same(sweep(mesh=mesh, batch_size=3), sweep())
     with jax.set_mesh(mesh):
         inside = sweep(
@@ -91,8 +93,9 @@ def runs_of(count, task):
 
 @support.one_and_two
 @slow_if(lambda m: m == 2)
+@pytest.mark.cpu
 def test_a_sharded_batch_lowers_for_cuda_without_communication(m):
-    mesh = line_up(jax.make_mesh((2,), ("runs",)))
+    mesh = line_up(two_devices())
     batches = FusedBatches(runs_of(4, support.problem(m, dtype="float32")), mesh, 4)
     traced = batches.function.trace(*batches.arguments(0))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -40,6 +40,7 @@ def test_compact_code_gives_the_same_values(length, dtype, lanes):
 
 
 @pytest.mark.parametrize("length", [7, 100_000])
+@pytest.mark.cpu
 def test_compact_code_merges_reductions_and_passes_leaves_on(length):
     def three(a):
         return a.sum(axis=1), a.min(axis=1), peak(a)
@@ -98,6 +99,7 @@ def test_a_tick_and_a_review_give_the_same_with_and_without_merging(key, runs, r
         review(buffers)
 
 
+@pytest.mark.cpu
 def test_each_phase_gives_the_same_with_and_without_merging(key, monkeypatch):
     """Both begin each phase in the same state, since a search would amplify their rounding."""
     task, objective, method = problem(ripple=2.0), flatten(problem(ripple=2.0)), swa.Adaptive()
