@@ -5,76 +5,40 @@ For BBOB it gives the share of targets reached.
 """
 
 import argparse
-import contextlib
-import operator
 from collections.abc import Callable
-from typing import Any
-from unittest import mock
 
 import common
 import constraints
 import designs
 import jax
-import jax.numpy as jnp
 import numpy as np
 import suites
 from suites import Case
 
 import swa_jax as swa
-from swa_jax._adaptive import bandit, planning, policy
-from swa_jax._adaptive.explorers import evolution, regression
-from swa_jax._adaptive.moves import hop, portfolio, probe, walk
-from swa_jax._driver import code
-from swa_jax._methods.local import bisection, curvature, descent
-from swa_jax._methods.models import funnel, metric
+from swa_jax._search.tuning import Tuning
 
-# A key is a constant of a module, or a move that stands for its weight.
 ABLATIONS = {
-    "nothing": {},
-    "global samples": {(regression, "WITH_BOWL"): 0, (regression, "WITHOUT"): 0},
-    "local samples": {(regression, "LOCAL"): 0},
-    "CMA-ES": {(evolution, "WEIGHT"): 0},
-    "metric": {(metric, "LEAST"): np.inf},
-    "fit of the minima": {(funnel, "WORST_FIT"): 0},
-    "serial rounds": {(planning, "MANY"): 1e-9, (planning, "IN_VAIN"): 1e-9},
-    "starts first": {(policy, "EARLY"): 1e-3},
-    "hops": {hop.Hop: 0},
-    "probes": {probe.Probe: 0},
-    "walks": {walk.Walk: 0},
-    "the bandit's wins": {(bandit, "WIN"): 0},
-    "trusting old curvature": {(descent, "TRUSTED_STEPS"): 0},
-    "bisection": {(bisection, "SHARE"): np.inf},
-    "forgetting cliffs": {(descent, "STIFF"): 0},
-    "soft axes": {(curvature, "SOFT"): 1e30},
+    "nothing": Tuning(),
+    "the regression and its metric": Tuning(without=("Smoothing",)),
+    "CMA-ES": Tuning(without=("Evolution",)),
+    "the fit of the minima": Tuning(without=("Funnel",)),
+    "hops": Tuning(without=("Hop",)),
+    "probes": Tuning(without=("Probe",)),
+    "walks": Tuning(without=("Walk",)),
+    "the bisection": Tuning(without=("Bisect",)),
+    "the bandit's wins": Tuning(win=0, recent=0),
 }
-CONSTANTS = list(dict.fromkeys(name for changes in ABLATIONS.values() for name in changes))
 
 
-def _place(constant: Any) -> tuple[dict[Any, Any], Any]:
-    if isinstance(constant, tuple):
-        return vars(constant[0]), constant[1]
-    return portfolio.FOR_ADAPTIVE, constant
-
-
-@jax.jit
-def solve(
-    key: jax.Array, problem: swa.Problem, values: list[Any], target: float, budget: int
-) -> Any:
-    """The constants are traced, so that all rows share one compilation."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(code, "jitted", lambda function, *_: function))
-        for constant, value in zip(CONSTANTS, values, strict=True):
-            table, name = _place(constant)
-            stack.enter_context(mock.patch.dict(table, {name: value}))
-        result = swa.run(key, problem, target=target, max_evals=budget)
-    feasible = result.violation <= constraints.FEASIBLE
-    return jnp.where(feasible, result.fun, jnp.inf), result.num_evals
-
-
-def attempts(changes: dict[Any, Any], case: Case, seeds: int) -> np.ndarray:
-    values = [np.asarray(changes.get(c, operator.getitem(*_place(c))), float) for c in CONSTANTS]
-    settings = values, case.target, case.budget
-    return np.array([solve(jax.random.key(s), case.make(s), *settings) for s in range(seeds)]).T
+def attempts(tuning: Tuning, case: Case, seeds: int) -> np.ndarray:
+    """Return the value and the evaluations of each seed. An infeasible value is infinite."""
+    method, limits = swa.Adaptive(_tuning=tuning), {"target": case.target, "max_evals": case.budget}
+    runs = [
+        swa.run(jax.random.key(s), case.make(s), method, fused=True, **limits) for s in range(seeds)
+    ]
+    values = [each.fun if each.violation <= constraints.FEASIBLE else np.inf for each in runs]
+    return np.array([values, [each.num_evals for each in runs]])
 
 
 def _case(design: designs.Design) -> Case:
@@ -99,8 +63,8 @@ SUITES: dict[str, Callable[[], list[Case]]] = {
 }
 
 
-def cell(name: str, cases: list[Case], changes: dict[Any, Any], seeds: int) -> str:
-    values, evals = np.stack([attempts(changes, case, seeds) for case in cases], axis=1)
+def cell(name: str, cases: list[Case], tuning: Tuning, seeds: int) -> str:
+    values, evals = np.stack([attempts(tuning, case, seeds) for case in cases], axis=1)
     if name == "BBOB":
         return f"{suites.share_of_targets(values):.3f}"
     failures = np.sum(values > np.array([case.target for case in cases])[:, None])

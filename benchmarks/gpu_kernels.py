@@ -105,7 +105,7 @@ def long_run(card: Mesh, n: int, streams: int) -> list[Any]:
         return swa.run(key, problem, swa.Adaptive(num_streams=streams), max_evals=20_000).x
 
     problem = swa.problems.get("SF1", n, shift=True)
-    return counts(card, ["swa_streams"], one, jax.random.key(0), problem)
+    return counts(card, IN_ROUND, one, jax.random.key(0), problem)
 
 
 def main() -> None:
@@ -113,8 +113,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="names of families, or Adaptive")
     only, card = parser.parse_args().only, absent_card()
     common.header("jax-cuda12-plugin")
-    columns = "Kernels", "Waits", "MB"
-    each = "A round", *columns[1:]
+    each = "A round", "Waits", "MB"
     common.table("`Streams`", "A tick under `vmap`", *each, "A tick in a `sweep`", *each)
     for build in FAMILIES:
         if not only or build.__name__ in only:
@@ -122,7 +121,7 @@ def main() -> None:
             given = card, family, family.draw(PROBLEMS, np.random.default_rng(0))[0]
             common.row(build.__name__, *under_vmap(*given), *in_a_sweep(*given))
     if not only or "Adaptive" in only:
-        common.table("`Adaptive`, n", "Streams", *columns)
+        common.table("`Adaptive`, n", "Streams", "A tick", *each)
         for n, streams in LONG_RUNS:
             common.row(f"{n:,}", streams, *long_run(card, n, streams))
 

@@ -1,7 +1,7 @@
 """What do ten times the variables or ten times the seeds cost, in time and in memory?
 
-A sweep with the default streams on float32 Rastrigin, at a fixed budget. The memory is the device
-memory of the compiled program on each thread, and the results that the host keeps.
+A sweep with the default streams on float32 Rastrigin, at a fixed budget. The memory is the peak
+of a process that does nothing else.
 
 `large` solves a turned Rastrigin function of up to a million variables, which takes 40 minutes.
 """
@@ -9,6 +9,7 @@ memory of the compiled program on each thread, and the results that the host kee
 import argparse
 import functools
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -17,37 +18,32 @@ import jax
 import suites
 
 import swa_jax as swa
-from swa_jax._sweep.batches import FusedBatches, line_up
-from swa_jax._sweep.runs import check_runs
-from swa_jax._sweep.sizes import choose_size
 
 BUDGET = 10_000
-WARM_UP = 300  # Evaluations, after which every phase has been compiled.
+WARM_UP = 300  # Evaluations, after which all has been compiled.
 SERIES = [[(1_000, 1), (10_000, 1), (100_000, 1)], [(100, 32), (100, 320)]]  # Variables and seeds.
 
 
-def megabytes(keys: jax.Array, problem: swa.Problem, results: swa.Result) -> float:
-    runs = check_runs(keys, problem, max_evals=BUDGET)
-    mesh = line_up(None)
-    batches = FusedBatches(runs, mesh, choose_size(runs, mesh, None))
-    used = batches.compiled.memory_analysis()
-    on_device = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
-    on_device *= batches.threads
-    return (on_device + sum(leaf.nbytes for leaf in jax.tree.leaves(results))) / 1e6
+def swept(n: int, seeds: int) -> tuple[float, float]:
+    """Return the seconds of a warm sweep, and the peak memory of this process."""
+    given = common.keys(seeds), swa.problems.get("SF1", n, shift=True)
+    job = functools.partial(swa.sweep, *given, max_evals=BUDGET, progress=False)
+    return common.alternate({"sweep": job}, repeats=2)["sweep"], common.megabytes()
+
+
+def in_new_process(job: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(job, *args).result()
 
 
 def report() -> None:
-    common.table("n", "Seeds", "Seconds", "Growth", "MB", "Growth")
+    common.table("n", "Seeds", "Seconds", "Growth", "Peak MB")
     for series in SERIES:
-        cases = [(common.keys(k), swa.problems.get("SF1", n, shift=True)) for n, k in series]
-        jobs = [lambda c=c: swa.sweep(*c, max_evals=BUDGET, progress=False) for c in cases]
-        times = list(common.alternate(dict(enumerate(jobs)), repeats=3).values())
-        sizes = [megabytes(*case, job()) for case, job in zip(cases, jobs, strict=True)]
-        for i, (n, seeds) in enumerate(series):
-            slower, larger = (
-                f"{each[i] / each[i - 1]:.1f}x" if i else "" for each in (times, sizes)
-            )
-            common.row(f"{n:,}", seeds, f"{times[i]:.2f}", slower, f"{sizes[i]:.1f}", larger)
+        last = None
+        for n, seeds in series:
+            seconds, peak = in_new_process(swept, n, seeds)
+            growth, last = f"{seconds / last:.1f}x" if last else "", seconds
+            common.row(f"{n:,}", seeds, f"{seconds:.2f}", growth, f"{peak:,.0f}")
 
 
 def solved(n: int) -> tuple[Any, ...]:
@@ -77,8 +73,7 @@ def objective_alone(n: int) -> float:
 def large(sizes: list[int]) -> None:
     common.table("n", "Solved", "Evaluations", "ms an evaluation", "The objective's", "Peak MB")
     for n in sizes:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            success, evals, each, peak = process.submit(solved, n).result()
+        success, evals, each, peak = in_new_process(solved, n)
         times = [f"{1e3 * seconds:.3g}" for seconds in (each, objective_alone(n))]
         common.row(f"{n:,}", success, f"{evals:,}", *times, f"{peak:,.0f}")
 

@@ -1,7 +1,6 @@
 """A global optimizer for JAX: the Simulated Water-stream Algorithm."""
 
 from swa_jax import metrics, plot, problems
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._api.api import finish, init, run, step
 from swa_jax._api.asking import ask, tell
 from swa_jax._methods.classic.method import Classic
@@ -14,6 +13,7 @@ from swa_jax._run.result import Archive, History, Result, Status
 from swa_jax._run.state import State
 from swa_jax._scipy.method import scipy_method
 from swa_jax._scipy.minimize import minimize
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
 from swa_jax._storage.files import load, save
 from swa_jax._sweep import sweep

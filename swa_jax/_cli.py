@@ -20,7 +20,6 @@ import jax
 import numpy as np
 
 from swa_jax import metrics, plot, problems
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._api.solve import FUSED_BUDGET, solve
 from swa_jax._api.stopping import Watch
 from swa_jax._checks import whole_number
@@ -30,6 +29,7 @@ from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
 from swa_jax._problem.problem import Problem
 from swa_jax._run.result import Result, spread
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
 from swa_jax._sweep.batches import Batches, line_up
 from swa_jax._sweep.driver import solve_all
@@ -224,7 +224,8 @@ def _search(
         results = _in_batches(runs)
     compiling = code.compiling.seconds() - before
     times = {"seconds": time.perf_counter() - watch.start - compiling, "compile_seconds": compiling}
-    used = next(label for label, kind in METHODS.items() if type(runs.first.method) is kind)
+    described = runs.first.method.describe()
+    used = next(label for label, kind in METHODS.items() if described.startswith(kind.__name__))
     return results, {"problem": name, "method": used, "dim": size, "seeds": len(keys)}, times
 
 

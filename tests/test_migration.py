@@ -89,13 +89,13 @@ def test_a_state_whose_private_part_does_not_fit_is_rebuilt(key, upgraded, name)
 
 
 def test_a_change_of_layout_or_of_phases_changes_the_fingerprint(key, monkeypatch):
-    state = swa.init(key, problem(), max_evals=1_500, history=True)
+    state = swa.init(key, problem(2), max_evals=1_500, history=True)
 
     def fingerprint(state):
         return states.stored(state)["private"]["fingerprint"]
 
     before = fingerprint(state)
-    wider = state._search._replace(waiting=jnp.zeros(7, bool))
+    wider = state._search._replace(placing=jnp.zeros(7, bool))
     assert fingerprint(dataclasses.replace(state, _search=wider)) != before
     phases = states.portable.phases
     monkeypatch.setattr(states.portable, "phases", lambda part: phases(part)[::-1])

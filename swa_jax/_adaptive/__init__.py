@@ -1,1 +1,1 @@
-"""The default method."""
+"""The searches of `Adaptive` for several objectives and for noise."""

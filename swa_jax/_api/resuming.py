@@ -14,7 +14,7 @@ from swa_jax._numerics import modes
 from swa_jax._problem.fingerprint import digest
 from swa_jax._problem.objective import Objective, Program, flatten
 from swa_jax._problem.problem import Problem
-from swa_jax._run.options import check_method
+from swa_jax._run.options import check_method, suited
 from swa_jax._run.state import State, describe, method_of
 
 
@@ -25,7 +25,7 @@ def resume(
     if not isinstance(state, State):
         raise TypeError(f"state must come from swa_jax.init, not be a {type(state).__name__}.")
     objective, method = flatten_for_run(problem), check_method(method)
-    method = method_of(state) if method is None else method
+    method = suited(method_of(state) if method is None else method, objective, state._hosted)
     if state._origin != (given := describe(objective, method)):
         raise ValueError(
             f"This state belongs to {state._origin}, not to {given}. "

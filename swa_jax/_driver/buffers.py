@@ -40,6 +40,7 @@ class Groups(NamedTuple):
 
     x: Any  # The batch is passed to the objective, so its arrays stay whole.
     wanted: Any
+    sloped: Any
     ticked: Any  # What each tick changes.
     rest: Any
     offers: Any  # These have a row for each tick,
@@ -52,6 +53,7 @@ class Groups(NamedTuple):
         return Groups(
             x=search.batch.x,
             wanted=search.batch.wanted,
+            sloped=search.batch.sloped,
             ticked=(state.done, state._progress, search.core),
             rest=run._replace(state=rest),
             offers=search.offers,
@@ -60,7 +62,8 @@ class Groups(NamedTuple):
 
     def joined(self) -> Run:
         (done, progress, core), rest = self.ticked, self.rest.state
-        search = Search(Batch(self.x, self.wanted), core, self.offers, self.log, rest._search)
+        batch = Batch(self.x, self.wanted, sloped=self.sloped)
+        search = Search(batch, core, self.offers, self.log, rest._search)
         state = dataclasses.replace(rest, done=done, _progress=progress, _search=search)
         return self.rest._replace(state=state)
 
@@ -96,7 +99,7 @@ class Layout:
             return [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
 
         packed = shapes.ticked, shapes.rest, rows(shapes.offers), rows(shapes.log)
-        whole = (Packing(each, most=0) for each in (shapes.x, shapes.wanted))
+        whole = (Packing(each, most=0) for each in (shapes.x, shapes.wanted, shapes.sloped))
         return Groups(*whole, *(Packing(each, flags=shapes.x[0].dtype) for each in packed))
 
     @functools.cached_property
@@ -121,6 +124,10 @@ class Layout:
             for packing, at, before, after in groups
             for each in packing.spliced(buffers[at], *map(jax.tree.leaves, (before, after)))
         ]
+
+    def is_sloped(self, buffers: Buffers) -> bool:
+        """Return whether the batch of a lone run needs gradients."""
+        return all(buffers[self._places.sloped])
 
     def offer(self, buffers: Buffers, tick: Any) -> Any:
         row = self._packings.offers.unpack(take_row(buffers[self._places.offers], tick))

@@ -28,8 +28,6 @@ from swa_jax._xla import inline
 class LoneRun:
     """It never changes the arrays of a state that it was given, or that it has given out."""
 
-    gradients = True  # Every tick needs them.
-
     def __init__(self, objective: Objective, method: Engine, device: Any) -> None:
         self._objective, self._method, self._device = objective, method, device
         self._task = _on_host(task_of(objective, method, None, False))
@@ -86,6 +84,10 @@ class LoneRun:
     def done(self) -> bool:
         return not np.asarray(self.ask().wanted).any()
 
+    @property
+    def gradients(self) -> bool:
+        return self._stored.layout.is_sloped(self._buffers)
+
     def ask(self) -> Batch:
         return batch_of(self._buffers)
 
@@ -108,7 +110,7 @@ class LoneRun:
         for _ in range(count):
             if self.done:
                 return
-            self.tell(*evaluate(self.ask(), True))
+            self.tell(*evaluate(self.ask(), self.gradients))
             if interrupted():
                 return
 

@@ -21,6 +21,7 @@ from swa_jax._run.options import Options
 from swa_jax._run.result import Result
 from swa_jax._run.state import State
 from swa_jax._search.protocol import Engine
+from swa_jax._xla.control import on_accelerator
 
 
 def begin(
@@ -72,7 +73,11 @@ class Parts:
             state = dataclasses.replace(run.state, _progress=progress, _search=search)
             return self._closed(buffers, run, state)
 
-        return self._each(one, None, buffers, None)
+        # A CPU takes the runs in turn, so that each skips the work that is not due in it.
+        in_turn = (
+            self.kind.unflatten([None] * self.kind.num_leaves).has_branches and not on_accelerator()
+        )
+        return self._each(one, None, buffers, None, in_turn)
 
     def own_offers(self, buffers: Buffers) -> Buffers:
         """Add the offers of the user's code to those of a review."""
@@ -103,11 +108,18 @@ class Parts:
         return self.layout.repack(buffers, run, run._replace(state=state))
 
     def _each(
-        self, one: Callable[..., Buffers], shared: Any, buffers: Buffers, more: Any
+        self,
+        one: Callable[..., Buffers],
+        shared: Any,
+        buffers: Buffers,
+        more: Any,
+        in_turn: bool = False,
     ) -> Buffers:
         def changes(shared: Any, own: tuple[Buffers, Any]) -> list[Any]:
             pairs = zip(own[0], one(shared, *own), strict=True)
             return [None if new is old else new for old, new in pairs]
 
-        changed = self.runs.each(changes, shared, (buffers, more))
+        changed = (self.runs.in_turn if in_turn else self.runs.each)(
+            changes, shared, (buffers, more)
+        )
         return [old if new is None else new for old, new in zip(buffers, changed, strict=True)]

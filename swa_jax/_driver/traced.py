@@ -39,8 +39,11 @@ class Loop:
             return each_row(objective.joined(given[0]).evaluate, given[1])
 
         with jax.named_scope("swa_tick"):
-            answers = self.runs.each(evaluate, self._objective, (own, batch_of(buffers)))
-            return self._compact(_tick, buffers, tick, *answers)
+            values, slopes = self.runs.each(evaluate, self._objective, (own, batch_of(buffers)))
+            if not self.runs.lanes and not on_accelerator():
+                # XLA would copy a cheap objective into each kernel that reads its gradient.
+                slopes = kernels.computed_once(slopes)
+            return self._compact(_tick, buffers, tick, values, slopes)
 
     def review(self, buffers: Buffers) -> Buffers:
         with jax.named_scope("swa_review"):

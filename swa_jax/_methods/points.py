@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._numerics.arrays import along, choose, divide, finite_or_zero, peak
+from swa_jax._numerics.arrays import along, choose, divide, finite_or_zero, peak, power_of_two_above
 
 WIDE = 1e5  # In a range this many times wider than its window, a search loses sight of a point.
 
@@ -104,7 +104,7 @@ class Box:
         stay in NumPy.
         """
         xp = x.__array_namespace__()
-        size = 2 ** xp.ceil(xp.log2(xp.clip(abs(x), 1, xp.finfo(x.dtype).max / WIDE)))
+        size = power_of_two_above(xp.clip(abs(x), 1, xp.finfo(x.dtype).max / WIDE))
         wide = xp.broadcast_to(self.width, x.shape) / (16 * WIDE) > size
         if self.periodic:
             wide &= ~np.broadcast_to(self.mask, x.shape)

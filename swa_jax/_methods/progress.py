@@ -92,6 +92,11 @@ class Progress(NamedTuple):
         """Whether the search may stop."""
         return self.all_on_target | self.confirmed
 
+    def margin(self, eps: float) -> Array:
+        """Return the most by which two values of the best minimum may differ."""
+        assert self.confirmations is not None
+        return self.confirmations.margin(self.best.merit, eps)
+
     def has_converged(self, box: Box, eps: float) -> Array:
         """Return whether the best point is on target, or only adds digits to a descent's end."""
         best, counted, last = self.best, self.confirmations, self.convergence
@@ -136,11 +141,11 @@ class Progress(NamedTuple):
         """Return points held back from the search to polish one answer of n variables."""
         return jnp.minimum(jax.lax.div(self.budget, jnp.int32(10)), 60 + 2 * min(n, 100))
 
-    def charge(self, points: Array | int, gradients: bool = False) -> "Progress":
+    def charge(self, points: Array | int, gradients: Array | bool = False) -> "Progress":
         points = jnp.asarray(points, jnp.int32)
         return self._replace(
             spent=self.spent + points,
-            num_evals=self.num_evals + (points * self.price if gradients else points),
+            num_evals=self.num_evals + jnp.where(gradients, points * self.price, points),
             searched=jnp.where(self.reached, self.searched, self.spent + points),
         )
 

@@ -102,6 +102,7 @@ class Batch(NamedTuple):
     # With noise, each value is a mean of so many samples. Equal seeds give them equal keys.
     seeds: Array | None = None  # (size, 2)
     samples: Any = None
+    sloped: Any = None  # Whether its points need gradients, if that changes from tick to tick.
 
     @staticmethod
     def shapes(x: Any, noisy: bool) -> "Batch":
@@ -204,6 +205,11 @@ class Method(abc.ABC):
         """If so, the code that holds it is not stored, and phases stay differentiable."""
         return False
 
+    @property
+    def hosted(self) -> bool:
+        """Whether it is set up for an objective that Python evaluates."""
+        return False
+
     def check(self, task: Task) -> None:  # noqa: B027
         """Raise an error if that code does not suit the task."""
 
@@ -252,7 +258,9 @@ class Method(abc.ABC):
         sizes = [
             f"{field.name}={getattr(self, field.name)}"
             for field in dataclasses.fields(self)  # pyright: ignore[reportArgumentType]
-            if field.metadata.get("static") and isinstance(getattr(self, field.name), int)
+            if field.metadata.get("static")
+            and field.repr
+            and isinstance(getattr(self, field.name), int)
         ]
         return f"{type(self).__name__}({', '.join(sizes)})"
 

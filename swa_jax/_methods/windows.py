@@ -46,4 +46,5 @@ def misfits(reach: Array, x: Array, box: Box) -> Array:
 
 def between(box: Box, share: Array) -> Array:
     """Return the window this far from the narrowest to the whole box, on a logarithmic scale."""
-    return box.reach(jnp.maximum(jnp.abs(box.least), 1) ** (1 - share) * box.width**share)
+    least, most = jnp.log(jnp.maximum(jnp.abs(box.least), 1)), jnp.log(box.width)
+    return box.reach(jnp.exp((1 - share) * least + share * most))

@@ -36,6 +36,12 @@ def rounding(fun: Array, eps: float) -> Array:
     return 4 * eps * jnp.abs(finite_or_zero(fun))
 
 
+def power_of_two_above(x: Any) -> Any:
+    """Round positive numbers up to a power of 2, by their bits. NumPy arrays stay in NumPy."""
+    fraction = 2 ** int(jnp.finfo(x.dtype).nmant) - 1
+    return ((x.view(f"i{x.dtype.itemsize}") + fraction) & ~fraction).view(x.dtype)
+
+
 def choose(mask: Array, new: Tree, old: Any) -> Tree:
     """`new` where the mask holds and `old` elsewhere. The mask covers the leading axes."""
 

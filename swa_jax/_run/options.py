@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._adaptive.method import Adaptive
+from swa_jax._adaptive import method as nesting
 from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
 from swa_jax._methods.fronts.weights import even_weights
 from swa_jax._methods.progress import NEVER
@@ -22,10 +22,11 @@ from swa_jax._problem.objective import Objective
 from swa_jax._problem.starts import check_starts
 from swa_jax._problem.units import Units
 from swa_jax._run.result import Status
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
 
 DEFAULT_WEIGHTS = 100
-# Beyond these, the further explorers of Adaptive have the evaluations and the room to pay off.
+# Beyond these, the further moves of Adaptive have the evaluations and the room to pay off.
 SHORT_RUN, FEW_VARIABLES = 500, 16
 
 
@@ -191,13 +192,23 @@ def choose_method(
     A run that ends by `confirmations` counts as short, since it is made of independent descents.
     """
     if method is not None:
-        return method
+        return suited(method, objective)
     short = confirmations is not None
     if max_evals is not None and not is_traced(max_evals):
         short |= _check_count("max_evals", max_evals) <= SHORT_RUN
     suits = Streams.takes.issuperset(needs(objective, minima, confirmations))
     small = objective.size <= FEW_VARIABLES and getattr(objective.program, "gradients", True)
-    return Streams() if short and suits and small else Adaptive()
+    return Streams() if short and suits and small else suited(Adaptive(), objective)
+
+
+def suited(method: Method, objective: Objective, hosted: bool | None = None) -> Method:
+    """Return the method that serves this objective under the name of that one.
+
+    A state keeps to whether its run was `hosted` when it began.
+    """
+    one_search = objective.num_objectives == 1 and not objective.signature.noisy
+    hosted = isinstance(objective.program, External) if hosted is None else hosted
+    return nesting.suited(method, one_search, hosted)
 
 
 def _check_suits(objective: Objective, method: Method, minima: Any, confirmations: Any) -> None:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._methods import constraints
 from swa_jax._methods.confirmations import Confirmations
 from swa_jax._methods.points import Linear, Point
@@ -37,6 +36,7 @@ from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
 from swa_jax._run.order import order
 from swa_jax._run.result import Status
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.protocol import Engine
 from swa_jax._search.streams import Streams
 
@@ -67,6 +67,7 @@ class State:
     _spread: bool = static()
     _origin: str = static()
     _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
+    _hosted: bool = static(False)  # As its method is.
     _asked: Asked | None = None  # The points that `ask` gives. The drivers never see them.
     _damping: Array | None = None  # Of the result's derivatives.
     _differences: Differences | None = None  # If `ask` gives probes. Nor do the drivers see this,
@@ -163,7 +164,7 @@ def unbegun(
         phase = jnp.where(progress.spent > 0, *map(FIRST_PHASES.index, (INIT, STARTS)))
         phase = jnp.where(done, FIRST_PHASES.index(DONE), phase)
     parts = seed, starts, progress, search, jnp.zeros((), bool), task.weights, task.spread, origin
-    return State(done, jnp.asarray(phase, jnp.int32), halt, *parts)
+    return State(done, jnp.asarray(phase, jnp.int32), halt, *parts, _hosted=method.hosted)
 
 
 def with_findings(state: State, task: Task, method: Method, found: Findings) -> State:
@@ -255,12 +256,14 @@ def evaluated(
 ) -> tuple[Progress, Point]:
     """Return the progress with a batch counted, and its points, which may have no slopes."""
     values = choose(jnp.asarray(batch.wanted), values, jnp.nan)
-    grad = _marked(task, batch.x, values, slopes)
+    grad, sloped = _marked(task, batch.x, values, slopes), slopes is not None
+    if batch.sloped is not None:
+        grad, sloped = jnp.where(batch.sloped, grad, jnp.nan), batch.sloped
     chex.assert_shape(values, (len(batch.x), *task.values))
     chex.assert_shape(grad, (*values.shape, task.size))
     progress = _widened(task, progress, batch.x, values, grad)
     points = as_points(task, progress.tolerances, batch.x, values, grad)
-    return progress.charge(batch.cost, slopes is not None), points
+    return progress.charge(batch.cost, sloped), points
 
 
 def with_points(

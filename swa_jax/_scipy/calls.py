@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._api import central
 from swa_jax._api.resuming import host_device
 from swa_jax._api.solve import in_steps
 from swa_jax._api.stopping import Watch
 from swa_jax._checks import warn
 from swa_jax._driver import stepping
-from swa_jax._methods.protocol import Batch
+from swa_jax._methods.protocol import Batch, Method
 from swa_jax._problem import noise_line
 from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Questions
@@ -43,14 +42,21 @@ class Calls:
     """It evaluates the batches of one run, and then checks the answer."""
 
     def __init__(
-        self, words: Array, plain: PlainObjective, outside: Objective, options: Options
+        self,
+        words: Array,
+        plain: PlainObjective,
+        outside: Objective,
+        method: Method,
+        options: Options,
     ) -> None:
         self._plain, self._outside, self._budget = plain, outside, int(options.max_evals)
         self._differences = outside.price > 1
-        spare = held = 0
+        # So many calls are held back for the check of the answer.
+        spare, held = 0, int(not outside.signature.noisy)
+        if self._differences and outside.signature.residuals:
+            held = central.cost(outside)
+        held *= self._budget >= held + 3 * outside.price
         if self._differences:
-            held = central.cost(outside) if outside.signature.residuals else 1
-            held *= self._budget >= held + 3 * outside.price
             spare = noise_line.share_of(self._budget - held, outside.price)
         # Constraints that are differenced alone cost no evaluations.
         allowed = spare if self._differences else noise_line.share_of(self._budget, 1)
@@ -63,8 +69,8 @@ class Calls:
         self._repeated = False  # Some point has had several samples,
         self._varied = False  # and they have differed.
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
-        device = host_device("minimize", words, outside, Adaptive())
-        self._stepper = stepping.begin(words, outside, Adaptive(), options, device)
+        device = host_device("minimize", words, outside, method)
+        self._stepper = stepping.begin(words, outside, method, options, device)
         self.note = ""  # For the result's message.
 
     def knows(self, x: np.ndarray, values: np.ndarray) -> None:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._api.resuming import flatten_for_run
 from swa_jax._api.solve import solve
 from swa_jax._api.stopping import Watch
@@ -22,13 +21,14 @@ from swa_jax._problem.objective import Objective, flatten
 from swa_jax._problem.outcome import Outcome
 from swa_jax._problem.problem import Problem
 from swa_jax._run.minimum import Minimum
-from swa_jax._run.options import check_key, check_options
+from swa_jax._run.options import check_key, check_options, suited
 from swa_jax._run.result import Result, Status, with_warnings
 from swa_jax._scipy.calls import Calls
 from swa_jax._scipy.constraints import Constraints
 from swa_jax._scipy.habits import sides, with_result
 from swa_jax._scipy.plain import PlainObjective
 from swa_jax._scipy.workers import Clock
+from swa_jax._search.adaptive import Adaptive
 
 
 @names_its_options
@@ -146,12 +146,13 @@ def minimize(
             first, compiled = _as_jax(plain, posed, start)
         objective = compiled or outside.but(noisy=bool(noisy))
         left = budget - plain.calls if compiled else budget
-        options = check_options(objective, Adaptive(), max_evals=left, x0=x0, **limits)
+        method = suited(Adaptive(), objective)
+        options = check_options(objective, method, max_evals=left, x0=x0, **limits)
         if compiled:
             watch.callback = callback and (lambda result: callback(_counted(result, plain.calls)))
-            return _counted(solve(words, compiled, Adaptive(), options, watch, None), plain.calls)
+            return _counted(solve(words, compiled, method, options, watch, None), plain.calls)
 
-        calls = Calls(words, plain, objective, options)
+        calls = Calls(words, plain, objective, method, options)
         if first:
             calls.knows(start, first[0])
         watch.callback = callback and (lambda r: callback(_minimum(calls.screened(r), plain.calls)))

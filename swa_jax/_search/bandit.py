@@ -21,25 +21,40 @@ class Bandit(NamedTuple):
 
     wins: Array
     credit: Array  # In evaluations. The credits add up to 0.
+    won_at: Array | None  # In a long search, the count of points at the last win, or 0.
 
     @staticmethod
-    def init(moves: int, dtype: Any) -> "Bandit":
-        return Bandit(jnp.zeros(moves, dtype), jnp.zeros(moves, dtype))
+    def init(moves: int, dtype: Any, long: bool) -> "Bandit":
+        zeros = jnp.zeros(moves, dtype)
+        return Bandit(zeros, zeros, zeros if long else None)
 
-    def review(self, log: Entry, weights: Array, tuning: Tuning) -> tuple["Bandit", Array]:
-        """Return the bandit after this log, and each move's odds for a next round of its size.
+    def with_wins(self, log: Entry) -> "Bandit":
+        return self._replace(wins=self.wins + self.totals(log.move, log.won))
 
-        A weight of 0 leaves a move out.
-        """
-        made = log.move[:, None] == jnp.arange(len(weights), dtype=log.move.dtype)[None]
+    def claims(self, weights: Array, tuning: Tuning) -> Array:
+        """Return these weights with the wins. A weight of 0 leaves a move out."""
+        return jnp.where(weights > 0, weights + tuning.win * self.wins, 0)
 
-        def totals(flags: Array) -> Array:
-            return jnp.sum(made & flags[:, None], axis=0, dtype=weights.dtype)
+    def charged(self, evals: Array, shares: Array) -> "Bandit":
+        """Return it after the moves have had so many evaluations, of which they were due shares."""
+        credit = jnp.where(shares > 0, self.credit - evals, 0)
+        return self._replace(credit=credit - shares / shares.sum() * credit.sum())
 
-        wins = self.wins + totals(log.won)
-        shares = jnp.where(weights > 0, weights + tuning.win * wins, 0)
+    def totals(self, move: Array, marked: Array) -> Array:
+        """Return how many of the marked rows of a log belong to each move."""
+        made = move[:, None] == jnp.arange(len(self.wins), dtype=move.dtype)[None]
+        return jnp.sum(made & marked[:, None], axis=0, dtype=self.wins.dtype)
+
+    def odds(self, shares: Array, evals: Array | int) -> Array:
+        """Return the odds of each move in a round of so many evaluations, with these shares."""
         shares /= shares.sum()
-        credit = jnp.where(weights > 0, self.credit - totals(log.evaluated), 0)
-        credit -= shares * credit.sum()
-        odds = jnp.maximum(credit + len(log.move) * shares, LEAST_ODDS * shares)
-        return Bandit(wins, credit), odds
+        owed = jnp.where(shares > 0, self.credit, 0)
+        return jnp.maximum(owed + (evals - owed.sum()) * shares, LEAST_ODDS * shares)
+
+
+def fading(then: Array, now: Array) -> Array:
+    """Return how much is left, after `now` evaluations, of a win that came after `then`.
+
+    It is half when the run has grown by a quarter, so the pace suits runs of any length.
+    """
+    return (then / (now + 1)) ** 3

@@ -1,21 +1,25 @@
 """The last part of a tick: the next point of each stream.
 
 A stream that is free takes, in this order, a polish of the best point if that is pressing, the head
-of the queue, or its offer. A stream that is busy takes its offer only if that is a sample.
+of the queue, or its offer. A stream that is busy takes its offer only if that is a sample. In a
+long search, samples fill whole rounds and come before all else.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import windows
-from swa_jax._methods.local import solver
 from swa_jax._methods.local.descent import Descent
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics.arrays import along, choose, comparable, each_row
+from swa_jax._numerics.arrays import along, choose, comparable, count, each_row, rows
+from swa_jax._search import descents
 from swa_jax._search.queue import Waiting
 from swa_jax._search.state import POLISH, START, Core, Job, Offer, places
+from swa_jax._search.tuning import Tuning
 
 
 def reserve(progress: Progress, task: Task) -> Array:
@@ -23,26 +27,45 @@ def reserve(progress: Progress, task: Task) -> Array:
     return jnp.minimum(progress.reserve(task.size), 10 + 2 * task.size)
 
 
+def is_overdue(tuning: Tuning, progress: Progress, descent: Descent) -> Array:
+    """Return which descents have taken so long that a long search no longer waits for them."""
+    least, per_variable, _ = tuning.awaited
+    return descent.age * progress.price > least + per_variable * descent.x.shape[-1]
+
+
 def assign(
-    task: Task, progress: Progress, core: Core, offer: Offer, margin: Array
+    task: Task, tuning: Tuning, progress: Progress, core: Core, offer: Offer, margin: Array
 ) -> tuple[Core, Batch]:
     """Return the streams with their next jobs, and the batch. Values within `margin` are equal."""
     best, under_way = comparable(progress.best.merit), core.under_way
+    head, is_waiting = rows(core.queue.at(jnp.zeros(1, jnp.int32)), 0), core.queue.length > 0
+    if core.guide is not None:  # It makes way for a model's point. A polish resumes a leader.
+        under_way &= ~(
+            is_overdue(tuning, progress, core.descent) & is_waiting & (head.move != START)
+        )
     closing = progress.reached | (progress.remaining <= reserve(progress, task))
     leads = under_way & ((core.descent.fun <= best + margin) | (core.job.move == POLISH))
     unpolished = (best < core.lowest_end - margin) & ~leads.any()
-    goes_on = leads | (under_way & ~progress.reached & ~(closing & unpolished))
+    # A short search cannot spare its last evaluations, unless the best point needs them.
+    makes_way = closing & (unpolished | (core.guide is not None))
+    goes_on = leads | (under_way & ~progress.reached & ~makes_way)
 
     free, place = ~goes_on, places(~goes_on)
     waiting, has_job = core.queue.at(place), place < core.queue.length
     screens = has_job & ~waiting.descends  # A stack of starts is evaluated whatever else holds.
-    screening = (core.queue.length > 0) & ~core.queue.at(jnp.zeros(1, jnp.int32)).descends[0]
+    screening = is_waiting & ~head.descends
     polishes = free & (place == 0) & unpolished & ~screening
-    polishes &= closing | _is_pressing(task, progress, core)
     # While the best point waits for its polish, so does the queue.
     may_begin = ~closing & (~core.alone | ((place == 0) & ~goes_on.any()))
+    sampling = ~offer.job.descends & ~closing & ~screening & (core.guide is not None)
+    if core.guide is None:
+        polishes &= closing | _is_pressing(task, progress, core)
+    else:
+        polishes &= ~sampling & (closing | ~is_waiting | _is_pressing(task, progress, core))
+        may_begin &= ~sampling & (count(goes_on) + place < core.guide.width)
     queued = free & (screens | (has_job & may_begin & ~screening & ~polishes.any()))
     accepts = may_begin & ~polishes & ~queued & ~screening & (free | ~offer.job.descends)
+    accepts |= sampling
 
     new = choose(queued, _from_queue(task, waiting, offer), _from_offer(task, progress, offer))
     new = choose(polishes, _polish(task, progress, offer), new)
@@ -57,9 +80,9 @@ def assign(
 
     wanted = (goes_on | takes) & (progress.may_polish | screening)
     wanted &= places(wanted) < progress.remaining
-    step = core.job._replace(uniform=jnp.zeros_like(wanted), reach=None)
-    evaluating = choose(takes, new.job._replace(reach=None), step)
-    x = task.rounded(choose(takes, new.x, core.descent.trial))
+    step = core.job._replace(uniform=jnp.zeros_like(wanted))
+    evaluating = choose(takes, new.job.bare, step.bare)
+    x = task.rounded(choose(takes & ~begins, new.x, core.descent.trial))
     # An idle stream repeats the best point, which is not counted.
     batch = Batch(choose(wanted, x, progress.best.x[None]), wanted)
     return core._replace(evaluating=evaluating, under_way=core.under_way & wanted), batch
@@ -84,7 +107,7 @@ def _from_offer(task: Task, progress: Progress, offer: Offer) -> Offer:
 
 
 def _from_queue(task: Task, waiting: Waiting, like: Offer) -> Offer:
-    job = Job.of(START, _reach(task, waiting.x, like), waiting.descends)
+    job = Job.of(START, _reach(task, waiting.x, like), like.job.bar is not None, waiting.descends)
     return _unpinned(
         job._replace(move=waiting.move, independent=waiting.move == START), waiting.x, like
     )
@@ -92,7 +115,7 @@ def _from_queue(task: Task, waiting: Waiting, like: Offer) -> Offer:
 
 def _polish(task: Task, progress: Progress, like: Offer) -> Offer:
     x = along(progress.best.x, like.x)
-    return _unpinned(Job.of(POLISH, _reach(task, x, like)), x, like)
+    return _unpinned(Job.of(POLISH, _reach(task, x, like), like.job.bar is not None), x, like)
 
 
 def _reach(task: Task, x: Array, like: Offer) -> Array:
@@ -104,14 +127,11 @@ def _unpinned(job: Job, x: Array, like: Offer) -> Offer:
 
 
 def _with_descents(task: Task, core: Core, begins: Array, new: Offer) -> Core:
-    """Return the streams after those that are marked have begun a descent, with no curvature."""
-
-    def begin(descent: Descent, now: Array, x: Array, pinned: Array) -> Descent:
-        return solver.pin(solver.restart(descent, now, x), now, pinned, task)
-
+    """Return the streams after those that are marked have begun a descent."""
+    begin = functools.partial(descents.begun, task, core.guide)
     job = new.job if task.wide else new.job._replace(reach=core.job.reach)
     return core._replace(
-        descent=each_row(begin, core.descent, begins, new.x, new.pinned),
+        descent=each_row(begin, core.descent, begins, new),
         job=choose(begins, job, core.job),
         began_at=choose(begins, new.x, core.began_at),
     )

@@ -1,12 +1,11 @@
 """How the proposals of the moves become the offers of a round, one row for each stream and tick."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import along, choose
+from swa_jax._search import claims
 from swa_jax._search.moves import rounding
 from swa_jax._search.moves.move import Move, Proposal, Situation
 from swa_jax._search.preset import Preset
@@ -19,14 +18,22 @@ def proposals(preset: Preset, moves: tuple[Move, ...], situation: Situation) -> 
     return {number: proposal for number, proposal in made.items() if proposal is not None}
 
 
-def weights(preset: Preset, proposals: dict[int, Proposal], dtype: Any) -> Array:
+def weights(preset: Preset, proposals: dict[int, Proposal], situation: Situation) -> Array:
     """Return the weight of each move for the next round, which is 0 if it has no proposal."""
-    factors = (proposals[i].weight if i in proposals else 0 for i in range(len(preset.weights)))
-    return jnp.array([a * b for a, b in zip(preset.weights, factors, strict=True)], dtype)
+    own = {number: preset.weights[number] * each.weight for number, each in proposals.items()}
+    if preset.long:
+        descending = {number: each for number, each in own.items() if proposals[number].descends}
+        own |= claims.shared(descending, proposals, situation)
+    return jnp.array([own.get(i, 0) for i in range(len(preset.moves))], situation.origin.dtype)
 
 
 def drawn(
-    proposals: dict[int, Proposal], odds: Array, situation: Situation, awaited: Array, flat: Array
+    preset: Preset,
+    proposals: dict[int, Proposal],
+    odds: Array,
+    situation: Situation,
+    awaited: Array,
+    flat: Array,
 ) -> Offer:
     """Return an offer for each row, from a move that is drawn with these odds.
 
@@ -38,19 +45,21 @@ def drawn(
         edges[number] = total
         total += odds[number] if proposal.descends else jnp.where(awaited, 0, odds[number])
     lot = total * noise.dice(noise.fold(situation.seed, 0), total.shape, total.dtype)
-    (offer, keeps), *others = (_as_offer(*each, situation) for each in proposals.items())
+    (offer, keeps), *others = (_as_offer(preset, *each, situation) for each in proposals.items())
     for edge, other in zip(list(edges.values())[1:], others, strict=True):
         offer, keeps = choose(lot > edge, other, (offer, keeps))
     return _finished(offer, keeps, situation, flat)
 
 
-def first(number: int, proposal: Proposal, situation: Situation) -> Offer:
-    """Return the offers of a round that has only this move."""
-    offer, keeps = _as_offer(number, proposal, situation)
+def first(preset: Preset, proposal: Proposal, situation: Situation) -> Offer:
+    """Return the offers of the first round, which has only one move."""
+    offer, keeps = _as_offer(preset, preset.first, proposal, situation)
     return _finished(offer, keeps, situation, jnp.zeros_like(offer.relative))
 
 
-def _as_offer(number: int, proposal: Proposal, situation: Situation) -> tuple[Offer, Array]:
+def _as_offer(
+    preset: Preset, number: int, proposal: Proposal, situation: Situation
+) -> tuple[Offer, Array]:
     """Return the offer with whole points and no steps as yet, and the flag `keeps` of each row."""
     x = proposal.x
 
@@ -63,6 +72,7 @@ def _as_offer(number: int, proposal: Proposal, situation: Situation) -> tuple[Of
         uniform=each(proposal.uniform),
         independent=each(proposal.independent),
         reach=along(situation.reach if proposal.reach is None else proposal.reach, x),
+        bar=jnp.full(len(x), proposal.bar, x.dtype) if preset.long else None,
     )
     return Offer(job, x, jnp.full(x.shape, proposal.follows), None), each(proposal.keeps)
 
@@ -72,7 +82,10 @@ def _finished(offer: Offer, keeps: Array, situation: Situation, flat: Array) -> 
     task, origin, x, pinned = situation.task, situation.origin, offer.x, None
     if task.whole is not None:
         near = jnp.all(offer.job.reach == along(situation.reach, x), axis=1)
+        near &= offer.job.descends | (offer.job.bar is None)
         x = choose(near, rounding.rounded(x, keeps, situation, flat), task.rounded(x))
         pinned = keeps[:, None] & (x != origin)
     relative = jnp.where(keeps[:, None], x == origin, offer.relative)
+    if situation.progress and situation.progress.wanted_minima is not None:
+        relative = jnp.zeros_like(relative)  # Their origin is any of the minima.
     return Offer(offer.job, jnp.where(relative, x - origin, x), relative, pinned)

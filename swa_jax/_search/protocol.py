@@ -50,6 +50,11 @@ class Engine(Method):
 
     @property
     @abc.abstractmethod
+    def has_branches(self) -> bool:
+        """Whether its review skips work that is not due."""
+
+    @property
+    @abc.abstractmethod
     def code_name(self) -> str:
         """All that `tick`, `review` and `finish` depend on, besides shapes and the task."""
 

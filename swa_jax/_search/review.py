@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from swa_jax._methods import windows
@@ -17,15 +18,16 @@ from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, take_row
-from swa_jax._search import jobs, offers
+from swa_jax._search import collecting, jobs, long, offers, shares
 from swa_jax._search.bandit import Bandit
-from swa_jax._search.moves.move import Move, Situation
+from swa_jax._search.moves.move import Move, Proposal, Situation
 from swa_jax._search.preset import Preset
 from swa_jax._search.protocol import Search
 from swa_jax._search.queue import Waiting
 from swa_jax._search.state import MOVE, Core, Entry, window
+from swa_jax._search.summary import Summary
 from swa_jax._search.tuning import Tuning
-from swa_jax._xla.control import short_loop
+from swa_jax._xla.control import short_loop, when
 
 
 class Memory(NamedTuple):
@@ -34,12 +36,16 @@ class Memory(NamedTuple):
     bandit: Bandit
     minima: Minima
     reach: Array  # Of the window round the best point, in which the moves work.
+    summary: Summary | None  # In a long search.
 
     @staticmethod
-    def init(preset: Preset, seed: Array, x: Array, reach: Array) -> "Memory":
-        """Return that of a search that knows nothing, for points like x."""
-        moves = tuple(kind.init(x, preset.tuning) for kind in preset.moves)
-        return Memory(seed, moves, Bandit.init(len(moves), x.dtype), Minima.empty(x), reach)
+    def init(preset: Preset, seed: Array, x: Array, reach: Array, minima: Minima) -> "Memory":
+        """Return that of a search that knows only these minima, for points like x."""
+        u = noise.dice(noise.fold(seed, 2), x.shape, x.dtype)
+        moves = tuple(kind.init(u, preset.tuning) for kind in preset.moves)
+        summary = Summary.none(x) if preset.long else None
+        bandit = Bandit.init(len(moves), x.dtype, preset.long)
+        return Memory(seed, moves, bandit, minima, reach, summary)
 
 
 def review(
@@ -48,41 +54,71 @@ def review(
     tuning, core, memory = preset.tuning, search.core, search.memory
     rounds, box = search.log.move.shape, window(task, memory.reach)
     log: Entry = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), search.log)
+    if progress.wanted_minima is not None:
+        table, log, progress = collecting.collect(memory.minima, log, progress, task)
+    elif preset.long:
+        table = memory.minima.with_all(log.x, jnp.where(log.ended, log.minimum, jnp.inf), box)
+    else:
+        table = _filed(memory.minima, search.log, progress.best.fun, box, tuning)
     progress = progress.reviewed(progress.has_gained(box, task.eps), jobs.reserve(progress, task))
 
-    memory = memory._replace(
-        seed=noise.fold(memory.seed, 1),
-        minima=_filed(memory.minima, search.log, progress.best.fun, box, tuning),
-    )
+    last_seed, memory = memory.seed, memory._replace(seed=noise.fold(memory.seed, 1), minima=table)
     situation = Situation.of(task, tuning, memory.reach, progress.best.x, memory.seed, len(log.x))
+    if memory.summary is not None:
+        log, summary = long.summed_up(task, preset, progress, log, memory.summary, memory.reach)
+        memory = memory._replace(summary=summary)
+        situation = long.informed(situation, preset, progress, core, table, summary)
+        situation = situation._replace(last_seed=last_seed, metric=long.metric_of(memory.moves))
     moves = tuple(
         move.learn(log.of(number), situation) if preset.uses(number) else move
         for number, move in enumerate(memory.moves)
     )
     memory = memory._replace(moves=moves)
     if task.wide:
-        memory = _with_window(task, preset, memory, progress.best.x)
+        memory = _with_window(task, preset, memory, progress)
         situation = situation._replace(box=window(task, memory.reach), reach=memory.reach)
 
     proposals = offers.proposals(preset, memory.moves, situation)
-    for number, proposal in proposals.items():
-        if proposal.urgent is not None:
-            job = Waiting(task.rounded(proposal.urgent.x), MOVE(number), jnp.ones((), bool))
-            core = core._replace(queue=core.queue.with_job(job, proposal.urgent.wanted))
-    weights = offers.weights(preset, proposals, box.lower.dtype)
-    bandit, odds = memory.bandit.review(log, weights, tuning)
+    core, memory = _with_urgent(task, proposals, core, memory)
+    proposals = {number: each for number, each in proposals.items() if each.x is not None}
+    weights = offers.weights(preset, proposals, situation)
 
     def each_tick(rows: Any) -> Array:
         return jnp.tile(rows, (rounds[0],) + (1,) * (rows.ndim - 1))
 
+    if preset.long:
+        core = core._replace(guide=long.guide(preset, progress, table, memory.summary))
+        situation = situation._replace(awaits=situation.awaits | (core.queue.length > 0))
+        sampling = [number for number, each in proposals.items() if not each.descends]
+        samples = np.isin(np.arange(len(weights)), sampling)
+        bandit, odds = shares.odds(preset, memory.bandit, log, weights, samples, situation)
+        awaited = jnp.arange(len(log.x)) >= situation.samples
+    else:
+        bandit = memory.bandit.with_wins(log)
+        claims = bandit.claims(weights, tuning)
+        bandit = bandit.charged(bandit.totals(log.move, log.evaluated), claims)
+        odds, awaited = bandit.odds(claims, len(log.x)), each_tick(_is_awaited(core))
     flat = jnp.all(core.descent.slope.reshape(rounds[1], -1, task.size) == 0, axis=1)
-    drawn = offers.drawn(proposals, odds, situation, each_tick(_is_awaited(core)), each_tick(flat))
+    drawn = offers.drawn(preset, proposals, odds, situation, awaited, each_tick(flat))
     return progress, search._replace(
         core=core,
         offers=jax.tree.map(lambda a: a.reshape(*rounds, *a.shape[1:]), drawn),
         log=search.log.emptied(),
         memory=memory._replace(bandit=bandit),
     )
+
+
+def _with_urgent(
+    task: Task, proposals: dict[int, Proposal], core: Core, memory: Memory
+) -> tuple[Core, Memory]:
+    """Put the descents that must not be dropped in the queue."""
+    queue, summary = core.queue, memory.summary
+    for number, proposal in proposals.items():
+        if proposal.urgent is not None:
+            x, wanted = task.rounded(proposal.urgent.x), proposal.urgent.wanted
+            queue = queue.with_job(Waiting(x, MOVE(number), jnp.ones((), bool)), wanted)
+            summary = summary and summary._replace(bottom=jnp.where(wanted, x, summary.bottom))
+    return core._replace(queue=queue), memory._replace(summary=summary)
 
 
 def _is_awaited(core: Core) -> Array:
@@ -111,8 +147,16 @@ def _filed(table: Minima, log: Entry, best: Array, box: Box, tuning: Tuning) -> 
     return short_loop(ticks // 2, insert, table)
 
 
-def _with_window(task: Task, preset: Preset, memory: Memory, best: Array) -> Memory:
+def _with_window(task: Task, preset: Preset, memory: Memory, progress: Progress) -> Memory:
     """Move the window if the best point no longer suits it. The moves then begin anew."""
-    anew = Memory.init(preset, memory.seed, best, windows.reach_at(task.box, best))
-    anew = anew._replace(minima=memory.minima)
-    return choose(windows.misfits(memory.reach, best, task.box), anew, memory)
+    best = progress.best.x
+    due, reach = windows.misfits(memory.reach, best, task.box), windows.reach_at(task.box, best)
+    if memory.summary is not None:
+        whole = long.tries_whole_box(task, preset, progress, memory.summary, reach)
+        due = jnp.where(whole, ~windows.is_whole(memory.reach), due)
+        reach = jnp.where(whole, jnp.inf, reach)
+
+    def moved(old: Memory) -> Memory:
+        return Memory.init(preset, old.seed, best, reach, old.minima)._replace(summary=old.summary)
+
+    return when(due, moved, memory) if preset.long else choose(due, moved(memory), memory)

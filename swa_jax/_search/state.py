@@ -4,16 +4,19 @@ A stream is a local descent that takes one evaluation at a time. A sample is a p
 evaluated. A job is either of them, from the move that has proposed it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.cancellation import Check
+from swa_jax._methods.local.bisection import Bisection
 from swa_jax._methods.local.descent import Descent
-from swa_jax._methods.points import Box
+from swa_jax._methods.minima import Minima
+from swa_jax._methods.points import Box, Constraints, Point
 from swa_jax._methods.protocol import Task
+from swa_jax._numerics.arrays import rows
 from swa_jax._search.queue import Queue
 
 MOVE = jnp.int8  # The dtype of a move's number, which is its place in the preset's list.
@@ -29,12 +32,19 @@ class Job(NamedTuple):
     uniform: Array  # Its first point is a uniform one of the search's window.
     independent: Array  # Its first point owes nothing to the minima, so it can confirm one.
     reach: Array  # Of the window in which it descends, (S, n); see `windows`.
+    # In a long search, the descent is of use if it ends below this, even above the best minimum.
+    bar: Array | None = None
+
+    @property
+    def bare(self) -> "Job":
+        """The job without what only its descent needs."""
+        return self._replace(reach=None, bar=None)
 
     @staticmethod
-    def of(move: int, reach: Array, descends: Array | bool = True) -> "Job":
+    def of(move: int, reach: Array, long: bool, descends: Array | bool = True) -> "Job":
         """Return the job of a point that no move has drawn: a polish, or a start of the user's."""
 
-        def each(value: Array | int, dtype: type) -> Array:
+        def each(value: Array | float, dtype: Any) -> Array:
             return jnp.full(len(reach), value, dtype)
 
         return Job(
@@ -43,6 +53,7 @@ class Job(NamedTuple):
             uniform=each(False, bool),
             independent=each(move == START, bool),
             reach=reach,
+            bar=each(-jnp.inf, reach.dtype) if long else None,
         )
 
 
@@ -53,6 +64,13 @@ class Offer(NamedTuple):
     x: Array  # (S, n)
     relative: Array  # The variables of x that are steps from the best point, as it then is.
     pinned: Array | None  # With integer variables, those that the descent must leave as they are.
+
+
+class Basin(NamedTuple):
+    """What a search for several minima must know of where a descent has ended."""
+
+    converged: Array
+    reach: Array  # As a share of the box. A known minimum within it is the same one.
 
 
 class Entry(NamedTuple):
@@ -68,16 +86,35 @@ class Entry(NamedTuple):
     won: Array  # at a new best minimum,
     returned: Array  # or back at the best one.
     minimum: Array  # Its value, if x is a feasible minimum, and else infinity.
+    # Only a long search logs the rest.
+    stepped: Array | None = None  # The point was a descent's,
+    flat: Array | None = None  # and that has ended at once, for want of a slope.
+    constraints: Constraints | None = None  # Only their `excess` and `surcharge`.
+    basin: Basin | None = None
+
+    def samples(self, count: int) -> Point:
+        """Return its last rows, where a long search has its samples. Any other has no value."""
+        assert self.stepped is not None and self.grad is not None
+        fun = jnp.where(self.evaluated & ~self.stepped, self.fun, jnp.nan)
+        return rows(Point(self.x, fun, self.grad, self.constraints), slice(-count, None))
 
     def of(self, move: int) -> "Entry":
-        """Return it with `ended`, `won` and `returned` only where they are this move's."""
-        own = self.move == move
-        return self._replace(
-            ended=own & self.ended, won=own & self.won, returned=own & self.returned
-        )
+        """Return it with only this move's points marked as evaluated, and only its ends."""
+        flags = "evaluated", "ended", "won", "returned"
+        return self._replace(**{name: (self.move == move) & getattr(self, name) for name in flags})
 
     def emptied(self) -> "Entry":
         return jax.tree.map(jnp.zeros_like, self)
+
+
+class Guide(NamedTuple):
+    """What the last review of a long search has told its ticks."""
+
+    # The table's values: the spacing that a fit to them must resolve, and their upper quartile.
+    resolution: Array
+    high: Array
+    width: Array  # The most descents that may be under way at once.
+    wanted: Minima | None  # The minima so far, if the user wants several.
 
 
 class Core(NamedTuple):
@@ -87,7 +124,7 @@ class Core(NamedTuple):
     job: Job  # Of that descent.
     under_way: Array  # The descent has begun, and has neither ended nor been dropped.
     began_at: Array  # (S, n)
-    # The job of each point of the batch, without its window. A sample interrupts the descent.
+    # The job of each point of the batch, which is `bare`. A sample interrupts the descent.
     evaluating: Job
     queue: Queue
     lowest_end: Array  # The least value at which a descent has ended.
@@ -95,6 +132,10 @@ class Core(NamedTuple):
     matters: Array  # The real variables that have had a slope at some point.
     check: Check  # Of the best value's rounding, in a very wide box.
     seed: Array  # For that check.
+    # Only a long search has the rest.
+    guide: Guide | None = None
+    bisection: Bisection | None = None
+    tests: Array | None = None  # With several minima, the test of its end that each descent makes.
 
 
 def window(task: Task, reach: Array) -> Box:

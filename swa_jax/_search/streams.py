@@ -12,13 +12,12 @@ from jax import Array
 from swa_jax._checks import names_its_options, whole_number
 from swa_jax._methods.archive import SIZE
 from swa_jax._methods.local import subproblem
-from swa_jax._methods.models.bowl import MAX_BY_VALUES, needs_gradients
-from swa_jax._methods.points import Point
+from swa_jax._methods.models.bowl import MAX_BY_VALUES
 from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Findings, Found, Task, static
+from swa_jax._methods.protocol import Task, static
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable
-from swa_jax._search import beginning
+from swa_jax._numerics.arrays import choose
+from swa_jax._search.method import WithPreset
 from swa_jax._search.moves import own
 from swa_jax._search.moves.far import FarStart, StartBySize
 from swa_jax._search.moves.hop import Hop
@@ -27,10 +26,8 @@ from swa_jax._search.moves.redraw import Redraw
 from swa_jax._search.moves.regression import Regression
 from swa_jax._search.moves.start import Start
 from swa_jax._search.preset import Preset
-from swa_jax._search.protocol import Engine, Search, Ticked
-from swa_jax._search.review import review
-from swa_jax._search.state import Core, Offer, window
-from swa_jax._search.tick import tick
+from swa_jax._search.protocol import Search
+from swa_jax._search.state import Offer
 from swa_jax._search.tuning import Tuning
 
 # Each move's claim to evaluations before it has won anything. A short run cannot wait to learn, so
@@ -50,7 +47,7 @@ MOVES: dict[Any, float] = {
 @jax.tree_util.register_dataclass
 @names_its_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Streams(Engine):
+class Streams(WithPreset):
     """Local descents from starts that it learns to choose. It is the default for short runs.
 
     The search is two small programs with no branch, so it compiles quickly, and the runs of a
@@ -90,7 +87,7 @@ class Streams(Engine):
         return self.sample is not None or self.hop is not None
 
     @property
-    def _preset(self) -> Preset:
+    def preset(self) -> Preset:
         """A user's hop is as good a bet as a start. What the user has replaced gets no weight."""
         weights, first = dict(MOVES), Start
         if self.sample is not None:
@@ -106,17 +103,6 @@ class Streams(Engine):
             streams=self.num_streams,
             tuning=self._tuning,
         )
-
-    @property
-    def step_ticks(self) -> int:
-        return self._tuning.step_ticks
-
-    @property
-    def code_name(self) -> str:
-        return repr(self._preset)
-
-    def points_at_once(self, task: Task) -> int:
-        return self.num_streams
 
     def check(self, task: Task) -> None:
         def points(task: Task, seed: Array) -> dict[int, Array]:
@@ -135,33 +121,15 @@ class Streams(Engine):
         dense |= not task.is_plain and subproblem.is_dense(n, count)
         # A stream's descent, its point and their constraints; the table, the bowl and the best.
         stream = 60 + (30 + 6 * count) * n + 6 * n**2 * dense
-        stream += self._preset.ticks(n) * (12 + 5 * n)  # Its offers and its log.
+        stream += self.preset.ticks(n) * (12 + 5 * n)  # Its offers and its log.
         return self.num_streams * stream + 150 + (3 * SIZE + 20 + 5 * count) * n + 3 * n**2 * dense
 
-    def num_starts(self, task: Task) -> int:
-        return 1
-
     def draw_starts(self, task: Task, u: Array, seed: Array) -> Array:
-        x = (task.box.around(task.box.least) if task.wide else task.box).from_unit(u)
+        x = super().draw_starts(task, u, seed)
         if self.sample is None or not len(x):
             return x
         drawn = own.samples(self.sample, seed, len(x), task)
         return choose(jnp.isnan(drawn).any(axis=1), x, drawn)
-
-    def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Search:
-        search = beginning.begin(task, self._preset, seed, starts.x, progress)
-        return search._replace(offers=self.own_offers(task, progress, search))
-
-    def tick(
-        self, task: Task, progress: Progress, core: Core, points: Point, wanted: Array, offer: Offer
-    ) -> Ticked:
-        ticked = tick(task, self._tuning, progress, core, points, wanted, offer)
-        if needs_gradients(task.size):
-            return ticked
-        return ticked._replace(entry=ticked.entry._replace(grad=None))
-
-    def review(self, task: Task, progress: Progress, search: Search) -> tuple[Progress, Search]:
-        return review(task, self._preset, progress, search)
 
     def own_offers(self, task: Task, progress: Progress, search: Search) -> Offer:
         offers, best, seed = search.offers, progress.best.x, noise.fold(search.memory.seed, 6)
@@ -177,17 +145,3 @@ class Streams(Engine):
         if self.hop is not None:
             points[number(OwnHop)] = own.hops(self.hop, noise.fold(seed, 1), count, task, best)
         return points
-
-    def finish(self, search: Search, task: Task, progress: Progress, done: Array) -> Found:
-        best, box = progress.best, window(task, search.memory.reach)
-        minima = search.memory.minima.led_by(best.x, comparable(best.value), box)
-        return Found.with_archive(task, progress, minima.archive())
-
-    def findings(self, search: Search) -> Findings:
-        return Findings(minima=search.memory.minima.archive())
-
-    def with_findings(
-        self, search: Search, task: Task, progress: Progress, found: Findings
-    ) -> Search:
-        assert found.minima is not None
-        return beginning.resumed(search, progress, found.minima)

@@ -1,26 +1,27 @@
 """The tick: each stream takes note of one evaluated point, and prepares the next.
 
-It chooses nothing and has no branch, so the runs of a batch never wait for each other. It keeps the
+It chooses nothing, so the runs of a batch never wait for each other. It keeps the
 best point, takes a step of each descent, and writes one entry of the log. `jobs.py` does the rest.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods import cancellation, convergence, windows
-from swa_jax._methods.local import solver
-from swa_jax._methods.local.descent import Descent
+from swa_jax._methods.local.descent import SETTLED, Descent
 from swa_jax._methods.points import Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, each_row, finite_or_zero, rounding
-from swa_jax._search import jobs
+from swa_jax._numerics.arrays import choose, comparable, each_row, rows, take_row
+from swa_jax._search import basins, descents, jobs
+from swa_jax._search.preset import Preset
 from swa_jax._search.protocol import Ticked
-from swa_jax._search.state import POLISH, Core, Entry, Job, Offer, window
-from swa_jax._search.tuning import Tuning
+from swa_jax._search.state import Basin, Core, Entry, Job, Offer, window
+from swa_jax._xla.control import skipped_unless
+from swa_jax._xla.kernels import LONG
 
 
 class Verdict(NamedTuple):
@@ -28,13 +29,16 @@ class Verdict(NamedTuple):
 
     in_window: Array  # Otherwise its end is the doing of a window, and no minimum.
     converged: Array
+    known: Array  # It has been stopped on its way to a known minimum.
+    given_up: Array  # It has been stopped far from any, so its value means nothing.
+    basin: Basin | None
     # It has moved each variable that matters, and switched none off. So it is not on a plateau.
     confirms: Array
 
 
 def tick(
     task: Task,
-    tuning: Tuning,
+    preset: Preset,
     progress: Progress,
     core: Core,
     points: Point,
@@ -45,14 +49,20 @@ def tick(
     core, progress = _with_points(task, core, progress, points, wanted)
     evaluating = core.evaluating
     stepped = wanted & evaluating.descends
-    core, verdict = _descend(task, tuning, core, progress, points, stepped)
-    at_best = core.descent.fun <= progress.best.merit + _margin(task, progress)
+    core, verdict = _descend(task, preset, core, progress, points, stepped)
+    at_best = core.descent.fun <= progress.best.merit + progress.margin(task.eps)
     converged = stepped & verdict.in_window & verdict.converged & at_best
+    if core.bisection is not None:
+        bisects = stepped & preset.marks(evaluating.move, "bisects")
+        core, has_converged = _with_bisection(task, core, progress, points, bisects)
+        converged = jnp.where(bisects, has_converged, converged)
+        # One that has crawled has found no minimum, so a polish takes over.
+        verdict = verdict._replace(given_up=verdict.given_up | (bisects & ~has_converged))
     core, progress = _with_convergence(task, core, progress, points, converged)
 
-    descent, margin = core.descent, _margin(task, progress)
+    descent, margin = core.descent, progress.margin(task.eps)
     ended = stepped & descent.settled
-    end = jnp.where(ended & verdict.in_window, descent.fun, jnp.inf)
+    end = jnp.where(ended & verdict.in_window & ~verdict.given_up, descent.fun, jnp.inf)
     won = end < core.lowest_end - margin
     # A descent that was given up at its first point has seen flat ground, and no minimum.
     is_minimum = progress.best.feasible & (won | (descent.age > 1))
@@ -61,13 +71,22 @@ def tick(
         evaluated=wanted,
         x=choose(stepped, descent.x, points.x),
         fun=points.fun,
-        grad=points.grad,
+        grad=points.grad if preset.logs_gradients(task.size) else None,
         uniform=wanted & evaluating.uniform,
         ended=ended,
         won=won & jnp.isfinite(core.lowest_end),  # The first has had nothing to beat.
         returned=jnp.isfinite(end) & (end <= core.lowest_end + margin) & ~won,
         minimum=jnp.where(is_minimum, end, jnp.inf),
     )
+    if preset.long:
+        limits = points.constraints
+        entry = entry._replace(
+            returned=entry.returned | (ended & verdict.known),
+            stepped=stepped,
+            flat=ended & (descent.age == 1) & (descent.gain == 0),
+            constraints=limits and limits._replace(values=None, grad=None, violation=None),
+            basin=verdict.basin,
+        )
     confirming = jnp.where(core.job.independent & verdict.confirms, end, jnp.inf)
     progress = _with_confirmations(task, progress, descent.x, confirming)
     core = core._replace(
@@ -75,14 +94,12 @@ def tick(
         lowest_end=jnp.minimum(core.lowest_end, end.min()),
         alone=core.alone & ~ended.any(),
     )
-    core, batch = jobs.assign(task, progress, core, offer, margin)
+    core, batch = jobs.assign(task, preset.tuning, progress, core, offer, margin)
+    if preset.hosted:
+        batch = batch._replace(
+            sloped=~preset.is_by_values(core.evaluating, jnp.asarray(batch.wanted))
+        )
     return Ticked(progress, core, batch, entry)
-
-
-def _margin(task: Task, progress: Progress) -> Array:
-    """Return the most by which two values of the best minimum may differ."""
-    assert progress.confirmations is not None
-    return progress.confirmations.margin(progress.best.merit, task.eps)
 
 
 def _with_points(
@@ -108,55 +125,67 @@ def _with_points(
 
 
 def _descend(
-    task: Task, tuning: Tuning, core: Core, progress: Progress, points: Point, stepped: Array
+    task: Task, preset: Preset, core: Core, progress: Progress, points: Point, stepped: Array
 ) -> tuple[Core, Verdict]:
     """Take a step of each descent whose point this was. The others stay as they are."""
-    job, best, margin = core.job, progress.best, _margin(task, progress)
+    job, best, margin = core.job, progress.best, progress.margin(task.eps)
     if task.wide and task.linear and task.is_plain:  # A fit learns nothing of its window.
         job = job._replace(reach=windows.following(task.box, core.descent))
 
-    def step(old: Descent, job: Job, point: Point, start: Array) -> tuple[Descent, Verdict]:
+    def step(old: Descent, job: Job, point: Point, start: Array, test: Any) -> Any:
         own = task.within(window(task, job.reach))
-        new = _step(own, tuning, progress, old, point, job.move, core.lowest_end)
+        new, known, given_up = descents.step(own, preset, progress, core, old, job, point)
         # One given up within the margin of the best value promises at most this share of it.
-        precision = task.eps, tuning.hopeless * margin, progress.price > 1
+        precision = task.eps, preset.tuning.hopeless * margin, progress.price > 1
         converged = convergence.has_converged(old, new, point, own.box, *precision)
         if task.kinds.total:  # Constraints that hold only within their tolerance leave it no rest.
             converged |= new.settled & best.feasible & (best.merit > best.fun + margin)
+        basin = None
+        if core.guide is not None and core.guide.wanted is not None:
+            at_minimum, table = new.settled & converged & ~known, core.guide.wanted
+            new, test, basin = basins.examined(table, old, new, test, point, at_minimum, own)
+            converged = basin.converged
         used = convergence.has_moved(start, new.x, own.box, task.eps)
         if task.linear:
             used &= ~convergence.is_switched_off(point, own.box, task.eps)
         has_variables = core.matters.any() | (task.whole is not None)
-        return new, Verdict(
+        return (new, test), Verdict(
             in_window=jnp.logical_not(task.wide and windows.misfits(job.reach, new.x, task.box)),
             converged=converged,
+            known=known,
+            given_up=given_up,
+            basin=basin,
             confirms=jnp.all(used | ~core.matters) & has_variables,
         )
 
-    descent, verdict = each_row(step, core.descent, job, points, core.began_at)
-    return core._replace(descent=choose(stepped, descent, core.descent), job=job), verdict
+    def step_all(old: tuple[Descent, Any, Verdict]) -> tuple[Descent, Any, Verdict]:
+        new, verdict = each_row(step, old[0], job, points, core.began_at, old[1])
+        return *choose(stepped, new, old[:2]), verdict
+
+    no = jnp.zeros_like(stepped)
+    basin = None if core.tests is None else Basin(no, jnp.zeros_like(core.descent.fun))
+    idle = core.descent, core.tests, Verdict(no, no, no, no, basin, no)
+    if preset.long and task.size > LONG:  # Whole rounds of it have no step.
+        descent, tests, verdict = skipped_unless(stepped.any(), step_all, idle)
+    else:
+        descent, tests, verdict = step_all(idle)
+    return core._replace(descent=descent, job=job, tests=tests), verdict
 
 
-def _step(
-    task: Task,
-    tuning: Tuning,
-    progress: Progress,
-    descent: Descent,
-    point: Point,
-    move: Array,
-    lowest_end: Array,
-) -> Descent:
-    """Advance one descent. One that leads goes on to full precision.
-
-    Any other ends as soon as it cannot take the lead.
-    """
-    descent = solver.advance(descent, point, progress, task, quick=True)
-    follows = (descent.fun >= lowest_end) & (move != POLISH)
-    gap = descent.fun - comparable(progress.best.merit)
-    enough = jnp.where(follows, tuning.hopeless * gap + _margin(task, progress) / 4, 0)
-    enough = finite_or_zero(enough) + rounding(descent.fun, task.eps)
-    crawls = descent.age > tuning.longest[0] + tuning.longest[1] * task.size
-    return solver.settle(descent, progress, task, jnp.where(crawls, jnp.inf, enough), follows)
+def _with_bisection(
+    task: Task, core: Core, progress: Progress, points: Point, bisects: Array
+) -> tuple[Core, Array]:
+    """Let a stream that `bisects` follow that rule instead. Also say whether it has converged."""
+    assert core.bisection is not None
+    lone = len(bisects) == 1
+    row = (points.x, points.fun, points.grad), core.descent.age, core.job.reach
+    point, age, reach = rows(row, 0) if lone else take_row(row, jnp.argmax(bisects))
+    new = core.bisection.advanced(Point(*point), age == 1, progress, window(task, reach))
+    calm = jnp.where(new.has_ended, SETTLED, 0)
+    trial, calm = choose(bisects, (new.x[None], calm), (core.descent.trial, core.descent.calm))
+    descent = core.descent._replace(trial=trial, calm=calm)
+    new = choose(bisects.any(), new, core.bisection)
+    return core._replace(descent=descent, bisection=new), bisects & new.has_converged
 
 
 def _with_convergence(

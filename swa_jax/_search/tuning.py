@@ -7,15 +7,21 @@ import dataclasses
 class Tuning:
     """A preset holds one of these, so an experiment passes other values and patches nothing."""
 
+    without: tuple[str, ...] = ()  # The names of moves that `Adaptive` leaves out, for an ablation.
+
     # Rounds
 
     # A finished run of a batch idles for half of these, and an offer is up to this old.
     ticks: int = 8
+    # A long search has room for so many samples in a round: at a vast n, and otherwise. The second
+    # is twice the usual population of CMA-ES in 10 variables, to see past small ripples.
+    samples: tuple[int, int] = 8, 24
     # Offers and the log hold a point for each stream and tick. A round is shortened to keep each
     # of them within this many numbers.
     round_numbers: int = 2**20
-    # A round of `step` and `callback` has about this many ticks: a few descents.
-    step_ticks: int = 32
+    # A round of `step` and `callback` has about this many ticks: a few descents. In a long
+    # search it has at least the second number of points.
+    step: tuple[int, int] = 32, 100
 
     # Descents
 
@@ -25,11 +31,47 @@ class Tuning:
     doubt: float = 20.0
     # The most steps of a descent, and more for each variable. A crawl along a kink must end.
     longest: tuple[int, int] = 1_000, 20
+    # A probe is given up as soon as it promises less than this share of its gap.
+    hasty: float = 0.25
+    # A minimum for the table is followed to this share of the spacing of its values.
+    fine: float = 1e-2
+    # Samples wait for a descent that leads until it has taken so many evaluations, and more for
+    # each variable. They wait for one from the queue for the last number of points.
+    awaited: tuple[int, int, int] = 400, 10, 100
 
     # The bandit
 
     # The weight that a win adds to a move. Four give it as much as starts have in `Streams`.
     win: float = 2.0
+    # In a long search, the descents or a move's samples get so many times their weight more just
+    # after a win.
+    recent: float = 5.0
+    # It forgets a credit or a debt beyond so many rounds, as after a long descent that leads.
+    most_credit: float = 4.0
+
+    # The course of a long search
+
+    # Its first bet on simple methods lasts for so many descents per variable,
+    first_descents: float = 2.5
+    # and for at least about so many evaluations, so that it begins as a short search does.
+    first_evals: float = 600.0
+    # Meanwhile a start has this many times its later weight, and so gets nine jobs in ten. Beyond
+    # about so `few` variables, uniform points cover too little of the box, and hops get those jobs.
+    restarts: float = 25.0
+    few: float = 12.0
+    keeping_on: float = 5.0  # The same factor for good, if only starts can show what is wanted.
+    # The descents' weight if several minima are wanted. Samples can only improve on the best one.
+    collecting: float = 8.0
+    # The minima for the first bowl are not gathered by starts alone if a descent takes more points
+    # than this, or once this share of the budget is spent.
+    survey_length: float = 50.0
+    survey_share: float = 0.6
+    # A model proposes a descent whenever the run has grown by one part in the first number, but
+    # within the other two, in points. So it reacts quickly at first, and costs little later.
+    interval: tuple[int, int, int] = 16, 48, 768
+    # With `ask` or `minimize`, a further stream descends for each so many descents that the budget
+    # holds. The end of the run then cuts short about 3% of the work.
+    unfinished: float = 16.0
 
     # Hops
 
@@ -57,6 +99,8 @@ class Tuning:
     # A fit's descent needs only the right order of magnitude, so there such starts have this many
     # times their usual weight.
     sizes_in_fits: float = 10.0
+    # A long search may first try the whole box from so many points to twice as many.
+    first_whole: float = 128.0
 
     # The user's own moves
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from swa_jax._adaptive.method import Adaptive
+from swa_jax._adaptive.method import suited
 from swa_jax._methods.archive import Kept
 from swa_jax._methods.classic.method import Classic
 from swa_jax._methods.classic.steepest_descent import SteepestDescent
@@ -31,6 +31,7 @@ from swa_jax._problem.differences import Differences
 from swa_jax._problem.host import Asked
 from swa_jax._run import state as states
 from swa_jax._run.state import State
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
 
 _METHODS = {kind.__name__: kind for kind in (Adaptive, Streams, Classic, SteepestDescent)}
@@ -108,7 +109,9 @@ DIFFERENCES = _Record(
 def of(state: State) -> dict[str, Any]:
     """Return the portable part of a state, or of a batch of them."""
     described = {"origin": state._origin, "spread": state._spread, "veiled": state._veiled}
+    method = _method(state._origin, state._weights, state._progress.error, state._hosted)
     return described | {
+        "hosted": state._hosted,
         "done": state.done,
         "halt": state._halt,
         "seed": state._seed,
@@ -117,7 +120,7 @@ def of(state: State) -> dict[str, Any]:
         "problem": state._problem,
         "starts": POINT.stored(state._starts),
         "progress": PROGRESS.stored(state._progress),
-        "findings": FINDINGS.stored(_method(state._origin).findings(state._search)),
+        "findings": FINDINGS.stored(method.findings(state._search)),
         "asked": ASKED.stored(state._asked),
         "differences": DIFFERENCES.stored(state._differences),
     }
@@ -125,7 +128,7 @@ def of(state: State) -> dict[str, Any]:
 
 def phases(part: dict[str, Any]) -> tuple[str, ...]:
     """Return the names of the phases of this run, in the order of their numbers."""
-    method = _method(part["origin"])
+    method = _method_of(part["origin"], _is_hosted(part), part)
     if not isinstance(method, Phased):
         return ()
     if part["findings"]["optimizer"] is not None:
@@ -162,22 +165,31 @@ def _precision_of(part: dict[str, Any]) -> Any:
 
 def _split(part: dict[str, Any]) -> tuple[Any, ...]:
     static = "origin", "spread", "veiled"
-    return *map(part.get, static), {key: each for key, each in part.items() if key not in static}
+    arrays = {key: each for key, each in part.items() if key not in (*static, "hosted")}
+    return *map(part.get, static), _is_hosted(part), arrays
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _rebuild_all(origin: str, spread: bool, veiled: bool, arrays: dict[str, Any]) -> State:
+def _is_hosted(part: dict[str, Any]) -> bool:
+    """Before format 4, only the points that it had asked for tell."""
+    return part.get("hosted", part["asked"] is not None)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _rebuild_all(
+    origin: str, spread: bool, veiled: bool, hosted: bool, arrays: dict[str, Any]
+) -> State:
     def rebuild(arrays: dict[str, Any]) -> State:
         if not veiled:
-            return _rebuild(origin, spread, arrays)
-        state = _rebuild(origin, spread, modes.unveiled(arrays))
+            return _rebuild(origin, spread, hosted, arrays)
+        state = _rebuild(origin, spread, hosted, modes.unveiled(arrays))
         return dataclasses.replace(modes.veiled(state), _veiled=True)
 
     return for_each_run(rebuild, arrays["done"])(arrays)
 
 
-def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
-    method, task = _method(origin), dataclasses.replace(_task(origin, part), spread=spread)
+def _rebuild(origin: str, spread: bool, hosted: bool, part: dict[str, Any]) -> State:
+    method = _method_of(origin, hosted, part)
+    task = dataclasses.replace(_task(origin, part), spread=spread)
     progress, starts = PROGRESS.built(part["progress"]), POINT.built(part["starts"])
     if task.kinds.total and progress.tolerances is None:  # In format 2 they were all the same.
         progress = progress._replace(tolerances=jnp.full(task.kinds.total, progress.tolerance))
@@ -195,11 +207,16 @@ def _rebuild(origin: str, spread: bool, part: dict[str, Any]) -> State:
     return dataclasses.replace(state, _asked=asked, _differences=known)
 
 
-def _method(origin: str) -> Method:
+def _method_of(origin: str, hosted: bool, part: dict[str, Any]) -> Method:
+    return _method(origin, part["weights"], part["progress"]["fun_error"], hosted)
+
+
+def _method(origin: str, weights: Any, error: Any, hosted: bool) -> Method:
     """Return a method of the sizes that an origin names, as in `Streams(num_streams=1)`."""
     name, settings = origin.partition(")")[0].split("(")
     pairs = re.findall(r"(\w+)=(\w+)", settings)
-    return _METHODS[name](**{key: ast.literal_eval(value) for key, value in pairs})
+    method = _METHODS[name](**{key: ast.literal_eval(value) for key, value in pairs})
+    return suited(method, weights is None and error is None, hosted)
 
 
 def _task(origin: str, part: dict[str, Any]) -> Task:

@@ -10,7 +10,7 @@ from swa_jax._run.state import State
 from swa_jax._storage import portable
 
 # Raise this when an array of a search changes its meaning, but keeps its name, shape and dtype.
-REVISION = 2
+REVISION = 3
 
 
 def stored(state: State) -> dict[str, Any]:

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._checks import check_flag, names_its_options
 from swa_jax._driver.display import Bar
 from swa_jax._methods.protocol import Method
@@ -19,6 +18,7 @@ from swa_jax._numerics import memory
 from swa_jax._numerics.modes import own_modes, without_mesh
 from swa_jax._problem.problem import Problem
 from swa_jax._run.result import Result, Status, with_warnings
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._storage.files import PathLike
 from swa_jax._sweep.batches import Batches, exchange, line_up
 from swa_jax._sweep.checkpoint import Checkpoint

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from swa_jax._adaptive.method import Adaptive
 from swa_jax._methods.progress import NEVER
 from swa_jax._problem.fingerprint import digest
 from swa_jax._problem.objective import as_written
 from swa_jax._run.result import Result
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
 from swa_jax._storage import files as storage
 from swa_jax._sweep.identity import METHOD, downstream_of, landings_of, method_digest

@@ -63,6 +63,13 @@ def when(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
     return jax.lax.cond(in_any_run(due), done, lambda old: old, state)
 
 
+def skipped_unless(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`work(state)`, which is harmless but needless unless it is due. Only a CPU skips it."""
+    if on_accelerator():
+        return work(state)
+    return jax.lax.cond(in_any_run(due), work, lambda old: old, state)
+
+
 def until_all_rest(due: Callable[[Tree], Array], work: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Repeat `work` while any run is due. It must leave the other runs as they are."""
     return jax.lax.while_loop(lambda state: in_any_run(due(state)), work, state)

@@ -210,6 +210,8 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value], lanes: bool)
             names, readers[operation.outputs[0]] = ["pack"], []
         for value in set(operation.inputs):
             readers[value] += names
+    # Beside a batched array, the index of a `cond` would be batched too, and both branches run.
+    choices = {operation.inputs[0] for operation in operations if operation.name == "cond"}
     results, kernels = set(outputs), []
     work: dict[Value, int] = {}  # To compute a value from what is in memory.
     sources: dict[Value, frozenset[Operation]] = {}
@@ -225,6 +227,7 @@ def _kernels(operations: list[Operation], outputs: Sequence[Value], lanes: bool)
             cost = sum(work.get(each, 0) for each in set(operation.inputs)) + (name not in _VIEWS)
             # XLA would compute a stored constant while it compiles, and very slowly.
             stays = lanes and not value.varies
+            stays |= value in choices
             if stays or not _worth_storing(value, cost, readers[value], value in results, lanes):
                 work[value], sources[value] = cost, after
                 continue
@@ -327,8 +330,8 @@ class _Arrays(dict[Value, Any]):
 
     def apply(self, operation: Operation) -> None:
         equation = operation.equation
-        if self._lanes and _merges() and operation.name == "scan":
-            equation = with_bodies(equation, functools.partial(_merged, lanes=True))
+        if _merges() and operation.name == ("scan" if self._lanes else "cond"):
+            equation = with_bodies(equation, functools.partial(_merged, lanes=self._lanes))
         made = bind(equation, [self[value] for value in operation.inputs])
         self.update(zip(operation.outputs, made, strict=True))
 

@@ -80,15 +80,13 @@ def test_a_fit_is_solved_in_a_box_where_most_values_are_huge():
     assert np.median([each.num_evals for each in runs]) < 600
 
 
-def test_a_bisection_that_keeps_gaining_still_ends():
-    box, now = Box(jnp.zeros(1), jnp.ones(1)), bisection.start(jnp.full(1, 0.5))
-    point = Point(now.x, jnp.zeros(()), jnp.ones(1))
-    now = bisection.resumed(now, point, box)._replace(age=jnp.int32(bisection.LONGEST - 1))
+def test_a_bisection_that_keeps_gaining_still_ends_but_has_not_converged():
+    box, now = Box(jnp.zeros(1), jnp.ones(1)), bisection.Bisection.at(jnp.full(1, 0.5))
+    now = now._replace(age=jnp.int32(bisection.LONGEST - 1))
     for fun, ends in (-1.0, False), (-2.0, True):
-        point = point._replace(fun=jnp.asarray(fun))
-        now = bisection.tell(now, point, Mock(best=point, price=1), box)
-        assert (now.idle == bisection.PATIENCE) == ends
-    assert now.wasted == bisection.LONGEST
+        point = Point(now.x, jnp.asarray(fun), jnp.ones(1))
+        now = now.advanced(point, jnp.asarray(False), Mock(best=point, price=1), box)
+        assert now.has_ended == ends and not now.has_converged
 
 
 def test_the_archive_holds_the_best_distinct_minima(key):
@@ -116,7 +114,7 @@ def test_memory_is_linear_at_large_n(key):
     assert numbers(100_000) < 10 * numbers(10_000) < 300 * 100_000
 
 
-def test_a_short_run_fits_a_bowl_to_the_minima_of_its_serial_rounds():
+def test_a_short_run_fits_a_bowl_to_its_minima():
     def funnel(x, centre):
         cone = 1 - jnp.exp(-0.2 * (jnp.sqrt(jnp.mean((x - centre) ** 2) + 0.01) - 0.1))
         return 20 * cone + jnp.e - jnp.exp(jnp.mean(jnp.cos(2 * jnp.pi * (x - centre))))

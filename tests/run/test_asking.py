@@ -51,6 +51,8 @@ def test_exactly_the_counted_points_are_asked_for(key, method, m, gradients):
 @each_for_one
 def test_telling_follows_the_path_of_run(key, method):
     task, external = problem(ripple=2.0), outside()
+    if method == swa.Adaptive():  # By default it would give `ask` more streams.
+        method = swa.Adaptive(num_streams=1)
     told, _ = drive(
         swa.init(key, external, method, max_evals=90, history=True), external, method, task
     )

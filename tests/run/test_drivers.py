@@ -23,9 +23,8 @@ from support import (
 import swa_jax as swa
 from swa_jax._api import solve as solving
 from swa_jax._driver import stepping, stepwise
-from swa_jax._methods.points import Box
+from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Task
-from swa_jax._run.state import Course
 
 ADAM = swa.Classic(population_size=6, downstream=optax.adam(0.1))
 LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())
@@ -104,9 +103,10 @@ def test_stepping_is_refused_where_it_cannot_work(key):
 def test_wide_batches_are_evaluated_side_by_side_to_the_same_end(key, monkeypatch):
     task, method = problem(dtype="float32", ripple=2.0), swa.Classic(population_size=7)
     monkeypatch.setattr(stepwise, "MAX_PADDED", 0)
-    spy = Spy(task.fun)
-    result = swa.run(key, swa.Problem(spy, task.lower, task.upper, task.args), method, max_evals=99)
-    assert len(np.unique(spy.seen(), axis=0)) <= result.num_evals < len(spy.seen())
+    spy = Spy(task.fun)  # An objective with an effect skips the idle rows even so.
+    spied = swa.run(key, swa.Problem(spy, task.lower, task.upper, task.args), method, max_evals=99)
+    result = swa.run(key, task, method, max_evals=99)
+    assert len(spy.seen()) == spied.num_evals == result.num_evals
     np.testing.assert_allclose(
         result.fun, swa.run(key, task, method, max_evals=99, fused=True).fun, 1e-4
     )
@@ -167,12 +167,14 @@ def test_repeated_cheap_solves_get_one_hint(key, monkeypatch, caplog):
 @slow_if(lambda n: n == 3)
 def test_a_tick_of_the_streams_never_waits_for_a_predicate(key, n):
     task, method = swa.problems.get("SF1", n), swa.Adaptive(num_streams=256)
-    state = swa.init(key, swa.Problem(swa.External(), task.lower, task.upper), method)
-    course = Course(method, Task(Box(task.lower, task.upper), None, 1e-16), 1)
+    search, progress = (state := swa.init(key, task, method))._search, state._progress
+    own = Task(Box(task.lower, task.upper), None, 1e-16)
 
-    def tick(state):
-        state, batch = course.ask("streams", state)
-        return course.tell("streams", state, batch, batch.x[:, 0], batch.x)
+    def tick(search, progress):
+        (x, wanted, *_), offer = search.batch, jax.tree.map(lambda a: a[0], search.offers)
+        return method.tick(own, progress, search.core, Point(x, x[:, 0], x), wanted, offer)
 
-    assert not re.search(r"\b(while|cond)\[", str(jax.make_jaxpr(tick)(state)))
-    assert re.search(r"\bwhile\[", str(jax.make_jaxpr(lambda s: course.tell("record", s))(state)))
+    with jax.numpy_rank_promotion("allow"):
+        assert not re.search(r"\b(while|cond)\[", str(jax.make_jaxpr(tick)(search, progress)))
+        review = jax.make_jaxpr(lambda *both: method.review(own, *both))(progress, search)
+    assert re.search(r"\bwhile\[", str(review))

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 from support import problem, slow_if, values_at
 
 import swa_jax as swa
+from swa_jax._driver.stored import Stored
 
 CENTRE = np.array([0.3, -0.4, 0.6])
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -43,11 +44,17 @@ def test_every_equal_minimum_is_found_and_polished(key):
     np.testing.assert_allclose(values_at(WELLS, result.archive.x), result.archive.fun, atol=1e-20)
 
 
-def test_the_streams_get_most_of_the_budget_since_only_they_add_minima(key):
-    state = swa.init(key, WELLS, minima=8, max_evals=3_000)
-    while not state.done:
-        state = swa.step(state, WELLS)
-    assert state._search.core.moves.bandit.costs.sum() > 0.65 * state.num_evals
+def test_the_descents_get_most_of_the_budget_since_only_they_add_minima(key, monkeypatch):
+    review, steps = Stored.review, []
+
+    def counting(self, buffers):
+        log = self.layout.unpack(list(map(np.array, buffers))).state._search.log
+        steps.append(log.stepped.sum())
+        return review(self, buffers)
+
+    monkeypatch.setattr(Stored, "review", counting)
+    result = swa.run(key, WELLS, minima=8, max_evals=3_000)
+    assert result.num_evals > sum(steps) > 0.65 * result.num_evals
 
 
 def test_unequal_minima_come_best_first_and_polished(key):

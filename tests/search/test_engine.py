@@ -56,13 +56,16 @@ def test_the_queue_is_first_in_first_out_and_never_overwrites():
 def test_the_bandit_shares_evaluations_and_not_jobs(wins):
     """The first move's descents take 20 ticks, and the second's 1. The third has no weight."""
     weights, lengths, rng = jnp.array([3.0, 1.0, 0.0]), [20, 1, 1], np.random.default_rng(0)
-    bandit, review = (
-        Bandit(jnp.array([0.0, wins, 0]), jnp.zeros(3)),
-        jax.jit(Bandit.review, static_argnums=3),
-    )
-    ticks = [0] * 8
+    bandit, ticks = Bandit(jnp.array([0.0, wins, 0]), jnp.zeros(3), None), [0] * 8
+
+    @jax.jit
+    def review(bandit, log):
+        shares = bandit.claims(weights, Tuning())
+        bandit = bandit.charged(bandit.totals(log.move, log.evaluated), shares)
+        return bandit, bandit.odds(shares, 8)
+
     for end in range(8, 4_000, 8):
-        bandit, odds = review(bandit, log_of(ticks[end - 8 : end]), weights, Tuning())
+        bandit, odds = review(bandit, log_of(ticks[end - 8 : end]))
         while len(ticks) < end + 8:
             move = rng.choice(3, p=np.array(odds / odds.sum()))
             ticks += [move] * lengths[move]
@@ -77,7 +80,7 @@ def test_offers_are_drawn_by_their_odds_but_no_sample_for_an_awaited_stream():
     moves = Start(), Regression.init(jnp.zeros(3), Tuning()), Redraw()
     proposals = {number: move.propose(given) for number, move in enumerate(moves)}
     awaited = jnp.arange(4_000) % 2 == 0
-    made = offers.drawn(proposals, jnp.array([1.0, 6.0, 3.0]), given, awaited, None)
+    made = offers.drawn(METHOD.preset, proposals, jnp.array([1.0, 6.0, 3.0]), given, awaited, None)
     for rows, shares in ((awaited, [0.25, 0, 0.75]), (~awaited, [0.1, 0.6, 0.3])):
         np.testing.assert_allclose(np.bincount(made.job.move[rows]) / 2_000, shares, atol=0.03)
     np.testing.assert_array_equal(made.job.descends, made.job.move != 1)
@@ -112,7 +115,7 @@ def ticked(progress, core, batch, offer):
 def offer_of(move):
     """Return an offer that was made when the best point was elsewhere."""
     given = situation(1)
-    return offers.first(1, move.propose(given), given)
+    return offers.first(METHOD.preset._replace(first=1), move.propose(given), given)
 
 
 def test_a_sample_leaves_a_descent_where_it_is():
@@ -147,7 +150,7 @@ def test_the_bottom_of_a_bowl_gets_its_descent_within_two_rounds_of_its_samples(
 
 
 def test_other_tuning_needs_no_patch_and_gets_code_of_its_own(key):
-    task, other = problem(ripple=2.0), swa.Streams(_tuning=Tuning(ticks=4, step_ticks=12))
+    task, other = problem(ripple=2.0), swa.Streams(_tuning=Tuning(ticks=4, step=(12, 0)))
     for method, ticks in ((METHOD, 32), (other, 12)):
         assert swa.step(swa.init(key, task, method), task, method).num_evals == 1 + ticks
     with pytest.raises(TypeError, match=r"It takes num_streams, sample, hop\.$"):

@@ -108,7 +108,7 @@ def test_the_default_batch_fits_the_memory(monkeypatch):
         return choose_size(runs_of(1_000, task), line_up(None), None)
 
     def hungry(x):
-        return jax.numpy.sin(x[:, None] * jax.numpy.arange(1e5)[None]).sum()
+        return jax.numpy.sin(x[:, None] * jax.numpy.arange(3e6)[None]).sum()
 
     roomy = size(problem())
     assert size(swa.Problem(hungry, 0, 1, shape=2)) < roomy

@@ -1,5 +1,3 @@
-import functools
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,11 +7,11 @@ from support import problem
 
 import swa_jax as swa
 from swa_jax._driver import parts
+from swa_jax._driver.buffers import Layout, Run
 from swa_jax._driver.runs import RunAxis
 from swa_jax._numerics.arrays import count, peak, ranks
 from swa_jax._problem.objective import flatten
 from swa_jax._run.options import check_options, task_of
-from swa_jax._run.state import Course
 from swa_jax._xla import kernels
 from swa_jax._xla.control import when
 from swa_jax._xla.packing import SMALL, Packing
@@ -100,33 +98,41 @@ def test_a_tick_and_a_review_give_the_same_with_and_without_merging(key, runs, r
 
 
 @pytest.mark.cpu
-def test_each_phase_gives_the_same_with_and_without_merging(key, monkeypatch):
-    """Both begin each phase in the same state, since a search would amplify their rounding."""
+def test_each_part_of_a_long_search_gives_the_same_with_and_without_merging(key, monkeypatch):
+    """Both begin each part in the same state, since a search would amplify their rounding."""
     task, objective, method = problem(ripple=2.0), flatten(problem(ripple=2.0)), swa.Adaptive()
-    state = swa.init(key, task, method, max_evals=2_500)
-    course, visited = Course(method, task_of(objective, method, None, False), 1), set()
+    own, state = task_of(objective, method, None, False), swa.init(key, task, max_evals=2_500)
+    layout = Layout.of(run := Run.of(state, own, method))
+    solver, buffers = parts.Parts(RunAxis(), layout, jax.tree.structure(method)), layout.pack(run)
+    evaluate = jax.jit(jax.vmap(objective.with_slope))
 
-    def phase(name, state):
-        if not course.phases[name].size:
-            return course.tell(name, state)
-        state, batch = course.ask(name, state)
-        return course.tell(name, state, batch, *jax.vmap(objective.with_slope)(batch.x))
+    def compiled(part, *given):
+        def one(enabled):
+            monkeypatch.setattr(kernels, "ENABLED", enabled)
+            return jax.jit(kernels.compact(part)).lower(buffers, *given).compile()
 
-    @functools.cache
-    def compiled(name, enabled):
-        monkeypatch.setattr(kernels, "ENABLED", enabled)
-        return jax.jit(kernels.compact(functools.partial(phase, name))).lower(state).compile()
+        return one(False), one(True)
+
+    def alike(programs, *given):
+        plain, merged = (jax.device_get(each(buffers, *given)) for each in programs)
+        old, new = (layout.unpack(each).state for each in (plain, merged))
+        np.testing.assert_array_equal(old.num_evals, new.num_evals)
+        if new.num_evals < 300:  # Later, ties between converged values go by rounding.
+            chex.assert_trees_all_close(old, new, rtol=1e-5, atol=1e-7)
+        return merged
 
     with jax.numpy_rank_promotion("allow"):
-        while not state.done:
-            visited.add(name := course.names[state._phase])
-            plain, state = (compiled(name, enabled)(state) for enabled in (False, True))
-            np.testing.assert_array_equal(plain.num_evals, state.num_evals)
-            if state.num_evals < 300:  # Later, ties between converged values go by rounding.
-                chex.assert_trees_all_close(plain, state, rtol=1e-5, atol=1e-7)
-    usual = {"solo", "streams", "regression", "fit samples", "fit minima"}
-    assert visited >= usual
-    assert compiled(name, False).as_text() != compiled(name, True).as_text()
+        ticks = compiled(solver.tick, np.int32(0), *evaluate(buffers[0]))
+        reviews, first = compiled(solver.review), int(state._phase)
+        while buffers[1].any():
+            for tick in np.arange(first, layout.ticks, dtype=np.int32):
+                buffers = alike(ticks, tick, *evaluate(buffers[0]))
+            buffers, first = alike(reviews), 0
+    moves = {
+        type(each).__name__: each for each in layout.unpack(buffers).state._search.memory.moves
+    }
+    assert moves["Smoothing"].total > 0 and moves["Funnel"].fits > 0
+    assert all(plain.as_text() != merged.as_text() for plain, merged in (ticks, reviews))
 
 
 def test_code_with_a_loop_is_never_slight():

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive import state as single
+from swa_jax._adaptive import inner as single
 from swa_jax._adaptive.nesting import Inner, own_progress
-from swa_jax._adaptive.search import over
 from swa_jax._methods.fronts import front
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, contract, count, peak, rows
+from swa_jax._search.adaptive import Adaptive
 
 # Shares of the budget. The first search gets so many evaluations PER_VARIABLE, within FIRST, and
 # goes on up to ALL while it still improves. The others get SIDE between them, and go on likewise
@@ -94,7 +94,7 @@ def start(
     turn: Array,
     budget: Array,
     progress: Progress,
-    lanes: int,
+    method: Adaptive,
 ) -> Anchor:
     """Begin search number `turn` at `first`, a batch of one point."""
     favoured = (turn == 0) | (turn - 1 == jnp.arange(len(scale), dtype=jnp.int32))
@@ -104,7 +104,7 @@ def start(
         jnp.maximum(progress.patience.evals // progress.price, 1),
     )
     own = own_progress(sums, budget, patience, progress)
-    search = single.start(seed, dataclasses.replace(task, weights=None), sums, lanes)
+    search = single.start(seed, dataclasses.replace(task, weights=None), method, sums, own)
     return Anchor(
         turn, weights, Box(*task.box), Inner(search, own), first, own.best.merit, own.spent
     )
@@ -125,7 +125,9 @@ def follow_best(anchor: Anchor, points: Point) -> Anchor:
     return anchor._replace(best=best)
 
 
-def reviewed(anchor: Anchor, scale: Array, task: Task, progress: Progress, lanes: int) -> Anchor:
+def reviewed(
+    anchor: Anchor, scale: Array, task: Task, progress: Progress, method: Adaptive
+) -> Anchor:
     """Return the same search after a round, or the next if this one has done what it can."""
     m, (search, own) = len(scale), anchor.inner
     gain = 1e-6 * (1 + jnp.abs(own.best.merit))
@@ -137,13 +139,13 @@ def reviewed(anchor: Anchor, scale: Array, task: Task, progress: Progress, lanes
 
     first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(progress.share, FIRST))
     stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(progress.share(SIDE) // m, 1 / 3))
-    simple = (search.summary.failures > SINGLE_BASIN) & (search.summary.filled == 1)
+    simple = (search.failures > SINGLE_BASIN) & (search.minima.filled == 1)
     stale, simple = stale & own.best.feasible, simple & own.best.feasible
 
     budget = (progress.share(USUAL) - progress.spent) // jnp.maximum(m - anchor.turn, 1)
     budget = jnp.minimum(budget, 2 * own.spent)
     turn = jnp.where(budget < SHORTEST, m + 1, anchor.turn + 1)
-    seed = noise.fold(search.round.seed, 0)
-    following = start(seed, task, anchor.best, scale, turn, budget, progress, lanes)
+    seed = noise.fold(search.memory.seed, 10)
+    following = start(seed, task, anchor.best, scale, turn, budget, progress, method)
     same = anchor._replace(before=own.best.merit, improved=improved)
-    return choose(over(search, own) | stale | simple, following, same)
+    return choose(search.is_over | stale | simple, following, same)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive import search as single
+from swa_jax._adaptive import inner as single
 from swa_jax._adaptive.fronts import anchors, plans, spread
 from swa_jax._adaptive.fronts.anchors import Anchor
 from swa_jax._adaptive.nesting import Inner, joined, nested
@@ -22,6 +22,7 @@ from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import DONE, Batch, Findings, Found, Phase, Schedule, Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, finite_or_zero, peak, rows
+from swa_jax._search.adaptive import Adaptive
 
 NUM_STARTS = 8  # Enough to gauge the units of the objectives.
 ROUND_TICKS = 8  # Plans go stale as the front fills, and planning is dear.
@@ -65,7 +66,9 @@ class Search(NamedTuple):
         )
 
 
-def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int) -> Search:
+def start(
+    seed: Array, task: Task, starts: Point, progress: Progress, method: Adaptive, lanes: int
+) -> Search:
     assert task.weights is not None
     (count, m), (units, sound) = task.weights.shape, anchors.gauge(starts, task.box)
     starts = starts._replace(fun=choose(sound, starts.fun, jnp.nan))
@@ -73,7 +76,9 @@ def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int
     first, section, placing = anchors.cross_section(starts, task.box, units > 0)
     turn, scale = jnp.where(budget > 1, 0, jnp.int32(m + 1)), _or_size(units, first.fun[0])
     within = task.within(section)
-    anchor = anchors.start(noise.fold(seed, 0), within, first, scale, turn, budget, progress, lanes)
+    anchor = anchors.start(
+        noise.fold(seed, 0), within, first, scale, turn, budget, progress, method
+    )
     x, fun = jnp.tile(starts.x[0], (count, 1)), jnp.tile(starts.fun[0], (count, 1))
     answer = settling.unpolished(x, fun, task.weights)
     if task.kinds.total:
@@ -100,6 +105,7 @@ class Rounds(NamedTuple):
     """The phases of the search. Those of an anchor are the ones for one objective."""
 
     task: Task
+    method: Adaptive
     lanes: int
 
     def schedule(self) -> Schedule:
@@ -125,7 +131,7 @@ class Rounds(NamedTuple):
     def _of_anchor(self, search: Search | None) -> dict[str, Phase]:
         box = self.task.box if search is None else self.task.box.with_sides(*search.anchor.box)
         task = dataclasses.replace(self.task, box=box, weights=None)
-        return single.Rounds(task, self.lanes).phases()
+        return single.Rounds(task, self.method).phases()
 
     def queue_fill(self, search: Search, progress: Progress) -> tuple[Search, Progress]:
         (seed, is_blend, tried), box = search.filling, settling.window(self.task.box, progress)
@@ -149,7 +155,7 @@ class Rounds(NamedTuple):
         seen = anchors.gauge(best, self.task.box)[0]
         units = jnp.maximum(search.units, jnp.where(stale, seen, 0))
         scale = _or_size(units, best.fun[0])
-        anchor = anchors.reviewed(search.anchor, scale, self.task, progress, self.lanes)
+        anchor = anchors.reviewed(search.anchor, scale, self.task, progress, self.method)
         search = search._replace(anchor=anchor, units=units)
         slopes = peak(settling.window(self.task.box, progress).slope(best.grad))
         return offer(search, best.x, best.value, best.violation, slopes), progress

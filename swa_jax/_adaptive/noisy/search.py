@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive import search as single
-from swa_jax._adaptive import state as usual
+from swa_jax._adaptive import inner as usual
 from swa_jax._adaptive.nesting import Inner, joined, nested, own_progress
 from swa_jax._adaptive.noisy import averaging, epochs
 from swa_jax._adaptive.noisy import evolution as evolving
@@ -37,6 +36,7 @@ from swa_jax._methods.progress import NEVER, Progress, part
 from swa_jax._methods.protocol import DONE, Batch, Phase, Schedule, Task
 from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose, comparable, finite_or_zero, rows, take_row
+from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.state import window
 
 COMPARISON = 0.3  # Of a candidate's turn.
@@ -73,9 +73,9 @@ class Search(NamedTuple):
         return self._replace(inner=inner)
 
 
-def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int) -> Search:
+def start(seed: Array, task: Task, starts: Point, progress: Progress, method: Adaptive) -> Search:
     """Return a new search. The starts had one key, from this seed."""
-    inner, x = _inner(seed, task, starts, progress, lanes), progress.best.x
+    inner, x = _inner(seed, task, starts, progress, method), progress.best.x
     epoch = epochs.before_all(noise.fold(seed, NEVER), Hazards.none(jnp.zeros_like(x[0])))
     evolution = evolving.start(noise.dice(noise.fold(seed, NEVER - 2), x.shape, x.dtype))
     searching = inner, seed, jnp.int32(1), jnp.full_like(x[0], jnp.nan)
@@ -83,16 +83,16 @@ def start(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int
     return Search(epoch, x, *searching, jnp.int32(0), *drifting, x, x, refining.start(x, task))
 
 
-def _inner(seed: Array, task: Task, starts: Point, progress: Progress, lanes: int) -> Inner:
-    search = usual.start(noise.fold(seed, NEVER - 1), task, starts, lanes)
-    return Inner(search, own_progress(starts, 0, NEVER, progress))
+def _inner(seed: Array, task: Task, starts: Point, progress: Progress, method: Adaptive) -> Inner:
+    own = own_progress(starts, 0, NEVER, progress)
+    return Inner(usual.start(noise.fold(seed, NEVER - 1), task, method, starts, own), own)
 
 
 class Rounds(NamedTuple):
     """The phases of the search."""
 
     task: Task
-    lanes: int
+    method: Adaptive
 
     def schedule(self) -> Schedule:
         def drifting(search: Search, progress: Progress) -> Array:
@@ -121,8 +121,8 @@ class Rounds(NamedTuple):
         }
         phases = joined(
             {"epoch": Phase(self.begin_epoch, {"plan": None}, stage=1)},
-            nested(lambda _: single.Rounds(*self).phases(), {DONE: "searched"}),
-            {name: each._replace(stage=1, shares=single.SAMPLES) for name, each in own.items()},
+            nested(lambda _: usual.Rounds(*self).phases(), {DONE: "searched"}),
+            {name: each._replace(stage=1, shares="samples") for name, each in own.items()},
             {"searched": Phase(lambda *both: both, evolution, stage=1)},
         )
         return Schedule(phases, {"epoch": None})
@@ -135,10 +135,10 @@ class Rounds(NamedTuple):
         inner, own = search.inner
         stale = last.fooled | (comparable(own.best.merit) >= search.before)
         # A search that has run out of minima has no better use for its samples.
-        spare = (inner.summary.failures > EXHAUSTED) & ~jnp.isfinite(inner.core.minima.fun[-1])
+        spare = (inner.failures > EXHAUSTED) & ~jnp.isfinite(inner.minima.fun[-1])
         spare &= stale & (progress.error != 0)
         samples = jnp.maximum(jnp.where(last.fooled | spare, more, 0), search.samples)
-        anew = _inner(keys, self.task, _unevaluated(progress.best), progress, self.lanes)
+        anew = _inner(keys, self.task, _unevaluated(progress.best), progress, self.method)
         search = choose(stale, search._replace(inner=anew, keys=keys, samples=samples), search)
         inner, own = search.inner
         own = own._replace(max_evals=own.spent + allowance // samples)
@@ -178,7 +178,7 @@ class Rounds(NamedTuple):
         search = _on_fresh_keys(
             search._replace(epoch=search.epoch._replace(turn=SCREENING)), progress
         )
-        table = search.inner.search.core.minima.archive()
+        table = search.inner.search.minima.archive()
         later, shape = slice(1, 1 + SCREENED - ANYWHERE), (ANYWHERE, self.task.size)
         known, dice = jnp.isfinite(table.fun[later]), noise.fold(search.epoch.seed, 3)
         anywhere = self._box(search).from_unit(noise.dice(dice, shape, table.x.dtype))
@@ -187,7 +187,7 @@ class Rounds(NamedTuple):
         return search, self._screened(search).at(x, wanted)
 
     def _screened(self, search: Search) -> Blocks:
-        minima = jnp.clip(search.inner.search.core.minima.filled - 1, 0, SCREENED - ANYWHERE)
+        minima = jnp.clip(search.inner.search.minima.filled - 1, 0, SCREENED - ANYWHERE)
         return self._blocks(search, minima + ANYWHERE, SCREENED)
 
     def tell_screening(
@@ -276,7 +276,7 @@ class Rounds(NamedTuple):
         return search, progress.reviewed(search.epoch.gained, jnp.int32(0))
 
     def _box(self, search: Search) -> Box:
-        return window(self.task, search.inner.search.core.reach)
+        return window(self.task, search.inner.search.memory.reach)
 
 
 def _on_fresh_keys(search: Search, progress: Progress) -> Search:

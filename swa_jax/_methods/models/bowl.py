@@ -112,14 +112,14 @@ class ByGradients(NamedTuple):
     def bottom(self) -> tuple[Array, Array]:
         """Return the lowest point, and from 0 to 1 how clearly the samples show a bowl."""
         fit = fit_slopes((self.sums * divide(1, self.sums[:1]))[1:], self.samples)
-        return fit.bottom, fit.curves_up.astype(self.sums.dtype)
+        return fit.bottom, (fit.significance > SIGNIFICANT).astype(self.sums.dtype)
 
 
 class SlopeFit(NamedTuple):
     bottom: Array
     variance: Array  # Of the bottom, in the mean over the variables.
     spread: Array  # The same mean of the variance of the samples.
-    curves_up: Array  # Beyond chance.
+    significance: Array  # The standard errors by which the slopes show an upward curve.
 
 
 def fit_slopes(means: Array, samples: Array) -> SlopeFit:
@@ -131,8 +131,10 @@ def fit_slopes(means: Array, samples: Array) -> SlopeFit:
     # Each axis keeps as much of its own curvature as stands out from the noise (James-Stein).
     trust = jnp.maximum(1 - 1.3 * divide(scatter.sum(), jnp.sum((own - common) ** 2 * spread)), 0)
     bend = jnp.maximum(common + trust * (own - common), 1e-4 * common)
-    curves_up = joint.sum() > SIGNIFICANT * jnp.sqrt(jnp.sum(scatter * spread))
-    return SlopeFit(z - divide(g, bend), divide(scatter, bend**2).mean(), spread.mean(), curves_up)
+    significance = joint.sum() / jnp.sqrt(jnp.sum(scatter * spread))
+    return SlopeFit(
+        z - divide(g, bend), divide(scatter, bend**2).mean(), spread.mean(), significance
+    )
 
 
 Bowl = ByValues | ByGradients

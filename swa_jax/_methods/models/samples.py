@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods.models.bowl import fit_slopes
+from swa_jax._methods.models.bowl import NO_BOWL, SIGNIFICANT, fit_slopes
 from swa_jax._methods.models.metric import Metric
 from swa_jax._methods.points import Box, Point
 from swa_jax._numerics import noise
@@ -47,6 +47,11 @@ class Samples(NamedTuple):
     steepness: Array | None  # That of the columns 1 and g.
     shows_bowl: Array  # Or they are yet to be fitted.
 
+    def anew(self, now: Array, centre: Array, reach: Any) -> "Samples":
+        """If `now`, begin again. The matrices are emptied by the next `add`, which costs less."""
+        new = begin(centre, reach)._replace(gram=self.gram, steepness=self.steepness)
+        return choose(now, new, self)
+
 
 def learns_metric(n: int) -> bool:
     return 1 < n <= MAX_FULL
@@ -61,13 +66,13 @@ def begin(centre: Array, reach: Any) -> Samples:
     return Samples(centre, zero + reach, centre, zero, zero, zero, sums, gram, steepness, zero == 0)
 
 
-def draw(samples: Samples, metric: Metric | None, seed: Array, size: int, box: Box) -> Array:
+def drawn(samples: Samples, metric: Metric | None, words: Array, box: Box) -> Array:
     """Return a batch. Its density falls to 0 at the edges, or ripples would show through."""
     low, high = (
         jnp.maximum(samples.centre - samples.reach, 0),
         jnp.minimum(samples.centre + samples.reach, 1),
     )
-    u = noise.arch(noise.bits(seed, (size, len(low))), low.dtype)
+    u = noise.arch(words, low.dtype)
     plain = low[None] + u * (high - low)[None]
     if metric is not None:  # To fit turned samples between the walls would skew them again.
         turned = samples.centre[None] + metric.outward(samples.reach * (2 * u - 1))
@@ -97,15 +102,14 @@ def add(samples: Samples, metric: Metric | None, points: Point, box: Box) -> Sam
     if gram is not None:
         f = jnp.where(finite, divide(points.fun - level, unit), 0)
         columns = jnp.vstack([ones, z.T, jnp.sum(z * z, axis=1), f])
-        gram += contract("ik,jk->ij", columns, columns)
+        gram = jnp.where(samples.total > 0, gram, 0) + contract("ik,jk->ij", columns, columns)
     if samples.steepness is not None:
         size = length(g)
         logs = jnp.log(jnp.where(size > 0, size, 1))
         usual = jnp.exp(logs.sum() / jnp.maximum(count(size > 0), 1).astype(g.dtype))
         columns = jnp.vstack([ones, g.T * jnp.minimum(divide(OUTLIER * usual, size), 1)[None]])
-        samples = samples._replace(
-            steepness=samples.steepness + contract("ik,jk->ij", columns, columns)
-        )
+        held = jnp.where(samples.total > 0, samples.steepness, 0)
+        samples = samples._replace(steepness=held + contract("ik,jk->ij", columns, columns))
     return samples._replace(
         unit=unit,
         level=level,
@@ -115,20 +119,26 @@ def add(samples: Samples, metric: Metric | None, points: Point, box: Box) -> Sam
     )
 
 
-def fit(samples: Samples, metric: Metric | None) -> tuple[Array, Array]:
-    """Return the bowl's bottom in the unit box, and whether the samples really show a bowl.
+class Fit(NamedTuple):
+    bottom: Array  # In the unit box.
+    significance: Array  # The standard errors by which the gradients show an upward curve.
+    shows_bowl: Array  # That is beyond chance.
+    denied: Array  # The values show that a round bowl explains little.
 
-    g_i is regressed on z_i, and f on z. The two bottoms are averaged by their precision.
-    """
+
+def fit(samples: Samples, metric: Metric | None) -> Fit:
+    """Regress g_i on z_i, and f on z. The two bottoms are averaged by their precision."""
     means = samples.sums / jnp.maximum(samples.total, 1)
-    bottom, variance, spread, shows_bowl = fit_slopes(means, samples.total)
+    bottom, variance, spread, significance = fit_slopes(means, samples.total)
+    denied = jnp.zeros((), bool)
     if samples.gram is not None:
-        other, other_variance = _fit_values(samples.gram, samples.total, spread)
+        other, other_variance, denied = _fit_values(samples.gram, samples.total, spread)
         share = finite_or_zero(variance / (variance + other_variance))
         bottom += share * finite_or_zero(other - bottom)
-    shows_bowl &= jnp.isfinite(peak(bottom))
+    shows_bowl = (significance > SIGNIFICANT) & jnp.isfinite(peak(bottom))
     bottom = bottom if metric is None else metric.outward(bottom[None])[0]
-    return jnp.clip(samples.origin + finite_or_zero(bottom), 0, 1), shows_bowl
+    bottom = jnp.clip(samples.origin + finite_or_zero(bottom), 0, 1)
+    return Fit(bottom, significance, shows_bowl, denied)
 
 
 def explained(samples: Samples) -> Array:
@@ -161,8 +171,11 @@ def covariances(samples: Samples) -> tuple[Array, Array]:
     return ripples + explained(samples) * (spread - ripples), covariance(samples.steepness)
 
 
-def _fit_values(gram: Array, total: Array, spread: Array) -> tuple[Array, Array]:
-    """Return the bottom of a round bowl through the values, and its variance or infinity."""
+def _fit_values(gram: Array, total: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """Return the bottom of a round bowl through the values, and its variance or infinity.
+
+    Also return whether there are samples enough to tell that it leaves most of them unexplained.
+    """
     n, diagonal = len(gram) - 3, jnp.diag(gram)
     ridge = jnp.where(diagonal > 0, 30 * jnp.finfo(gram.dtype).eps * diagonal, 1)
     # With f as the last column, the factor's last row holds the fit and its last entry the misfit.
@@ -174,4 +187,5 @@ def _fit_values(gram: Array, total: Array, spread: Array) -> tuple[Array, Array]
     variance = (
         misfit / bend**2 * (1 / (spare * spread) + 4 * jnp.sum(bottom**2) / n / factor[-2, -2] ** 2)
     )
-    return bottom, jnp.where((spare > 4) & (bend > 0), variance, jnp.inf)
+    denied = (spare > n + 4) & (misfit * (total - 1) > NO_BOWL * jnp.sum(factor[-1, 1:] ** 2))
+    return bottom, jnp.where((spare > 4) & (bend > 0), variance, jnp.inf), denied

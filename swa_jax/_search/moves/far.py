@@ -1,5 +1,7 @@
 """Starts for a very wide box, which lie outside the window round the best point."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,7 +48,7 @@ def points_by_size(seed: Array, situation: Situation) -> Array:
     least, share = along(box.least, origin), situation.dice(1)[0]
     alike = (lot < share) & (origin != least)
     decades = jnp.where(alike, tuning.like_size, tuning.any_size).astype(origin.dtype)
-    step = jnp.where(alike, origin - least, 1) * 10 ** ((2 * size - 1) * decades)
+    step = jnp.where(alike, origin - least, 1) * jnp.exp(math.log(10) * (2 * size - 1) * decades)
     step = jnp.where(sign < tuning.turned, -step, step)
     x = box.clip(least + jnp.where(box.blocks(least, step), -step, step))
     return jnp.where(jnp.isfinite(box.reach(least)), x, situation.uniform_points())

@@ -21,19 +21,20 @@ class Hop(NamedTuple):
         return cls(jnp.full((), tuning.hop_width, x.dtype))
 
     def learn(self, log: Entry, situation: Situation) -> "Hop":
-        """Change the width by the geometric mean of the factors that its ends call for."""
-        tuning, dtype = situation.tuning, self.width.dtype
-        changes = jnp.where(
-            log.won | log.returned, math.log(tuning.wider), math.log(tuning.narrower)
-        )
-        total, ends = (jnp.sum(jnp.where(log.ended, each, 0), dtype=dtype) for each in (changes, 1))
-        width = self.width * jnp.exp(total / jnp.maximum(ends, 1))
-        return self._replace(width=jnp.clip(width, *tuning.hop_widths))
+        width = adapted(self.width, log.won | log.returned, log.ended, situation.tuning)
+        return self._replace(width=width)
 
     def propose(self, situation: Situation) -> Proposal:
         return Proposal(
             hop(situation.origin, self.width, situation.words, situation.box), follows=True
         )
+
+
+def adapted(width: Array, wider: Array, ended: Array, tuning: Tuning) -> Array:
+    """Return the width times the geometric mean of the factors that these ends call for."""
+    changes = jnp.where(wider, math.log(tuning.wider), math.log(tuning.narrower))
+    total, ends = (jnp.sum(jnp.where(ended, each, 0), dtype=width.dtype) for each in (changes, 1))
+    return jnp.clip(width * jnp.exp(total / jnp.maximum(ends, 1)), *tuning.hop_widths)
 
 
 def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:

@@ -4,8 +4,9 @@ It proposes one for each of the R rows of a round, which are its streams and tic
 draws for each row the move whose point it takes.
 """
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.points import Box
@@ -26,6 +27,15 @@ class Situation(NamedTuple):
     origin: Array  # The best point, (R, n).
     words: Array  # Random bits, (R, n). Only one proposal is taken, so all moves share them.
     seed: Array
+    # Only the review of a long search knows the rest.
+    samples: int = 0  # If a round goes to samples, they take so many of its first rows.
+    last_seed: Any = None  # That of the round which has just ended.
+    progress: Any = None
+    minima: Any = None
+    summary: Any = None
+    metric: Any = None
+    awaits: Any = None  # The search waits for a descent: the leader's, or one from the queue.
+    unpolished: Any = None  # No descent holds the best point, or has ended there.
 
     @staticmethod
     def of(
@@ -33,6 +43,26 @@ class Situation(NamedTuple):
     ) -> "Situation":
         words = noise.bits(seed, (rows, task.size))
         return Situation(task, tuning, reach, window(task, reach), along(best, words), words, seed)
+
+    @property
+    def spent(self) -> Array:
+        """The points so far, as a float."""
+        return self.progress.spent.astype(self.origin.dtype)
+
+    @property
+    def evals(self) -> Array:
+        return self.progress.num_evals.astype(self.origin.dtype)
+
+    @property
+    def maturity(self) -> Array:
+        """It rises from 0 to 1 as the run outgrows a short one. With differences, that is soon."""
+        return 1 - 1 / (1 + (self.evals * self.progress.price / self.tuning.first_evals) ** 4)
+
+    @property
+    def interval(self) -> Array:
+        """The points from one descent that a model proposes to its next."""
+        share, least, most = self.tuning.interval
+        return jnp.clip(self.progress.spent // share, least, most)
 
     def dice(self, count: int) -> Array:
         """Return so many further uniform numbers for each row, as (count, R, 1)."""
@@ -52,7 +82,7 @@ class Urgent(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    x: Array  # (R, n)
+    x: Any  # (R, n), or None if it has only an urgent descent.
     weight: Array | float = 1.0  # It multiplies the move's weight in the preset. 0 declines.
     descends: bool = True  # Otherwise the points are samples.
     uniform: bool = False  # They are uniform in the window.
@@ -62,15 +92,22 @@ class Proposal(NamedTuple):
     # not undo the change of an integer variable.
     keeps: bool = False
     reach: Array | None = None  # Of the window in which they descend, if that is another.
+    bar: Array | float = -jnp.inf  # As in `Job`.
     urgent: Urgent | None = None
 
 
 class Move(Protocol):
-    """A pytree of fixed shapes."""
+    """A pytree of fixed shapes. In a long search, its class may set these traits to True:
+
+    - `queues`: the search waits for the outcome of its urgent descents.
+    - `by_values`: its samples need no gradients.
+    - `probes`: its descents are given up early, as `Probe` describes.
+    - `bisects`: its descents are bisections.
+    """
 
     @classmethod
     def init(cls, x: Array, tuning: Tuning) -> "Move":
-        """Return one that knows nothing, for points like x."""
+        """Return one that knows nothing, given a uniform point of the unit box."""
         ...
 
     def learn(self, log: Entry, situation: Situation) -> "Move":

@@ -8,36 +8,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive.basins import distances
-from swa_jax._adaptive.moves.move import Ends
 from swa_jax._methods.archive import SAME_MINIMUM, Kept
 from swa_jax._methods.minima import Minima
 from swa_jax._methods.points import Box
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import choose, comparable, count, rounding, rows
+from swa_jax._search.basins import distances
+from swa_jax._search.state import Entry
 
 
 def collect(
-    table: Minima, ends: Ends, progress: Progress, task: Task
-) -> tuple[Minima, Ends, Progress]:
-    """Enter these ends. A descent that has added to the wanted minima has won."""
+    table: Minima, log: Entry, progress: Progress, task: Task
+) -> tuple[Minima, Entry, Progress]:
+    """Enter the minima of this log. A descent that has added to the wanted minima has won."""
     assert progress.wanted_minima is not None
     wanted, tie = len(progress.wanted_minima), _tie(progress, task)
 
     def enter(loop: tuple[Array, Array, Minima]) -> tuple[Array, Array, Minima]:
         waiting, won, table = loop
-        lane = jnp.argmax(waiting)
-        table, gained = _admitted(table, wanted, rows(ends, lane), tie, task.box)
-        return waiting.at[lane].set(False), won.at[lane].set(gained), table
+        row = jnp.argmax(waiting)
+        table, gained = _admitted(table, wanted, rows(log, row), tie, task.box)
+        return waiting.at[row].set(False), won.at[row].set(gained), table
 
-    waiting = jnp.isfinite(ends.fun) & (ends.fun <= table.fun[-1] + tie)
+    waiting = log.ended & jnp.isfinite(log.minimum) & (log.minimum <= table.fun[-1] + tie)
     first = waiting, jnp.zeros_like(waiting), table
     _, won, table = jax.lax.while_loop(lambda loop: loop[0].any(), enter, first)
     since = jnp.where(won.any(), progress.num_evals, progress.patience.since)
     patience = progress.patience._replace(since=since)
     progress = progress._replace(wanted_minima=table.fun[:wanted], patience=patience)
-    return table, ends._replace(won=ends.won | won, returned=ends.returned & ~won), progress
+    return table, log._replace(won=log.won | won, returned=log.returned & ~won), progress
 
 
 def pick(table: Minima, dice: Array) -> Array:
@@ -73,14 +73,14 @@ def _tie(progress: Progress, task: Task) -> Array:
     return 4 * rounding(jnp.abs(best) + progress.confirmations.height(best), task.eps)
 
 
-def _admitted(table: Minima, wanted: int, end: Ends, tie: Array, box: Box) -> tuple[Minima, Array]:
+def _admitted(table: Minima, wanted: int, end: Entry, tie: Array, box: Box) -> tuple[Minima, Array]:
     """Enter a minimum, and say whether it is a new one that is better than a wanted one was.
 
     If it only equals the worst of those, it may replace the most crowded of its equals. So the
     points in a flat valley spread out. An end that has not converged cannot be a wanted one.
     """
     assert table.notes is not None and end.basin is not None
-    x, fun = end.x, end.fun
+    x, fun = end.x, end.minimum
     (finds, room), slots, worst = table.notes, jnp.arange(len(table.fun)), table.fun[wanted - 1]
     apart = distances(table, x, box)
     known = apart.min() <= end.basin.reach

@@ -1,28 +1,18 @@
-"""A descent from a minimum with two of its variables exchanged.
+"""A descent from a minimum with two of its variables exchanged, if several minima are wanted.
 
 Where a model's terms are interchangeable, that leads to the same terms in another order. The
 descent itself exchanges any other parameters of the two.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
-from swa_jax._adaptive.moves.move import Proposal, Report
-from swa_jax._search.moves.move import Situation
+from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
 
-class Swap(NamedTuple):
-    @staticmethod
-    def init(x: Array) -> "Swap":
-        return Swap()
-
-    @staticmethod
-    def is_needed(whole: bool, several: bool) -> bool:
-        return several
-
-    def propose(self, situation: Situation) -> Proposal:
+class Swap(Memoryless):
+    def propose(self, situation: Situation) -> Proposal | None:
+        if situation.progress.wanted_minima is None:
+            return None
         box, origin, (which, further) = situation.box, situation.origin, situation.dice(2)
         n, u = origin.shape[1], box.to_unit(origin)
         first, places = (which * n).astype(jnp.int32), jnp.arange(n, dtype=jnp.int32)[None]
@@ -30,6 +20,3 @@ class Swap(NamedTuple):
         sources = jnp.where(places == first, second, jnp.where(places == second, first, places))
         x = box.from_unit(jnp.take_along_axis(u, sources, axis=1))
         return Proposal(jnp.where(sources == places, origin, x), keeps=True)
-
-    def learn(self, report: Report) -> "Swap":
-        return self

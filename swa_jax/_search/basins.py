@@ -7,7 +7,6 @@ test: they are distinct if a point between them is higher than both.
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive.moves.move import Basin
 from swa_jax._methods.archive import SAME_MINIMUM
 from swa_jax._methods.convergence import with_trial
 from swa_jax._methods.local import descent as descents
@@ -16,6 +15,7 @@ from swa_jax._methods.minima import Minima
 from swa_jax._methods.points import Box, Point
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics.arrays import along, choose, rounding, take_row
+from swa_jax._search.state import Basin
 
 BETWEEN = 0.382  # The golden section. On a lattice of minima, the middle may be a third one.
 # A descent is bound for a minimum if its next step leaves only this share of the way there.

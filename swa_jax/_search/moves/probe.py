@@ -4,25 +4,20 @@ It moves only the variables that this disturbs, and is given up as soon as it pr
 where the variables hardly interact, it tries a value of one for an evaluation or two.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
-from swa_jax._adaptive.moves.move import Proposal, Report
 from swa_jax._methods.points import reflect
 from swa_jax._numerics import noise
-from swa_jax._search.moves.move import Situation
+from swa_jax._search.claims import lateness
+from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
 # Half of them draw from the whole range. The others draw from an interval round the old value,
 # whose length is log-uniform from this share of the range to all of it.
 SHORTEST = 0.025
 
 
-class Probe(NamedTuple):
-    @staticmethod
-    def init(x: Array) -> "Probe":
-        return Probe()
+class Probe(Memoryless):
+    probes = True
 
     def propose(self, situation: Situation) -> Proposal:
         box, origin, (which, length) = situation.box, situation.origin, situation.dice(2)
@@ -30,7 +25,4 @@ class Probe(NamedTuple):
         nearby = reflect(box.to_unit(origin) + SHORTEST ** (2 * length) * (u - 0.5))
         drawn = jnp.arange(n, dtype=jnp.int32)[None] == (which * n).astype(jnp.int32)
         x = jnp.where(drawn, box.from_unit(jnp.where(length < 0.5, nearby, u)), origin)
-        return Proposal(x, keeps=True)
-
-    def learn(self, report: Report) -> "Probe":
-        return self
+        return Proposal(x, lateness(situation), keeps=True)
