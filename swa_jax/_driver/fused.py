@@ -31,7 +31,6 @@ from swa_jax._xla import kernels
 from swa_jax._xla.control import (
     batched_alike,
     in_any_run,
-    repeated,
     uncounted,
     until_all_rest,
     when,
@@ -167,15 +166,10 @@ class _Driver:
         if not phase.size:
             return tell(state)
 
-        def tick(state: State) -> State:
-            state, batch = self.part(Course.ask, name)(state)
-            if self.compact and phase.repeats > 1:  # Its `ask` is long, and `tell` reads x often.
-                batch = batch._replace(x=kernels.computed_once(batch.x))
-            fun, grad = self.evaluate(batch, phase.gradients)
-            # XLA would copy a cheap objective into each kernel that reads its gradient.
-            return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
-
-        return repeated(phase.repeats, tick, state)
+        state, batch = self.part(Course.ask, name)(state)
+        fun, grad = self.evaluate(batch, phase.gradients)
+        # XLA would copy a cheap objective into each kernel that reads its gradient.
+        return tell(state, batch, fun, kernels.stored(grad) if self.compact else grad)
 
     def shared(self, names: list[str], state: State) -> State:
         """One batch of whichever of these phases is due, in chunks that suit them all."""

@@ -221,8 +221,7 @@ class PhasedRun:
             if not answers:
                 return course.tell(name, state), None
             state = course.tell(name, state, *rows(answers[:3], slice(size)))
-            # A few repeats would not pay for compiling `ask` twice.
-            if name not in phase.then or phase.repeats > 1:
+            if name not in phase.then:
                 return state, None
             asked, batch = ask(course, state)
             return choose(answers[3] & course.is_at(state, name), asked, state), batch

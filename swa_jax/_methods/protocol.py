@@ -139,7 +139,6 @@ class Phase(NamedTuple):
     size: int = 0
     gradients: bool = True
     # The rest changes no result, but only how the drivers compile the phases.
-    repeats: int = 1  # It always comes so many times in a row, so the fused driver need not check.
     stage: int = 0  # The phases of a stage are compiled together, when the first is needed.
     shares: str = ""  # Phases with the same name here take turns at one copy of the objective.
     loop: str = ""  # Phases with the same name here may lead back to each other within a round.

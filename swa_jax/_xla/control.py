@@ -94,11 +94,6 @@ def keeping_rules(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.checkpoint(function, prevent_cse=False, policy=keep_all)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def repeated(times: int, work: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """Do `work` so many times, with no loop if that is once."""
-    return work(state) if times == 1 else jax.lax.fori_loop(0, times, lambda _, s: work(s), state)
-
-
 def short_loop(times: int, work: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
     """As `lax.fori_loop` from 0, for little work. A GPU can fuse it only if it is written out."""
     if on_accelerator() and times <= WRITTEN_OUT:
