@@ -37,9 +37,13 @@ def rounding(fun: Array, eps: float) -> Array:
 
 
 def power_of_two_above(x: Any) -> Any:
-    """Round positive numbers up to a power of 2, by their bits. NumPy arrays stay in NumPy."""
-    fraction = 2 ** int(jnp.finfo(x.dtype).nmant) - 1
-    return ((x.view(f"i{x.dtype.itemsize}") + fraction) & ~fraction).view(x.dtype)
+    """Round numbers of at least 1 up to a power of 2, exactly, as Rump's NextPowerTwo does.
+
+    That is many times faster than a logarithm and a power. NumPy arrays stay in NumPy.
+    """
+    half_ulp = float(jnp.finfo(x.dtype).eps) / 2
+    ulp = (x + half_ulp * x) - x  # The sum rounds back to x only at a power of 2.
+    return x.__array_namespace__().where(ulp == 0, x, ulp / half_ulp)
 
 
 def choose(mask: Array, new: Tree, old: Any) -> Tree:

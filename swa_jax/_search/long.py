@@ -52,8 +52,8 @@ def tries_whole_box(
     every other doubling of the run, which is a third of the time.
     """
     is_blind = jnp.any(~summary.has_slope & jnp.isfinite(reach) & (task.box.width > 0))
-    doublings = jnp.frexp(progress.spent.astype(reach.dtype) / preset.tuning.first_whole)[1]
-    return is_blind & (doublings > 0) & (doublings % 2 == 1)
+    doublings = jnp.floor(jnp.log2(progress.spent.astype(reach.dtype) / preset.tuning.first_whole))
+    return is_blind & (doublings >= 0) & (doublings % 2 == 0)
 
 
 def metric_of(moves: tuple[Any, ...]) -> Metric | None:

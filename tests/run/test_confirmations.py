@@ -33,8 +33,9 @@ def test_copies_of_equal_value_count_and_a_higher_minimum_does_not(key, method):
     def wells(x, tilt):
         return jnp.sum((x**2 - 1) ** 2 + tilt * x)
 
+    # Three copies of the second best reach k confirmations first with a chance of (3/4)^k.
     equal, tilted = (
-        solve(key, swa.Problem(wells, -2, 2, (tilt,), shape=3), method, 20_000, confirmations=8)
+        solve(key, swa.Problem(wells, -2, 2, (tilt,), shape=3), method, 20_000, confirmations=20)
         for tilt in (0.0, 1e-4)
     )
     assert equal.status == tilted.status == swa.Status.CONFIRMED
