@@ -27,6 +27,7 @@ from swa_jax._xla.control import when
 WITH_BOWL, WITHOUT = 3.5, 0.1  # The weight of global samples while they tell something, and if not.
 # That weight has halved after so many samples per variable, which have usually told what they can.
 # It takes more with a metric or constraints, since those blur the bowl that the minima show.
+# With integer variables it does not, since a descent from the bowl's bottom is then long.
 USUAL, BLURRED = 6.0, 60.0
 # Global samples go on while their bowl stands out by a standard error for each so many of them.
 LOOK = 24
@@ -170,7 +171,8 @@ class Smoothing(NamedTuple):
     def _age(self, task: Task) -> Array:
         """Return the global samples as a share of those that usually tell what they can."""
         skew = self.metric is not None and self.metric.changes > 0
-        each = jnp.where(skew | (task.kinds.total > 0), BLURRED, USUAL)
+        is_blurred = (skew | (task.kinds.total > 0)) & (task.whole is None)
+        each = jnp.where(is_blurred, BLURRED, USUAL)
         return self.total / (each * (min(task.size, 1_000) + 5))
 
     def propose(self, situation: Situation) -> Proposal:
