@@ -83,18 +83,12 @@ class Rounds(NamedTuple):
     def ask(self, search: Search, progress: Progress) -> tuple[Search, Batch]:
         batch = search.engine.batch
         batch = batch._replace(wanted=batch.wanted & (progress.remaining > 0))
-        return search._replace(engine=search.engine._replace(batch=batch)), Batch(
-            batch.x, batch.wanted
-        )
+        engine = search.engine._replace(batch=batch)
+        return search._replace(engine=engine), Batch(batch.x, batch.wanted)
 
     def tell(self, search: Search, progress: Progress, points: Point) -> tuple[Search, Progress]:
-        engine = search.engine
-        given = (
-            engine.core,
-            points,
-            jnp.asarray(engine.batch.wanted),
-            take_row(engine.offers, search.tick),
-        )
+        engine, wanted = search.engine, jnp.asarray(search.engine.batch.wanted)
+        given = engine.core, points, wanted, take_row(engine.offers, search.tick)
         progress, core, batch, entry = self.method.tick(self.task, progress, *given)
         log = put_row(engine.log, search.tick, entry)
         engine = engine._replace(batch=batch, core=core, log=log)

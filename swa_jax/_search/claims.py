@@ -1,7 +1,7 @@
 """How a long search divides its descents among the moves, before any has won.
 
 It begins with the simplest method that suits the size: restarts, or basin hopping. Probes and walks
-pay only later. The descents together always have the weight 1, beside the moves that take samples.
+pay only later.
 """
 
 from typing import Any

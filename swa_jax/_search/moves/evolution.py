@@ -44,18 +44,14 @@ class Evolution(NamedTuple):
         return when(log.evaluated.any(), lambda old: old._updated(points, situation), self)
 
     def _updated(self, points: Point, situation: Situation) -> "Evolution":
-        task, table, metric = (
-            situation.task.within(situation.box),
-            situation.minima,
-            situation.metric,
-        )
-        z = noise.bell(noise.bits(situation.last_seed, points.x.shape), points.x.dtype)
+        task, table = situation.task.within(situation.box), situation.minima
+        z = cma.draws(self.normal, situation.last_seed, len(points.x))
         normal = cma.with_margin(cma.update(self.normal, z, ranked(points)), task)
         fun = comparable(_merits(points, situation.progress.best))
         beaten = count(jnp.isfinite(table.fun) & (table.fun > fun.min()))
         rivalry = beaten.astype(fun.dtype) / (table.filled + 1).astype(fun.dtype)
         # It restarts in a new metric, unless it has narrowed and so knows better by now.
-        changes = self.metric_changes if metric is None else metric.changes
+        changes = self.metric_changes if situation.metric is None else situation.metric.changes
         outdated = (changes > self.metric_changes) & (cma.extent(normal) > cma.WIDTH / 4)
         goes_on = _has_more_to_gain(normal, fun, situation) & ~outdated
         return Evolution(choose(goes_on, normal, _restarted(situation, outdated)), rivalry, changes)
