@@ -17,6 +17,7 @@ from swa_jax._checks import check_flag, is_traced
 from swa_jax._driver import code, fused, stepping
 from swa_jax._driver.display import Pace, Reporter
 from swa_jax._driver.evaluators import Evaluate
+from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.routines import put_on
 from swa_jax._driver.stepping import Stepper
 from swa_jax._methods.protocol import Method
@@ -28,7 +29,8 @@ from swa_jax._run.state import State
 from swa_jax._xla import compiler
 from swa_jax._xla.meshes import with_whole_batch
 
-# On two cores, fusing a run takes about this long, and saves about this much on each evaluation.
+# On two cores, fusing a run takes about this long, and saves about this much on each evaluation of a
+# long one.
 FUSING_SECONDS, SAVED_SECONDS = 10.0, 4e-5
 FUSED_BUDGET = int(FUSING_SECONDS / SAVED_SECONDS)
 
@@ -73,6 +75,8 @@ def solve(
 
     waited, device = code.compiling.seconds(), device_of((words, objective, options))
     stepper = stepping.begin(words, objective, method, options, device)
+    if fuse is None and isinstance(stepper, LoneRun):
+        stepper.join_if_long(options)
     result = in_steps(stepper, stepper.evaluator(), objective, watch)
     if compiled and not chosen:
         seconds = time.perf_counter() - watch.start - (code.compiling.seconds() - waited)

@@ -1,18 +1,20 @@
 """One run of the engine that Python advances, a tick at a time."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from swa_jax._driver import evaluators
-from swa_jax._driver.buffers import Layout, Run, batch_of
+from swa_jax._driver import evaluators, joined
+from swa_jax._driver.buffers import Buffers, Layout, Run, batch_of
 from swa_jax._driver.evaluators import Evaluate
 from swa_jax._driver.report import presented
 from swa_jax._driver.routines import put_on, strong
-from swa_jax._driver.runs import RunAxis
+from swa_jax._driver.runs import RunAxis, Shared
 from swa_jax._driver.stored import Stored
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch
@@ -35,6 +37,7 @@ class LoneRun:
         self._stored = Stored(RunAxis(), self._task, method, solver)
         self._origin = states.describe(objective, method)
         self.most = method.points_at_once(self._task)
+        self._until_joined = math.inf  # The ticks that it takes one by one from now on.
 
     @staticmethod
     def begin(
@@ -56,6 +59,10 @@ class LoneRun:
 
     def evaluator(self) -> Evaluate:
         return evaluators.for_one_run(self._objective, self.most, self._device, self._stored.device)
+
+    def join_if_long(self, options: Options) -> None:
+        """Let it compile its ticks with the objective, if they are likely to be many enough."""
+        self._until_joined = joined.first_tick(self._objective, options, 1, self.most)
 
     def load(self, state: State) -> None:
         run = _on_host(Run.of(dataclasses.replace(state, _origin=""), self._task, self._method))
@@ -94,7 +101,10 @@ class LoneRun:
     def tell(self, values: Any, slopes: Any) -> None:
         """Take a tick with the objective at the batch, and then any review that is due."""
         self._buffers = self._stored.tick(self._buffers, self._tick, values, slopes)
-        self._tick += 1
+        self._went_to(self._tick + 1)
+
+    def _went_to(self, tick: int) -> None:
+        self._tick = tick
         if self._tick == self._stored.layout.ticks or self.done:
             self._buffers, self._tick = self._stored.review(self._buffers), 0
 
@@ -107,12 +117,21 @@ class LoneRun:
         self._ticks(self._method.step_ticks, evaluate, interrupted)
 
     def _ticks(self, count: int, evaluate: Evaluate, interrupted: Callable[[], bool]) -> None:
-        for _ in range(count):
-            if self.done:
-                return
-            self.tell(*evaluate(self.ask(), self.gradients))
+        while count and not self.done:
+            if self._until_joined > 0:
+                self.tell(*evaluate(self.ask(), self.gradients))
+                taken = 1
+            else:
+                taken = min(count, self._stored.layout.ticks - self._tick)
+                self._buffers = self._joined(self._buffers, self._tick, self._tick + taken, [])
+                self._went_to(self._tick + taken)
+            count, self._until_joined = count - taken, self._until_joined - taken
             if interrupted():
                 return
+
+    @functools.cached_property
+    def _joined(self) -> Callable[..., Buffers]:
+        return joined.compiled(Shared.whole(self._objective), [], self._method, self._stored)
 
     def result(self, objective: Objective) -> Result:
         found = jax.tree.map(np.asarray, self._stored.finish(self._buffers))

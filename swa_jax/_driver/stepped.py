@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from swa_jax._driver import slots
+from swa_jax._driver import joined, slots
 from swa_jax._driver.buffers import Buffers, batch_of
 from swa_jax._driver.evaluators import Condensing, Evaluator
 from swa_jax._driver.report import presented
@@ -46,13 +46,19 @@ class Stepped:
             lambda leaf, own: np.broadcast_to(leaf, (count, *own.shape)), to_begin(stacked), one
         )
         index, dtype = np.zeros(runs.size, int), first.objective.signature.fun_dtype
-        shared = jax.device_put(self._objective, device)
         own, streams = self._taken(self._own, index), method.points_at_once(one[1])
-        self._evaluate = Evaluator(first.objective, shared, own, runs, streams, device)
-        self._condense = Condensing(first.objective.condenser, runs, self._evaluate.shapes, device)
         self._stored = stored = Stored(runs, one[1], method, device)
+        # A later change of program would make a run's rounding depend on the others.
+        joins = joined.first_tick(first.objective, stacked.options, runs.size, streams) == 0
+        if not joins:
+            shared, condenser = jax.device_put(self._objective, device), first.objective.condenser
+            self._evaluate = Evaluator(first.objective, shared, own, runs, streams, device)
+            self._condense = Condensing(condenser, runs, self._evaluate.shapes, device)
         shapes = stored.prepare_to_begin(*self._taken(self._inputs, index))
-        stored.prepare(*shapes, dtype, "tick", "review", "finish")
+        stored.prepare(*shapes, dtype, *([] if joins else ["tick"]), "review", "finish")
+        self._ticks = (
+            joined.compiled(self._objective, own, method, stored) if joins else self._one_by_one
+        )
 
     def _taken(self, tree: Any, index: np.ndarray) -> Any:
         return self.runs.inward(rows(tree, index))
@@ -81,6 +87,14 @@ class Stepped:
         blocks = self.runs.outward(jax.tree.map(np.asarray, blocks))
         return jax.tree.map(lambda *each: np.concatenate(each), *blocks)
 
+    def _one_by_one(self, buffers: Buffers, first: int, end: int, own: list[Any]) -> Buffers:
+        for tick in range(first, end):
+            answers = self._condense(self._evaluate(own, batch_of(buffers)))
+            buffers = self._stored.tick(buffers, tick, *answers)
+            if not _wanted(buffers).any():
+                break
+        return buffers
+
     # The rest makes it a `slots.Loop`.
 
     def while_loop(
@@ -92,19 +106,10 @@ class Stepped:
 
     def rounds(self, own: list[Any], buffers: Buffers, enough: Any) -> Buffers:
         stored, own = self._stored, jax.device_put(own)
-
-        def wanted() -> np.ndarray:
-            return np.asarray(batch_of(buffers).wanted)
-
-        while slots.are_done(self.runs, wanted()).sum() < enough:
+        while slots.are_done(self.runs, _wanted(buffers)).sum() < enough:
             if self.cancelled.is_set():
                 raise Cancelled
-            for tick in range(stored.layout.ticks):
-                answers = self._condense(self._evaluate(own, batch_of(buffers)))
-                buffers = stored.tick(buffers, tick, *answers)
-                if not wanted().any():
-                    break
-            buffers = stored.review(buffers)
+            buffers = stored.review(self._ticks(buffers, 0, stored.layout.ticks, own))
         return list(map(np.asarray, buffers))
 
     def copied(self, target: Any, to: Any, source: Any, origins: Any, mask: Any) -> Any:
@@ -117,3 +122,7 @@ class Stepped:
             return target
 
         return jax.tree.map(copy, target, source)
+
+
+def _wanted(buffers: Buffers) -> np.ndarray:
+    return np.asarray(batch_of(buffers).wanted)

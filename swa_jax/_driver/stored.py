@@ -28,11 +28,11 @@ class Stored:
         self.runs, self.device, self._task, self._method = runs, device, task, method
         numbers = runs.size * method.points_at_once(task) * task.size * int(np.prod(task.values))
         # For code that runs once for each run, and for code that runs again and again.
-        self._once = self._often = Effort.IN_PLACE
+        self._once = self.often = Effort.IN_PLACE
         if runs.lanes:
-            self._once, self._often = Effort.ROUGH, Effort.LANES
+            self._once, self.often = Effort.ROUGH, Effort.LANES
         elif suits_haste(numbers):
-            self._once, self._often = Effort.ROUGH, Effort.HASTY
+            self._once, self.often = Effort.ROUGH, Effort.HASTY
 
     def prepare_to_begin(self, *inputs: Any) -> tuple[Layout, Buffers]:
         """Fetch `begin` for such inputs, and return the layout and the shapes of its buffers."""
@@ -49,7 +49,7 @@ class Stored:
 
         The results are to have values of this dtype.
         """
-        self.layout, self._shapes, self._finish = layout, shapes_of(buffers), f"finish {dtype}"
+        self.layout, self.shapes, self._finish = layout, shapes_of(buffers), f"finish {dtype}"
         self._parts = Parts(self.runs, layout, jax.tree.structure(self._method))
         self._dtype, key = dtype, (self.runs, layout, self._method.code_name)
         self._routines = routines_for(key, self.device)
@@ -58,17 +58,17 @@ class Stored:
             self._routines.prepare(self._finish if name == "finish" else name, self._recipe)
 
     def _recipe(self, name: str) -> Recipe:
-        buffers, lanes = self._shapes, self.runs.lanes
+        buffers, lanes = self.shapes, self.runs.lanes
         in_place = range(BATCH, len(buffers))  # The caller may hold the batch.
         if name == "review":
-            return Recipe(self._parts.review, (buffers,), self._often, in_place, lanes)
+            return Recipe(self._parts.review, (buffers,), self.often, in_place, lanes)
         if name == self._finish:
             finish = functools.partial(self._parts.finish, self._dtype)
             return Recipe(finish, (buffers,), self._once, lanes=lanes)
         x = batch_of(buffers).x
         answers = jax.eval_shape(functools.partial(self.runs.each, self._blank, None), x)
         arguments = buffers, np.int32(0), *answers
-        return Recipe(self._parts.tick, arguments, self._often, in_place, lanes)
+        return Recipe(self._parts.tick, arguments, self.often, in_place, lanes)
 
     def _blank(self, _: None, x: Any) -> tuple[Any, Any]:
         values = len(x), *self._task.values
@@ -101,7 +101,7 @@ class Stored:
         """The user's code is compiled by itself, so that the review can come from the disk."""
         routines = routines_for(self._parts, self.device, stored=False)
         routines.prepare(
-            "own offers", lambda _: Recipe(self._parts.own_offers, (self._shapes,), self._often, ())
+            "own offers", lambda _: Recipe(self._parts.own_offers, (self.shapes,), self.often, ())
         )
         return routines.updater("own offers")
 

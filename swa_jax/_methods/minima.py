@@ -89,11 +89,8 @@ class Minima(NamedTuple):
             table, left = loop
             row = jnp.argmin(left)
             point, value = take_row((x, left), row)
-            twins = box.separation(x, point[None]) <= SAME_MINIMUM
-            left = jnp.where(twins | (jnp.arange(len(x)) == row), jnp.inf, left)
-            return table.inserted(
-                point, jnp.where(value < table.fun[-1], value, jnp.inf), box
-            ), left
+            table = table.inserted(point, jnp.where(value < table.fun[-1], value, jnp.inf), box)
+            return table, jnp.where(jnp.arange(len(x)) == row, jnp.inf, left)
 
         return until_all_rest(lambda loop: loop[1].min() < loop[0].fun[-1], insert, (self, fun))[0]
 

@@ -49,6 +49,12 @@ class Options:
     history: bool = static()
     minima: int | None = static()
 
+    @property
+    def may_stop_early(self) -> bool:
+        """Whether a run may end well within its budget. For a stack of options, any run."""
+        counts = (each for each in (self.patience, self.confirmations) if each is not None)
+        return bool(np.max(self.target) > -np.inf or any(np.min(each) < NEVER for each in counts))
+
 
 class Inputs(NamedTuple):
     """All that a run is given."""

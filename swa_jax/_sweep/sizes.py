@@ -8,7 +8,6 @@ from jax.sharding import Mesh
 
 from swa_jax._checks import whole_number
 from swa_jax._driver.runs import RunAxis
-from swa_jax._methods.progress import NEVER
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import memory
 from swa_jax._problem.jaxprs import bytes_computed
@@ -73,12 +72,7 @@ def choose_size(runs: Runs, mesh: Mesh, wanted: Any) -> int:
 def is_uneven(runs: Runs) -> bool:
     """Return whether the runs may end at very different times."""
     options = runs.stacked.options
-    limited = [
-        np.min(each) < NEVER
-        for each in (options.patience, options.confirmations)
-        if each is not None
-    ]
-    return bool(any(limited) or np.max(options.target) > -np.inf or np.ptp(options.max_evals) > 0)
+    return options.may_stop_early or bool(np.ptp(options.max_evals) > 0)
 
 
 def cpu_slots(runs: Runs, count: int) -> RunAxis:
