@@ -118,6 +118,7 @@ def _empty_log(task: Task, preset: Preset, progress: Progress, x: Array) -> Entr
     limits = progress.best.constraints
     return log._replace(
         stepped=no,
+        awaited=no,
         flat=no,
         constraints=limits and Constraints(None, None, None, zeros, zeros),  # pyright: ignore[reportArgumentType]
         basin=None if progress.wanted_minima is None else Basin(no, zeros),

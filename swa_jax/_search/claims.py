@@ -29,7 +29,8 @@ def is_surveying(situation: Situation) -> Array | bool:
     task, progress, tuning = situation.task, situation.progress, situation.tuning
     if task.whole is not None:  # Rounded minima show no better bowl than the descent's model.
         return False
-    lacks_minima = situation.minima.filled < funnel.first_fit(task.size)
+    wanted = min(tuning.survey_excess * funnel.first_fit(task.size), len(situation.minima.fun))
+    lacks_minima = situation.minima.filled < wanted
     affordable = situation.summary.length < tuning.survey_length
     affordable &= progress.spent < progress.share(tuning.survey_share)
     return lacks_minima & affordable & progress.best.feasible

@@ -17,6 +17,7 @@ from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Batch, Task
 from swa_jax._numerics.arrays import along, choose, comparable, count, each_row, rows
 from swa_jax._search import descents
+from swa_jax._search.preset import Preset
 from swa_jax._search.queue import Waiting
 from swa_jax._search.state import POLISH, START, Core, Job, Offer, places
 from swa_jax._search.tuning import Tuning
@@ -27,28 +28,45 @@ def reserve(progress: Progress, task: Task) -> Array:
     return jnp.minimum(progress.reserve(task.size), 10 + 2 * task.size)
 
 
-def is_overdue(tuning: Tuning, progress: Progress, descent: Descent) -> Array:
+def leads(progress: Progress, core: Core, margin: Array) -> Array:
+    """Return which descents hold the best point, or have set out from it."""
+    at_best = core.descent.fun <= comparable(progress.best.merit) + margin
+    return core.under_way & ((at_best & (core.descent.age > 0)) | (core.job.move == POLISH))
+
+
+def is_unpolished(progress: Progress, core: Core, margin: Array) -> Array:
+    """Return whether no descent holds the best point, and none has ended there."""
+    is_new = comparable(progress.best.merit) < core.lowest_end - margin
+    return is_new & ~leads(progress, core, margin).any()
+
+
+def is_awaited(preset: Preset, progress: Progress, core: Core, margin: Array) -> Array:
+    """Return the descents that a long search waits for: the leader, and those from the queue."""
+    leading = leads(progress, core, margin) & ~_is_overdue(preset.tuning, progress, core.descent)
+    queued = core.under_way & preset.marks(core.job.move, "queues")
+    return leading | (queued & (core.descent.age < preset.tuning.awaited[2]))
+
+
+def _is_overdue(tuning: Tuning, progress: Progress, descent: Descent) -> Array:
     """Return which descents have taken so long that a long search no longer waits for them."""
     least, per_variable, _ = tuning.awaited
     return descent.age * progress.price > least + per_variable * descent.x.shape[-1]
 
 
 def assign(
-    task: Task, tuning: Tuning, progress: Progress, core: Core, offer: Offer, margin: Array
+    task: Task, preset: Preset, progress: Progress, core: Core, offer: Offer, margin: Array
 ) -> tuple[Core, Batch]:
     """Return the streams with their next jobs, and the batch. Values within `margin` are equal."""
-    best, under_way = comparable(progress.best.merit), core.under_way
     head, is_waiting = rows(core.queue.at(jnp.zeros(1, jnp.int32)), 0), core.queue.length > 0
-    if core.guide is not None:  # It makes way for a model's point. A polish resumes a leader.
-        under_way &= ~(
-            is_overdue(tuning, progress, core.descent) & is_waiting & (head.move != START)
-        )
+    if preset.long:  # It makes way for a model's point. A polish resumes a leader.
+        is_overdue = _is_overdue(preset.tuning, progress, core.descent)
+        yields = is_overdue & is_waiting & (head.move != START)
+        core = core._replace(under_way=core.under_way & ~yields)
     closing = progress.reached | (progress.remaining <= reserve(progress, task))
-    leads = under_way & ((core.descent.fun <= best + margin) | (core.job.move == POLISH))
-    unpolished = (best < core.lowest_end - margin) & ~leads.any()
+    unpolished = is_unpolished(progress, core, margin)
     # A short search cannot spare its last evaluations, unless the best point needs them.
-    makes_way = closing & (unpolished | (core.guide is not None))
-    goes_on = leads | (under_way & ~progress.reached & ~makes_way)
+    makes_way = closing & (unpolished | preset.long)
+    goes_on = leads(progress, core, margin) | (core.under_way & ~progress.reached & ~makes_way)
 
     free, place = ~goes_on, places(~goes_on)
     waiting, has_job = core.queue.at(place), place < core.queue.length
@@ -57,7 +75,7 @@ def assign(
     polishes = free & (place == 0) & unpolished & ~screening
     # While the best point waits for its polish, so does the queue.
     may_begin = ~closing & (~core.alone | ((place == 0) & ~goes_on.any()))
-    sampling = ~offer.job.descends & ~closing & ~screening & (core.guide is not None)
+    sampling = ~offer.job.descends & ~closing & ~screening & preset.long
     if core.guide is None:
         polishes &= closing | _is_pressing(task, progress, core)
     else:
@@ -75,7 +93,7 @@ def assign(
         under_way=goes_on | begins,
         queue=core.queue.without(queued),
         # So no point is polished twice, even if its polish fails.
-        lowest_end=jnp.where(polishes.any(), best, core.lowest_end),
+        lowest_end=jnp.where(polishes.any(), comparable(progress.best.merit), core.lowest_end),
     )
 
     wanted = (goes_on | takes) & (progress.may_polish | screening)

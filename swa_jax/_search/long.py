@@ -12,12 +12,11 @@ from swa_jax._methods.models.metric import Metric
 from swa_jax._methods.progress import Progress
 from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, rounding
-from swa_jax._search import collecting
-from swa_jax._search.jobs import is_overdue
+from swa_jax._numerics.arrays import choose, rounding
+from swa_jax._search import collecting, jobs
 from swa_jax._search.moves.move import Situation
 from swa_jax._search.preset import Preset
-from swa_jax._search.state import POLISH, Core, Entry, Guide
+from swa_jax._search.state import Core, Entry, Guide
 from swa_jax._search.summary import Summary
 
 
@@ -75,19 +74,15 @@ def informed(
         wanted = minima.first(len(progress.wanted_minima))
         dice = noise.dice(noise.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
         origin = choose(jnp.isfinite(wanted.fun[0]), collecting.pick(wanted, dice), origin)
-    task, descent, under_way = situation.task, core.descent, core.under_way
-    best, margin = comparable(progress.best.merit), progress.margin(task.eps)
-    leads = ((descent.fun <= best + margin) & (descent.age > 0)) | (core.job.move == POLISH)
-    queued = preset.marks(core.job.move, "queues") & (descent.age < preset.tuning.awaited[2])
-    awaited = (leads & ~is_overdue(preset.tuning, progress, descent)) | queued
+    margin = progress.margin(situation.task.eps)
     return situation._replace(
         origin=origin,
         samples=len(origin) - preset.streams,
         progress=progress,
         minima=minima,
         summary=summary,
-        awaits=jnp.any(under_way & awaited) | (core.queue.length > 0),
-        unpolished=(best < core.lowest_end - margin) & ~jnp.any(under_way & leads),
+        awaits=jobs.is_awaited(preset, progress, core, margin).any() | (core.queue.length > 0),
+        unpolished=jobs.is_unpolished(progress, core, margin),
     )
 
 

@@ -29,10 +29,10 @@ def odds(
     Of the moves that take `samples`, the one that is owed the most gets it, if that is half of what
     it costs and no descent is awaited.
     """
-    assert log.stepped is not None
-    # A descent from the queue is not the bandit's choice, so it neither costs nor earns anything.
-    chosen = ~(log.stepped & preset.marks(log.move, "queues"))
-    log = log._replace(evaluated=log.evaluated & chosen, won=log.won & chosen)
+    assert log.awaited is not None
+    # What the search waits for is not the bandit's choice. A move that paid for the polish of each
+    # of its wins would get the fewer tries the better it did.
+    log = log._replace(evaluated=log.evaluated & ~log.awaited)
     bandit, shares = with_wins(preset, bandit, log, weights, samples, situation)
 
     numbers, price = np.arange(len(weights)), situation.progress.price.astype(weights.dtype)

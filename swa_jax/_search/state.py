@@ -88,7 +88,8 @@ class Entry(NamedTuple):
     minimum: Array  # Its value, if x is a feasible minimum, and else infinity.
     # Only a long search logs the rest.
     stepped: Array | None = None  # The point was a descent's,
-    flat: Array | None = None  # and that has ended at once, for want of a slope.
+    awaited: Array | None = None  # and one that the search waits for,
+    flat: Array | None = None  # or one that has ended at once, for want of a slope.
     constraints: Constraints | None = None  # Only their `excess` and `surcharge`.
     basin: Basin | None = None
 

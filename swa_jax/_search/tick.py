@@ -83,6 +83,7 @@ def tick(
         entry = entry._replace(
             returned=entry.returned | (ended & verdict.known),
             stepped=stepped,
+            awaited=stepped & jobs.is_awaited(preset, progress, core, margin),
             flat=ended & (descent.age == 1) & (descent.gain == 0),
             constraints=limits and limits._replace(values=None, grad=None, violation=None),
             basin=verdict.basin,
@@ -94,7 +95,7 @@ def tick(
         lowest_end=jnp.minimum(core.lowest_end, end.min()),
         alone=core.alone & ~ended.any(),
     )
-    core, batch = jobs.assign(task, preset.tuning, progress, core, offer, margin)
+    core, batch = jobs.assign(task, preset, progress, core, offer, margin)
     if preset.hosted:
         batch = batch._replace(
             sloped=~preset.is_by_values(core.evaluating, jnp.asarray(batch.wanted))

@@ -62,13 +62,16 @@ class Tuning:
     keeping_on: float = 5.0  # The same factor for good, if only starts can show what is wanted.
     # The descents' weight if several minima are wanted. Samples can only improve on the best one.
     collecting: float = 8.0
-    # The minima for the first bowl are not gathered by starts alone if a descent takes more points
-    # than this, or once this share of the budget is spent.
+    # Starts alone gather so many times the minima that the first bowl needs, since that one is
+    # often poor. They do not if a descent takes more points than the second number, or once the
+    # last share of the budget is spent.
+    survey_excess: float = 1.3
     survey_length: float = 50.0
     survey_share: float = 0.6
     # A model proposes a descent whenever the run has grown by one part in the first number, but
-    # within the other two, in points. So it reacts quickly at first, and costs little later.
-    interval: tuple[int, int, int] = 16, 48, 768
+    # after at least so many points, and at most so many rounds. So it reacts quickly at first, and
+    # costs little later.
+    interval: tuple[int, int, int] = 16, 48, 32
     # With `ask` or `minimize`, a further stream descends for each so many descents that the budget
     # holds. The end of the run then cuts short about 3% of the work.
     unfinished: float = 16.0

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._methods.models import funnel
-from swa_jax._numerics.arrays import finite_or_zero
+from swa_jax._numerics.arrays import finite_or_zero, power_of_two_above
 from swa_jax._search.moves.move import Proposal, Situation, Urgent
 from swa_jax._search.state import Entry
 from swa_jax._search.tuning import Tuning
 from swa_jax._xla.control import when
+
+# It waits at least so many of a model's usual intervals, since its own descents fill part of them.
+SLOWER = 1.4
 
 
 class Funnel(NamedTuple):
@@ -33,10 +36,14 @@ class Funnel(NamedTuple):
         if not funnel.term_counts(n):
             return self
         checksum = finite_or_zero(table.fun).sum()
+        # The runs of a batch fit at the same counts, since one fit costs as much as all of them.
+        step = power_of_two_above(SLOWER * situation.interval.astype(checksum.dtype)).astype(
+            jnp.int32
+        )
 
         def fitted(old: Funnel) -> Funnel:
             bottom, sound = funnel.bottom(table, situation.box, old.fits, situation.metric)
-            return Funnel(bottom, sound, old.fits + 1, spent + situation.interval, checksum)
+            return Funnel(bottom, sound, old.fits + 1, (spent // step + 1) * step, checksum)
 
         due = (checksum != self.checksum) & (table.filled >= funnel.first_fit(n))
         due &= (spent >= self.due) & ~situation.awaits

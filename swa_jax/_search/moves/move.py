@@ -61,8 +61,8 @@ class Situation(NamedTuple):
     @property
     def interval(self) -> Array:
         """The points from one descent that a model proposes to its next."""
-        share, least, most = self.tuning.interval
-        return jnp.clip(self.progress.spent // share, least, most)
+        share, least, rounds = self.tuning.interval
+        return jnp.clip(self.progress.spent // share, least, rounds * len(self.words))
 
     def dice(self, count: int) -> Array:
         """Return so many further uniform numbers for each row, as (count, R, 1)."""

@@ -39,7 +39,7 @@ EVIDENCE, CAUTION = 2.5, 1.3
 LOCAL = 5.0  # The weight of local samples just after a bowl has won. It fades as a win does.
 # They reach between so many times as far as the last descent from a bowl went: a few ripples.
 # Without a fresh measure of those, they reach between these shares of the box.
-RIPPLES, REACHES = (6.0, 18.0), (0.01, 0.3)
+RIPPLES, REACHES = (4.0, 12.0), (0.01, 0.3)
 # They begin anew when their bottom is known to this share of their spread, or else after about so
 # many per variable.
 PRECISION, MOST = 0.1, 30.0
@@ -102,7 +102,7 @@ class Smoothing(NamedTuple):
         """Return it with more samples. Now and then they move over the bottom of their bowl."""
         samples = sampling.add(self.current, self.metric, points, situation.box)
         fit, fresh = sampling.fit(samples, self.metric), self.fresh + len(points.x)
-        ready = fit.shows_bowl & (fresh >= situation.interval)
+        ready = fit.shows_bowl & (self.local | (fresh >= situation.interval))
         reach = jnp.clip(samples.reach * NARROWING, LEAST_REACH, samples.reach)
         centre, reach = choose(ready, (fit.bottom, reach), (samples.centre, samples.reach))
         samples = samples._replace(centre=centre, reach=reach, shows_bowl=fit.shows_bowl)
