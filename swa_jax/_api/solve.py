@@ -29,8 +29,8 @@ from swa_jax._run.state import State
 from swa_jax._xla import compiler
 from swa_jax._xla.meshes import with_whole_batch
 
-# On two cores, fusing a run takes about this long, and saves about this much on each evaluation of a
-# long one.
+# On two cores, fusing a run takes about this long, and saves about this much on each evaluation
+# of a long one.
 FUSING_SECONDS, SAVED_SECONDS = 10.0, 4e-5
 FUSED_BUDGET = int(FUSING_SECONDS / SAVED_SECONDS)
 

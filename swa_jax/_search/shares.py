@@ -44,7 +44,8 @@ def odds(
     highest = jnp.where(samples & (had > 0), most * shares / shares.sum(), most)
     bandit = bandit._replace(credit=jnp.clip(bandit.credit, -most, highest))
 
-    owed = jnp.where(samples & (weights > 0), bandit.credit / costs, 0)
+    owed = bandit.credit / costs + situation.samples * shares / shares.sum()  # After that round.
+    owed = jnp.where(samples & (weights > 0), owed, 0)
     gets = (numbers == jnp.argmax(owed)) & (owed >= situation.samples / 2) & ~situation.awaits
     for_descents = bandit.odds(jnp.where(samples, 0, shares), situation.samples * price)
     return bandit, jnp.where(gets, CERTAIN, for_descents)
