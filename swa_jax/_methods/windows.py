@@ -42,9 +42,3 @@ def misfits(reach: Array, x: Array, box: Box) -> Array:
     """
     small = box.within(reach).width / (256 * WIDE) > jnp.maximum(jnp.abs(x), 1)
     return jnp.any((jnp.abs(x) > reach / 2) | small)
-
-
-def between(box: Box, share: Array) -> Array:
-    """Return the window this far from the narrowest to the whole box, on a logarithmic scale."""
-    least, most = jnp.log(jnp.maximum(jnp.abs(box.least), 1)), jnp.log(box.width)
-    return box.reach(jnp.exp((1 - share) * least + share * most))

@@ -12,9 +12,9 @@ from swa_jax._methods.models import funnel, samples
 from swa_jax._methods.protocol import Task, static
 from swa_jax._search.method import WithPreset
 from swa_jax._search.moves.bisect import Bisect
+from swa_jax._search.moves.by_size import StartBySize
 from swa_jax._search.moves.coordinates import Coordinates
 from swa_jax._search.moves.evolution import Evolution
-from swa_jax._search.moves.far import FarStart, StartBySize
 from swa_jax._search.moves.funnel import Funnel
 from swa_jax._search.moves.hop import Hop
 from swa_jax._search.moves.probe import Probe
@@ -35,8 +35,7 @@ MOVES: dict[Any, float] = {
     Walk: 2.0,  # It seldom wins before it nears its bottom, so it cannot wait for wins.
     Redraw: 2.0,
     Swap: 2.0,
-    FarStart: 0.4,
-    StartBySize: 0.4,
+    StartBySize: 0.8,
     # These take samples.
     Smoothing: 1.0,
     Evolution: 1.0,

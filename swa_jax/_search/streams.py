@@ -19,7 +19,7 @@ from swa_jax._numerics import noise
 from swa_jax._numerics.arrays import choose
 from swa_jax._search.method import WithPreset
 from swa_jax._search.moves import own
-from swa_jax._search.moves.far import FarStart, StartBySize
+from swa_jax._search.moves.by_size import StartBySize
 from swa_jax._search.moves.hop import Hop
 from swa_jax._search.moves.own import OwnHop, OwnStart
 from swa_jax._search.moves.redraw import Redraw
@@ -37,8 +37,7 @@ MOVES: dict[Any, float] = {
     Hop: 0.25,
     Redraw: 0.75,
     Regression: 30.0,  # It claims this only until its samples show whether there is a bowl.
-    FarStart: 2.5,
-    StartBySize: 2.5,
+    StartBySize: 5.0,
     OwnStart: 0.0,
     OwnHop: 0.0,
 }
@@ -92,7 +91,7 @@ class Streams(WithPreset):
         weights, first = dict(MOVES), Start
         if self.sample is not None:
             share, first = self._tuning.uniform_share, OwnStart
-            weights |= {kind: share * MOVES[kind] for kind in (Start, FarStart, StartBySize)}
+            weights |= {kind: share * MOVES[kind] for kind in (Start, StartBySize)}
             weights |= {OwnStart: (1 - share) * MOVES[Start], Regression: 0.0}
         if self.hop is not None:
             weights |= {OwnHop: MOVES[Start], Hop: 0.0, Redraw: 0.0}

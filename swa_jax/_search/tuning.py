@@ -94,16 +94,18 @@ class Tuning:
 
     # Very wide boxes
 
-    # A start by size lies within so many decades of 1, which covers nano to giga with room to
-    # spare, or within so many of the size at the best point.
+    # In this share of the starts by size, all variables have one size. Half of those lie within so
+    # many decades of 1.
+    alike: float = 0.4
+    common_size: float = 8.0
+    # In the others, each lies within so many decades of 1, which covers nano to giga with room to
+    # spare, or within so many of its size at the best point.
     any_size: float = 11.0
     like_size: float = 1.5
     turned: float = 0.2  # The chance of the less likely sign.
     # A fit's descent needs only the right order of magnitude, so there such starts have this many
     # times their usual weight.
     sizes_in_fits: float = 10.0
-    # A long search may first try the whole box from so many points to twice as many.
-    first_whole: float = 128.0
 
     # The user's own moves
 
