@@ -26,8 +26,8 @@ def attempts(solver: str, case: Case, seeds: int) -> tuple[np.ndarray, np.ndarra
     for seed in range(seeds):
         problem = case.make(seed)
         if solver == OURS:
-            key, fused = jax.random.key(seed), case.budget > 60_000
-            result = swa.run(key, problem, max_evals=case.budget, target=case.target, fused=fused)
+            limits = {"max_evals": case.budget, "target": case.target}
+            result = swa.run(jax.random.key(seed), problem, fused=True, **limits)
             runs.append((result.fun, result.num_evals))
         else:
             counter = peers.solve(solver, problem, case.target, case.budget, seed)

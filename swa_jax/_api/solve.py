@@ -76,7 +76,7 @@ def solve(
     waited, device = code.compiling.seconds(), device_of((words, objective, options))
     stepper = stepping.begin(words, objective, method, options, device)
     if fuse is None and isinstance(stepper, LoneRun):
-        stepper.join_if_long(options)
+        stepper.fuse_ticks_if_long(options)
     result = in_steps(stepper, stepper.evaluator(), objective, watch)
     if compiled and not chosen:
         seconds = time.perf_counter() - watch.start - (code.compiling.seconds() - waited)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from swa_jax._driver import evaluators, joined
+from swa_jax._driver import evaluators, fused_ticks
 from swa_jax._driver.buffers import Buffers, Layout, Run, batch_of
 from swa_jax._driver.evaluators import Evaluate
 from swa_jax._driver.report import presented
@@ -37,7 +37,7 @@ class LoneRun:
         self._stored = Stored(RunAxis(), self._task, method, solver)
         self._origin = states.describe(objective, method)
         self.most = method.points_at_once(self._task)
-        self._until_joined = math.inf  # The ticks that it takes one by one from now on.
+        self._until_fused = math.inf  # The ticks that it takes one by one from now on.
 
     @staticmethod
     def begin(
@@ -60,9 +60,9 @@ class LoneRun:
     def evaluator(self) -> Evaluate:
         return evaluators.for_one_run(self._objective, self.most, self._device, self._stored.device)
 
-    def join_if_long(self, options: Options) -> None:
+    def fuse_ticks_if_long(self, options: Options) -> None:
         """Let it compile its ticks with the objective, if they are likely to be many enough."""
-        self._until_joined = joined.first_tick(self._objective, options, 1, self.most)
+        self._until_fused = fused_ticks.first_tick(self._objective, options, 1, self.most)
 
     def load(self, state: State) -> None:
         run = _on_host(Run.of(dataclasses.replace(state, _origin=""), self._task, self._method))
@@ -118,20 +118,20 @@ class LoneRun:
 
     def _ticks(self, count: int, evaluate: Evaluate, interrupted: Callable[[], bool]) -> None:
         while count and not self.done:
-            if self._until_joined > 0:
+            if self._until_fused > 0:
                 self.tell(*evaluate(self.ask(), self.gradients))
                 taken = 1
             else:
                 taken = min(count, self._stored.layout.ticks - self._tick)
-                self._buffers = self._joined(self._buffers, self._tick, self._tick + taken, [])
+                self._buffers = self._fused(self._buffers, self._tick, self._tick + taken, [])
                 self._went_to(self._tick + taken)
-            count, self._until_joined = count - taken, self._until_joined - taken
+            count, self._until_fused = count - taken, self._until_fused - taken
             if interrupted():
                 return
 
     @functools.cached_property
-    def _joined(self) -> Callable[..., Buffers]:
-        return joined.compiled(Shared.whole(self._objective), [], self._method, self._stored)
+    def _fused(self) -> Callable[..., Buffers]:
+        return fused_ticks.compiled(Shared.whole(self._objective), [], self._method, self._stored)
 
     def result(self, objective: Objective) -> Result:
         found = jax.tree.map(np.asarray, self._stored.finish(self._buffers))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from swa_jax._driver import joined, slots
+from swa_jax._driver import fused_ticks, slots
 from swa_jax._driver.buffers import Buffers, batch_of
 from swa_jax._driver.evaluators import Condensing, Evaluator
 from swa_jax._driver.report import presented
@@ -49,15 +49,17 @@ class Stepped:
         own, streams = self._taken(self._own, index), method.points_at_once(one[1])
         self._stored = stored = Stored(runs, one[1], method, device)
         # A later change of program would make a run's rounding depend on the others.
-        joins = joined.first_tick(first.objective, stacked.options, runs.size, streams) == 0
-        if not joins:
+        fuses = fused_ticks.first_tick(first.objective, stacked.options, runs.size, streams) == 0
+        if not fuses:
             shared, condenser = jax.device_put(self._objective, device), first.objective.condenser
             self._evaluate = Evaluator(first.objective, shared, own, runs, streams, device)
             self._condense = Condensing(condenser, runs, self._evaluate.shapes, device)
         shapes = stored.prepare_to_begin(*self._taken(self._inputs, index))
-        stored.prepare(*shapes, dtype, *([] if joins else ["tick"]), "review", "finish")
+        stored.prepare(*shapes, dtype, *([] if fuses else ["tick"]), "review", "finish")
         self._ticks = (
-            joined.compiled(self._objective, own, method, stored) if joins else self._one_by_one
+            fused_ticks.compiled(self._objective, own, method, stored)
+            if fuses
+            else self._one_by_one
         )
 
     def _taken(self, tree: Any, index: np.ndarray) -> Any:

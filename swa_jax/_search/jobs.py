@@ -76,9 +76,10 @@ def assign(
     # While the best point waits for its polish, so does the queue.
     may_begin = ~closing & (~core.alone | ((place == 0) & ~goes_on.any()))
     sampling = ~offer.job.descends & ~closing & ~screening & preset.long
-    if core.guide is None:
+    if not preset.long:
         polishes &= closing | _is_pressing(task, progress, core)
     else:
+        assert core.guide is not None
         polishes &= ~sampling & (closing | ~is_waiting | _is_pressing(task, progress, core))
         may_begin &= ~sampling & (count(goes_on) + place < core.guide.width)
     queued = free & (screens | (has_job & may_begin & ~screening & ~polishes.any()))

@@ -34,7 +34,8 @@ def landscapes(x, centre, unit, kind):
 
 @pytest.mark.parametrize("kind", range(4), ids=["sphere", "valley", "ripples", "well"])
 @pytest.mark.parametrize(
-    ("size", "unit", "bound"), [(1, 1, 1e50), (1e4, 1e3, 1e50), (1e20, 1e19, 1e50), (1e9, 1e8, 2e9)]
+    ("size", "unit", "bound"),
+    [(1e-6, 1e-7, 1e50), (1, 1, 1e50), (1e4, 1e3, 1e50), (1e20, 1e19, 1e50), (1e9, 1e8, 2e9)],
 )
 def test_the_answer_may_have_any_size(key, kind, size, unit, bound):
     args = size * np.array([0.7, -1.2, 0.4]), float(unit), kind

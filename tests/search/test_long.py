@@ -17,6 +17,7 @@ from swa_jax._methods.protocol import Task
 from swa_jax._numerics import noise
 from swa_jax._search import descents, offers, shares
 from swa_jax._search.bandit import Bandit, fading
+from swa_jax._search.moves.by_size import StartBySize
 from swa_jax._search.moves.coordinates import Coordinates
 from swa_jax._search.moves.evolution import Evolution
 from swa_jax._search.moves.hop import Hop
@@ -69,7 +70,8 @@ def log_of(move, x, fun, descends=True):
     x, fun = jnp.asarray(x, float), jnp.asarray(fun, float)
     no, steps = jnp.zeros(len(x), bool), jnp.full(len(x), descends)
     move = jnp.full(len(x), NUMBER(move), jnp.int8)
-    return Entry(move, ~no, x, fun, 0 * x, no, steps, no, no, fun, stepped=steps, flat=no)
+    more = {"stepped": steps, "awaited": no, "flat": no}
+    return Entry(move, ~no, x, fun, 0 * x, no, steps, no, no, fun, **more)
 
 
 def with_several(given):
@@ -160,6 +162,24 @@ def test_samples_get_whole_rounds_and_the_calls_are_shared_by_weight(price):
         kind = preset.moves[np.argmax(odds)]
     found = np.array(list(calls.values())) / sum(calls.values())
     np.testing.assert_allclose(found, [1 / 3, 1 / 6, 1 / 2], atol=0.02)
+
+
+@pytest.mark.parametrize("awaited", [False, True])
+def test_a_move_pays_for_its_descent_only_until_the_search_waits_for_it(awaited):
+    weights = jnp.array([float(kind in (Hop, Probe)) for kind in PRESET.moves])
+    log = log_of(Probe, np.zeros((25, 2)), np.zeros(25))._replace(awaited=jnp.full(25, awaited))
+    bandit, samples = Bandit.init(len(weights), float, True), np.zeros(len(weights), bool)
+    bandit, _ = shares.odds(PRESET, bandit, log, weights, samples, situation(25, 2))
+    assert bandit.credit[NUMBER(Probe)] == pytest.approx(0 if awaited else -12.5)
+
+
+def test_starts_by_size_have_every_size_and_some_are_uniform_in_the_box():
+    box, given = Box(jnp.full(3, -1e50), jnp.full(3, 1e50)), situation(4_000, 3)
+    x = StartBySize().propose(given._replace(task=Task(box, None, 2e-16))).x
+    decades = np.log10(np.abs(x))
+    assert decades.max() <= 50 and np.ptp(decades, axis=1).max() > 18
+    for decade in (-9, 0, 9, 20, 49.5):  # All three variables are of this size.
+        assert np.all(np.abs(decades - decade) < 1, axis=1).sum() >= 5
 
 
 def test_a_win_raises_a_share_sixfold_and_that_fades():

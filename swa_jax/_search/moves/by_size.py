@@ -26,9 +26,8 @@ class StartBySize(Memoryless):
         is_wide = jnp.isfinite(box.reach(least))  # Traced bounds may turn out not to be.
         uniform = box.from_unit(noise.uniform(situation.words, x.dtype))
         x = jnp.where(is_wide & (x == box.clip(x)), x, uniform)
-        weight = is_wide.any().astype(x.dtype) * (
-            situation.tuning.sizes_in_fits if task.linear else 1
-        )
+        weight = situation.tuning.sizes_in_fits if task.linear else 1
+        weight *= is_wide.any().astype(x.dtype)
         return Proposal(x, weight, independent=True, reach=windows.reach_at(box, x))
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -65,7 +66,7 @@ def compiled(
 
     def ticks(buffers: Buffers, first: Array, end: Array, own: Any, objective: Shared) -> Buffers:
         def going(tick: Array, buffers: Buffers) -> Array:
-            return (tick < end) & batch_of(buffers).wanted.any()
+            return (tick < end) & jnp.any(batch_of(buffers).wanted)
 
         loop = Loop(stored.runs, stored.layout, objective, method)
         return loop.ticks(own, first, going, buffers)[1]
