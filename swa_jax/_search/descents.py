@@ -21,6 +21,7 @@ from swa_jax._numerics.arrays import comparable, finite_or_zero, peak, rounding
 from swa_jax._search import basins
 from swa_jax._search.preset import Preset
 from swa_jax._search.state import POLISH, Core, Guide, Job, Offer
+from swa_jax._search.tuning import Tuning
 
 AT_REST = 1e-2  # A probe has not disturbed a variable whose slope is below this share of the most.
 
@@ -88,6 +89,8 @@ def step(
         return solver.settle(descent, progress, task, enough, follows), no, no
 
     given_up = probes & (jnp.abs(descent.gain) < tuning.hasty * (descent.fun - best))
+    if task.is_plain:
+        given_up |= _is_on_cliff(tuning, progress, descent)
     if guide.wanted is None:
         known = follows & ~job.independent & _falls_back(task, progress, guide, descent, job)
         given_up |= known
@@ -95,6 +98,17 @@ def step(
         known = basins.is_bound_for(guide.wanted, descent, task)
     descent = solver.settle(descent, progress, task, enough, follows & (guide.wanted is None))
     return local.halt(descent, known | given_up), known, given_up
+
+
+def _is_on_cliff(tuning: Tuning, progress: Progress, descent: Descent) -> Array:
+    """Return whether it is still vastly higher than the lowest random point.
+
+    On an exponential a step only halves the value, so another start gets down far sooner.
+    """
+    assert progress.confirmations is not None
+    (steps, factor), best = tuning.cliff, progress.best.fun
+    scale = progress.confirmations.height(best) + jnp.abs(best)
+    return (descent.age > steps) & (scale > 0) & (descent.fun - best > factor * scale)
 
 
 def _falls_back(task: Task, progress: Progress, guide: Guide, descent: Descent, job: Job) -> Array:

@@ -29,7 +29,7 @@ def table(x: Array, progress: Progress) -> Minima:
 
 
 def summed_up(
-    task: Task, preset: Preset, progress: Progress, log: Entry, summary: Summary
+    task: Task, preset: Preset, progress: Progress, log: Entry, summary: Summary, reach: Array
 ) -> tuple[Entry, Summary]:
     """Return the summary after this log, and the log with a win for samples that have gained."""
     assert log.stepped is not None
@@ -37,7 +37,22 @@ def summed_up(
     gained = merit < summary.merit - 100 * rounding(summary.merit, task.eps)
     log = log._replace(won=log.won | (last & gained & log.evaluated & ~log.stepped))
     probes, queued = (preset.marks(log.move, trait) for trait in ("probes", "queues"))
+    if task.wide:
+        summary = summary.with_slopes(log, task.box.within(reach), jnp.isfinite(reach))
     return log, summary.after(log, probes, queued, merit)
+
+
+def tries_whole_box(
+    task: Task, preset: Preset, progress: Progress, summary: Summary, reach: Array
+) -> Array:
+    """Return whether the moves are to work in all of a very wide box, and not within this reach.
+
+    If a variable has shown no slope in its window, its range may be meant. They then do so during
+    every other doubling of the run, which is a third of the time.
+    """
+    is_blind = jnp.any(~summary.has_slope & jnp.isfinite(reach) & (task.box.width > 0))
+    doublings = jnp.floor(jnp.log2(progress.spent.astype(reach.dtype) / preset.tuning.first_whole))
+    return is_blind & (doublings >= 0) & (doublings % 2 == 0)
 
 
 def metric_of(moves: tuple[Any, ...]) -> Metric | None:

@@ -48,7 +48,7 @@ class Preset(NamedTuple):
     def step_ticks(self) -> int:
         """The ticks of a round, as `step` and `callback` count them."""
         ticks, points = self.tuning.step
-        return max(ticks, points // self.streams) if self.long else ticks
+        return max(self.tuning.ticks, points // self.streams) if self.long else ticks
 
     def ticks(self, n: int) -> int:
         """Return the ticks of a round in n variables.

@@ -65,7 +65,7 @@ def review(
     last_seed, memory = memory.seed, memory._replace(seed=noise.fold(memory.seed, 1), minima=table)
     situation = Situation.of(task, tuning, memory.reach, progress.best.x, memory.seed, len(log.x))
     if memory.summary is not None:
-        log, summary = long.summed_up(task, preset, progress, log, memory.summary)
+        log, summary = long.summed_up(task, preset, progress, log, memory.summary, memory.reach)
         memory = memory._replace(summary=summary)
         situation = long.informed(situation, preset, progress, core, table, summary)
         situation = situation._replace(last_seed=last_seed, metric=long.metric_of(memory.moves))
@@ -151,6 +151,10 @@ def _with_window(task: Task, preset: Preset, memory: Memory, progress: Progress)
     """Move the window if the best point no longer suits it. The moves then begin anew."""
     best = progress.best.x
     due, reach = windows.misfits(memory.reach, best, task.box), windows.reach_at(task.box, best)
+    if memory.summary is not None:
+        whole = long.tries_whole_box(task, preset, progress, memory.summary, reach)
+        due = jnp.where(whole, ~windows.is_whole(memory.reach), due)
+        reach = jnp.where(whole, jnp.inf, reach)
 
     def moved(old: Memory) -> Memory:
         return Memory.init(preset, old.seed, best, reach, old.minima)._replace(summary=old.summary)

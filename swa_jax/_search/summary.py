@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import count
+from swa_jax._methods.points import Box
+from swa_jax._numerics.arrays import count, peak
 from swa_jax._search.state import Entry
 
 FLAT_MEMORY = 100.0  # Points, over which the flatness is averaged.
+SLIGHT = 1e-4  # A slope that is a smaller share of the steepest counts as none.
 
 
 class Summary(NamedTuple):
@@ -19,16 +21,24 @@ class Summary(NamedTuple):
     merit: Array  # That of the best point at the last review.
     bottom: Array  # The last point that a move has put in the queue,
     led: Array  # and whether a descent from such a point has just won.
+    has_slope: Array  # The variables that have shown one at a uniform point of a window.
 
     @staticmethod
     def none(x: Array) -> "Summary":
         zero = jnp.zeros((), x.dtype)
-        return Summary(zero, zero, zero, zero, zero + jnp.inf, x, zero > 0)
+        return Summary(zero, zero, zero, zero, zero + jnp.inf, x, zero > 0, jnp.zeros(len(x), bool))
 
     @property
     def length(self) -> Array:
         """The points that a descent usually takes."""
         return self.effort / (self.descents + 1)
+
+    def with_slopes(self, log: Entry, window: Box, narrowed: Array) -> "Summary":
+        """Return it after a round in this window, which has `narrowed` some ranges."""
+        assert log.grad is not None
+        slopes = jnp.abs(window.slope(log.grad))
+        shown = log.uniform[:, None] & (slopes > SLIGHT * peak(slopes)[:, None])
+        return self._replace(has_slope=self.has_slope | (narrowed & shown.any(axis=0)))
 
     def after(self, log: Entry, probes: Array, queued: Array, merit: Array) -> "Summary":
         """Return it after a round, in which these rows were `probes` and these were `queued`."""

@@ -20,7 +20,7 @@ class Tuning:
     # of them within this many numbers.
     round_numbers: int = 2**20
     # A round of `step` and `callback` has about this many ticks: a few descents. In a long
-    # search it has at least the second number of points.
+    # search it has about the second number of points, and at least the `ticks` above.
     step: tuple[int, int] = 32, 100
 
     # Descents
@@ -33,6 +33,9 @@ class Tuning:
     longest: tuple[int, int] = 1_000, 20
     # A probe is given up as soon as it promises less than this share of its gap.
     hasty: float = 0.25
+    # A long search gives up any descent whose gap, after so many steps, is still so many times that
+    # of the lowest random point.
+    cliff: tuple[int, float] = 8, 1e8
     # A minimum for the table is followed to this share of the spacing of its values.
     fine: float = 1e-2
     # Samples wait for a descent that leads until it has taken so many evaluations, and more for
@@ -96,8 +99,8 @@ class Tuning:
 
     # In this share of the starts by size, all variables have one size. Half of those lie within so
     # many decades of 1.
-    alike: float = 0.4
-    common_size: float = 8.0
+    alike: float = 0.5
+    common_size: float = 20.0
     # In the others, each lies within so many decades of 1, which covers nano to giga with room to
     # spare, or within so many of its size at the best point.
     any_size: float = 11.0
@@ -106,6 +109,8 @@ class Tuning:
     # A fit's descent needs only the right order of magnitude, so there such starts have this many
     # times their usual weight.
     sizes_in_fits: float = 10.0
+    # A long search may first try the whole box from so many points to twice as many.
+    first_whole: float = 128.0
 
     # The user's own moves
 
