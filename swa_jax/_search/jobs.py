@@ -58,9 +58,9 @@ def assign(
 ) -> tuple[Core, Batch]:
     """Return the streams with their next jobs, and the batch. Values within `margin` are equal."""
     head, is_waiting = rows(core.queue.at(jnp.zeros(1, jnp.int32)), 0), core.queue.length > 0
-    if preset.long:  # It makes way for a model's point. A polish resumes a leader.
-        is_overdue = _is_overdue(preset.tuning, progress, core.descent)
-        yields = is_overdue & is_waiting & (head.move != START)
+    if preset.long:
+        has_news = is_waiting & (head.move != START)
+        yields = _yields(preset.tuning, progress, core, has_news, margin)
         core = core._replace(under_way=core.under_way & ~yields)
     closing = progress.reached | (progress.remaining <= reserve(progress, task))
     unpolished = is_unpolished(progress, core, margin)
@@ -105,6 +105,19 @@ def assign(
     # An idle stream repeats the best point, which is not counted.
     batch = Batch(choose(wanted, x, progress.best.x[None]), wanted)
     return core._replace(evaluating=evaluating, under_way=core.under_way & wanted), batch
+
+
+def _yields(
+    tuning: Tuning, progress: Progress, core: Core, has_news: Array, margin: Array
+) -> Array:
+    """Return the descents that are dropped, since they keep something better waiting.
+
+    That is a model's point in the queue, or a sample that has become the best point. A polish
+    resumes a leader.
+    """
+    is_long = core.under_way.all() & (core.descent.age > tuning.in_the_way)
+    for_polish = is_long & (places(is_long) == 0) & is_unpolished(progress, core, margin)
+    return for_polish | (has_news & _is_overdue(tuning, progress, core.descent))
 
 
 def _is_pressing(task: Task, progress: Progress, core: Core) -> Array | bool:

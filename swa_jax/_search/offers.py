@@ -63,7 +63,7 @@ def _as_offer(
     """Return the offer with whole points and no steps as yet, and the flag `keeps` of each row."""
     x = proposal.x
 
-    def each(flag: bool) -> Array:
+    def each(flag: Array | bool) -> Array:
         return jnp.full(len(x), flag)
 
     job = Job(

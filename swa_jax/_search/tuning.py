@@ -41,6 +41,8 @@ class Tuning:
     # Samples wait for a descent that leads until it has taken so many evaluations, and more for
     # each variable. They wait for one from the queue for the last number of points.
     awaited: tuple[int, int, int] = 400, 10, 100
+    # After so many points, a descent gives way to the polish of a sample that has beaten it.
+    in_the_way: int = 100
 
     # The bandit
 

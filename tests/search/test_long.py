@@ -220,6 +220,25 @@ def test_a_descent_is_stopped_as_it_falls_back_to_its_bar_and_else_reaches_the_b
     assert (abs(descent.x[0]) < 1e-2) == (bar > 1)
 
 
+@pytest.mark.parametrize(("height", "given_up"), [(1.0, True), (1e60, False)])
+def test_a_descent_is_given_up_if_it_stays_vastly_above_the_random_points(height, given_up):
+    task, progress = task_of(1), progress_at(jnp.full(1, -4.0), 0.0)
+    counted = progress.confirmations.with_starts(jnp.full(1, height), jnp.ones(1, bool))
+    job = Job(jnp.int8(0), True, True, jnp.asarray(True), None, jnp.asarray(-np.inf))
+    core = Core(*[None] * 11)._replace(lowest_end=0.0, guide=Guide(0.0, 0.0, 1, None))
+
+    def step(descent, _):
+        point = Point(
+            descent.trial, *jax.value_and_grad(lambda x: jnp.exp(30 * x[0]))(descent.trial)
+        )
+        given = task, PRESET, progress._replace(confirmations=counted), core, descent, job, point
+        descent, _, flag = descents.step(*given)
+        return descent, flag
+
+    flags = jax.lax.scan(step, solver.begin(jnp.full(1, 4.5), task), length=9)[1]
+    assert flags.tolist() == [False] * 8 + [given_up]
+
+
 def test_the_search_along_the_axes_is_for_runs_without_gradients_and_fades_in_vain():
     def weight(price, in_vain):
         move = Coordinates.init(jnp.zeros(2), Tuning())._replace(in_vain=jnp.int32(in_vain))

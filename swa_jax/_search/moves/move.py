@@ -85,7 +85,7 @@ class Proposal(NamedTuple):
     x: Any  # (R, n), or None if it has only an urgent descent.
     weight: Array | float = 1.0  # It multiplies the move's weight in the preset. 0 declines.
     descends: bool = True  # Otherwise the points are samples.
-    uniform: bool = False  # They are uniform in the window.
+    uniform: Array | bool = False  # They are uniform in the window.
     independent: bool = False  # They owe nothing to the minima, so their descents can confirm one.
     follows: bool = False  # They are steps from the best point, and move along if that does.
     # They are the best point but for a few variables. The others follow it, and the descent does

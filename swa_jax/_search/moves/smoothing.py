@@ -188,5 +188,6 @@ class Smoothing(NamedTuple):
             sampling.drawn(self.current, self.metric, situation.words, box),
             self._global_weight(situation) + self._local_weight(situation),
             descends=False,
+            uniform=~self.local,  # Near enough to show how high a random point lies.
             urgent=Urgent(x, self.ready),
         )
