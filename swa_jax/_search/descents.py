@@ -92,7 +92,9 @@ def step(
     if task.is_plain:
         given_up |= _is_on_cliff(tuning, progress, descent)
     if guide.wanted is None:
-        known = follows & ~job.independent & _falls_back(task, progress, guide, descent, job)
+        # In a stretched funnel, a model's point may be in the next ripple and yet very near.
+        may_return = follows & ~job.independent & ~preset.marks(job.move, "queues")
+        known = may_return & _falls_back(task, progress, guide, descent, job)
         given_up |= known
     else:
         known = basins.is_bound_for(guide.wanted, descent, task)

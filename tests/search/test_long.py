@@ -201,6 +201,17 @@ def test_a_tie_goes_to_the_later_point_unless_that_is_steeper(slope, kept):
     assert progress.enter(point(3.0, slope)).best.x == kept
 
 
+@pytest.mark.parametrize(("move", "stopped"), [(Hop, True), (Smoothing, False)])
+def test_only_a_descent_from_a_model_goes_on_beside_the_best_minimum(move, stopped):
+    task, progress, x = task_of(1), progress_at(jnp.full(1, 4.0), 0.0), jnp.full(1, 4.01)
+    job = Job(jnp.int8(NUMBER(move)), True, False, jnp.asarray(False), None, jnp.asarray(-np.inf))
+    core = Core(*[None] * 11)._replace(lowest_end=0.0, guide=Guide(0.0, 0.0, 1, None))
+    point = Point(x, jnp.asarray(1.0), jnp.full(1, -50.0))
+    assert (
+        descents.step(task, PRESET, progress, core, solver.begin(x, task), job, point)[1] == stopped
+    )
+
+
 @pytest.mark.parametrize(("bar", "stopped"), [(1.0, True), (1.5, False), (-np.inf, False)])
 def test_a_descent_is_stopped_as_it_falls_back_to_its_bar_and_else_reaches_the_bottom(bar, stopped):
     task, progress = task_of(1), progress_at(jnp.full(1, 4.0), 0.0)
