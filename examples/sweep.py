@@ -25,7 +25,7 @@ def main(checkpoint: str | None = None) -> swa.Result:
         batch_size=50,
         mesh=jax.make_mesh((jax.device_count(),), ("runs",)),
         checkpoint=checkpoint,
-        max_evals=2_000,
+        max_evals=4_000,  # Near a jump, two wells differ by only a few thousandths.
     )
     wells = results.x[:, 0].round()
     print("The minimum jumps to the next well at tilts", TILTS[1:][wells[1:] != wells[:-1]])

@@ -7,7 +7,7 @@ import pytest
 
 
 def example(name):
-    return runpy.run_path(Path(__file__).parent.parent / f"examples/{name}.py")
+    return runpy.run_path(str(Path(__file__).parent.parent / f"examples/{name}.py"))
 
 
 @pytest.mark.slow
