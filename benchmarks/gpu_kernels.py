@@ -20,9 +20,9 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import swa_jax as swa
+from swa_jax._api.sweep import batches
+from swa_jax._api.sweep.runs import check_runs
 from swa_jax._driver.runs import Shared
-from swa_jax._sweep import batches
-from swa_jax._sweep.runs import check_runs
 
 PROBLEMS, BUDGET = 4_096, 400
 IN_ROUND = ["swa_tick", "swa_review"]  # The loop with the review is a whole round.

@@ -20,21 +20,21 @@ import jax
 import numpy as np
 
 from swa_jax import metrics, plot, problems
-from swa_jax._api.solve import FUSED_BUDGET, solve
-from swa_jax._api.stopping import Watch
+from swa_jax._api.sweep.batches import Batches, line_up
+from swa_jax._api.sweep.driver import solve_all
+from swa_jax._api.sweep.runs import Runs, check_runs
+from swa_jax._api.sweep.sizes import choose_size
 from swa_jax._checks import whole_number
+from swa_jax._classic.method import Classic
+from swa_jax._classic.steepest_descent import SteepestDescent
 from swa_jax._driver import code
 from swa_jax._driver.display import Bar
-from swa_jax._methods.classic.method import Classic
-from swa_jax._methods.classic.steepest_descent import SteepestDescent
+from swa_jax._driver.solve import FUSED_BUDGET, solve
+from swa_jax._driver.stopping import Watch
 from swa_jax._problem.problem import Problem
 from swa_jax._run.result import Result, spread
 from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
-from swa_jax._sweep.batches import Batches, line_up
-from swa_jax._sweep.driver import solve_all
-from swa_jax._sweep.runs import Runs, check_runs
-from swa_jax._sweep.sizes import choose_size
 from swa_jax.problems import Benchmark
 
 METHODS = {

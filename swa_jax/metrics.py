@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from swa_jax._checks import is_traced, unmasked
-from swa_jax._numerics.modes import own_modes
+from swa_jax._xla.modes import own_modes
 
 __all__ = ["hypervolume", "igd", "non_dominated"]
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from swa_jax._api.profile import Profile
 from swa_jax._checks import whole_number
-from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import flatten
 from swa_jax._problem.problem import Problem
-from swa_jax._profile import Profile
 from swa_jax._run import printing
 from swa_jax._run.result import Result
+from swa_jax._xla.modes import own_modes
 
 __all__ = ["convergence", "front", "landscape", "profile"]
 

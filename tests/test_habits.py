@@ -13,7 +13,7 @@ import pytest
 from scipy import optimize
 
 import swa_jax as swa
-from swa_jax._scipy.habits import sides
+from swa_jax._host.scipy.habits import sides
 
 BOX = [(-3, 3)] * 3
 

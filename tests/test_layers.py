@@ -8,17 +8,23 @@ import swa_jax
 ROOT = Path(swa_jax.__file__).parent
 LAYERS = [
     "_checks",
+    "_machine",
     "_xla",
-    "_numerics",
-    "_methods",
+    "_linalg",
+    "_core",
+    "_descent",
+    "_models",
     "_search",
-    "_adaptive",
+    "_fronts",
+    "_noisy",
+    "_classic",
     "_problem",
     "_derivatives",
     "_run",
     "_driver",
-    "_api",
+    "_host",
     "_storage",
+    "_api",
 ]
 
 

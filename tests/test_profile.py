@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import swa_jax as swa
-from swa_jax._profile import driver
+from swa_jax._api.profile import driver
 
 TIMES = np.linspace(0.5, 4, 12)
 NOISE = np.random.default_rng(1).standard_normal(12)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import swa_jax as swa
-from swa_jax._numerics.elimination import echelon
+from swa_jax._linalg.elimination import echelon
 
 T = np.linspace(0, 10, 40)
 NOISE = np.random.default_rng(0).normal(size=40)

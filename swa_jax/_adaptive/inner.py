@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import DONE, STARTS, Batch, Phase, Task
-from swa_jax._numerics.arrays import put_row, take_row
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Point
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import DONE, STARTS, Batch, Phase, Task
+from swa_jax._linalg.arrays import put_row, take_row
 from swa_jax._search import protocol
 from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.review import Memory

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive.fronts import search as several
-from swa_jax._adaptive.noisy import search as noisy
-from swa_jax._methods.fronts import front
-from swa_jax._methods.local import subproblem
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Findings, Found, Method, Phased, Schedule, Task
-from swa_jax._numerics.arrays import comparable
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Point
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Findings, Found, Method, Phased, Schedule, Task
+from swa_jax._descent import subproblem
+from swa_jax._fronts import pareto
+from swa_jax._fronts import search as several
+from swa_jax._linalg.arrays import comparable
+from swa_jax._noisy import search as noisy
 from swa_jax._search.adaptive import Adaptive
 
 DEFAULT_LANES = 8  # The jobs on a front that run side by side.
@@ -59,7 +59,7 @@ class Nesting(Phased):
             numbers += (20 + 3 * lanes) * n**2 * subproblem.is_dense(n, count)
         if rows:
             jobs = several.ROUND_TICKS * lanes
-            numbers += front.numbers(rows, n) + jobs * (5 * n + 4 * jobs) + 10 * lanes * m * n
+            numbers += pareto.numbers(rows, n) + jobs * (5 * n + 4 * jobs) + 10 * lanes * m * n
         return numbers
 
     def num_starts(self, task: Task) -> int:

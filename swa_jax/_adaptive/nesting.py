@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
-from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import NEVER, Progress, unspent
-from swa_jax._methods.protocol import Batch, Phase
-from swa_jax._numerics.arrays import count
+from swa_jax._core.confirmations import Confirmations
+from swa_jax._core.points import Point
+from swa_jax._core.progress import NEVER, Progress, unspent
+from swa_jax._core.task import Batch, Phase
+from swa_jax._linalg.arrays import count
 
 
 class Inner(NamedTuple):

@@ -14,9 +14,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._derivatives.linear import Operator
-from swa_jax._numerics import factors, noise
-from swa_jax._numerics.arrays import choose, contract, peak
-from swa_jax._numerics.elimination import echelon
+from swa_jax._linalg import factors, random_bits
+from swa_jax._linalg.arrays import choose, contract, peak
+from swa_jax._linalg.elimination import echelon
 from swa_jax._problem.objective import Objective
 
 
@@ -102,8 +102,8 @@ class Model(NamedTuple):
 
     def probe(self) -> Array:
         """Return a step of about unit size that has no relation to the problem."""
-        words = noise.bits(jnp.arange(2, dtype=jnp.uint32), self.slope.shape)
-        return noise.bell(words, self.slope.dtype) / 4 + 1
+        words = random_bits.bits(jnp.arange(2, dtype=jnp.uint32), self.slope.shape)
+        return random_bits.bell(words, self.slope.dtype) / 4 + 1
 
     def size(self) -> Array:
         """Return a typical size of the Hessian, or 1 if it has none."""

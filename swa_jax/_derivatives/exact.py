@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._core import constraints
 from swa_jax._derivatives import faces, linear
 from swa_jax._derivatives.conditions import Face, Model, Subproblem, linearise
 from swa_jax._derivatives.faces import Survey
-from swa_jax._methods import constraints
-from swa_jax._methods.local.linearised import nearness
-from swa_jax._numerics.arrays import contract, divide, finite_or_zero, peak
+from swa_jax._descent.linearised import nearness
+from swa_jax._linalg.arrays import contract, divide, finite_or_zero, peak
 
 # The share of the box within which the solution must lie, if the point's value is as good as its
 # own. With noise that is all that is asked, since a mean over other keys has another minimum.

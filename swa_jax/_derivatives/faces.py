@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._core.points import Box
 from swa_jax._derivatives.conditions import Face, Subproblem
-from swa_jax._methods.local import linearised
-from swa_jax._methods.points import Box
-from swa_jax._numerics.arrays import choose, contract, divide, finite_or_zero, length, peak
+from swa_jax._descent import linearised
+from swa_jax._linalg.arrays import choose, contract, divide, finite_or_zero, length, peak
 
 
 class Survey(NamedTuple):

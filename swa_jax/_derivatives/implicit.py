@@ -14,13 +14,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
+from swa_jax._core.points import Box
 from swa_jax._derivatives import damped, exact, linear
 from swa_jax._derivatives.conditions import Face, Subproblem, linearise
 from swa_jax._derivatives.damped import Damping
-from swa_jax._methods.points import Box
-from swa_jax._numerics.modes import own_modes
 from swa_jax._problem.objective import Objective
 from swa_jax._xla.control import keeping_rules
+from swa_jax._xla.modes import own_modes
 
 
 def minimum(

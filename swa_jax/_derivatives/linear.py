@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import Tree, choose, divide, finite_or_zero, peak
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import Tree, choose, divide, finite_or_zero, peak
 from swa_jax._xla import kernels
 from swa_jax._xla.control import until_all_rest
 
@@ -71,7 +71,7 @@ def refined(operator: Operator, b: Array, tolerance: float, definite: bool) -> t
     they are run again on the residuals of such equations, as in iterative refinement. Terms that
     are smaller than all of b do not count, since a solution may decay without end.
     """
-    weights = noise.bell(noise.bits(jnp.ones(2, jnp.uint32), b.shape), b.dtype)
+    weights = random_bits.bell(random_bits.bits(jnp.ones(2, jnp.uint32), b.shape), b.dtype)
     least = jnp.min(jnp.where(b == 0, peak(b), jnp.abs(b)))
 
     def refine(loop: Refinement) -> Refinement:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics.arrays import take_row
+from swa_jax._core.task import Batch, Task
+from swa_jax._linalg.arrays import take_row
 from swa_jax._run.state import State
 from swa_jax._search.protocol import Engine, Search
 from swa_jax._xla.packing import Packing

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from swa_jax._numerics import cores, memory
+from swa_jax._machine import cores, memory
 
 MAX_ENTRIES = 128
 IN_USE = 6  # One run needs no more entries than this, so the newest stay however short room is.

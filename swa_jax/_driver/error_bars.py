@@ -9,13 +9,13 @@ from jax import Array
 
 from swa_jax._checks import is_traced
 from swa_jax._driver import code
-from swa_jax._methods.covariance import error_bars, unless_lost
-from swa_jax._numerics.arrays import rows
-from swa_jax._numerics.modes import own_modes
+from swa_jax._linalg.arrays import rows
 from swa_jax._problem.objective import Objective, Program
+from swa_jax._run.covariance import error_bars, unless_lost
 from swa_jax._run.options import task_of
 from swa_jax._run.state import as_points
 from swa_jax._search.adaptive import Adaptive
+from swa_jax._xla.modes import own_modes
 
 MAX_VARIABLES = 4_096  # The matrix takes n^2 numbers and n^3 work.
 

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._core.task import Batch
 from swa_jax._driver import code, disk
 from swa_jax._driver.routines import Recipe, plainly_on, put_on, routines_for, shapes_of
 from swa_jax._driver.runs import RunAxis, Shared
-from swa_jax._methods.protocol import Batch
-from swa_jax._numerics.arrays import each_row, put_row, rows, take_row
-from swa_jax._numerics.modes import checks_values, own_modes
+from swa_jax._linalg.arrays import each_row, put_row, rows, take_row
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._problem.objective import Objective, Program
 from swa_jax._problem.residuals import Condenser
 from swa_jax._xla import compiler
 from swa_jax._xla.compiler import Effort, suits_haste
+from swa_jax._xla.modes import checks_values, own_modes
 
 LIGHT = 2**14  # An objective that computes fewer bytes is dearer to compile than to run.
 # Numbers in a point's slopes. A CPU takes larger points in turn, since a batch of them would fall

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import dynamic_slice_in_dim, stop_gradient
 
+from swa_jax._core.progress import NEVER
+from swa_jax._core.task import INIT, STARTS, Batch, Method, Task
 from swa_jax._driver import code, traced
 from swa_jax._driver.display import Reporter
 from swa_jax._driver.report import report
-from swa_jax._methods.progress import NEVER
-from swa_jax._methods.protocol import INIT, STARTS, Batch, Method, Task
-from swa_jax._numerics.arrays import choose
+from swa_jax._linalg.arrays import choose
 from swa_jax._problem.objective import Objective
 from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of

@@ -19,11 +19,11 @@ from swa_jax._driver.routines import Recipe, put_on, routines_for
 from swa_jax._driver.runs import Shared
 from swa_jax._driver.stored import Stored
 from swa_jax._driver.traced import Loop
-from swa_jax._numerics.modes import checks_values
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._problem.objective import Objective, Program
 from swa_jax._run.options import Options
 from swa_jax._search.protocol import Engine
+from swa_jax._xla.modes import checks_values
 from swa_jax._xla.walker import equations
 
 WORTHWHILE = 8_000  # Ticks. Their calls take about as long as it does to compile this program.

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Batch
 from swa_jax._driver import evaluators, fused_ticks
 from swa_jax._driver.buffers import Buffers, Layout, Run, batch_of
 from swa_jax._driver.evaluators import Evaluate
@@ -16,8 +18,6 @@ from swa_jax._driver.report import presented
 from swa_jax._driver.routines import put_on, strong
 from swa_jax._driver.runs import RunAxis, Shared
 from swa_jax._driver.stored import Stored
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Batch
 from swa_jax._problem.objective import Objective
 from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of

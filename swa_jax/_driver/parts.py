@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._core.task import Task
 from swa_jax._driver.buffers import Buffers, Layout, Run
 from swa_jax._driver.report import report
 from swa_jax._driver.runs import RunAxis
-from swa_jax._methods.protocol import Task
 from swa_jax._run import state as states
 from swa_jax._run.options import Options
 from swa_jax._run.result import Result

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from swa_jax._core.progress import read_trail
+from swa_jax._core.task import Found, Method, Task
 from swa_jax._derivatives import implicit
 from swa_jax._derivatives.damped import Damping
 from swa_jax._driver.error_bars import of_fit, of_mean
-from swa_jax._methods.covariance import error_bars, underflows
-from swa_jax._methods.progress import read_trail
-from swa_jax._methods.protocol import Found, Method, Task
-from swa_jax._methods.unbounded import falls_without_end
-from swa_jax._numerics.arrays import choose
+from swa_jax._linalg.arrays import choose
 from swa_jax._problem.objective import Objective
+from swa_jax._run.covariance import error_bars, underflows
 from swa_jax._run.result import Archive, History, Multipliers, Result, Status
 from swa_jax._run.state import State
+from swa_jax._run.unbounded import falls_without_end
 
 
 def report(

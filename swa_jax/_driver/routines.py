@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from swa_jax._driver import code, disk
-from swa_jax._numerics import factors
-from swa_jax._numerics.modes import checks_values, own_modes, without_mesh
+from swa_jax._linalg import factors
 from swa_jax._xla import compiler, kernels
 from swa_jax._xla.compiler import Effort
+from swa_jax._xla.modes import checks_values, own_modes, without_mesh
 
 
 class Wiring(NamedTuple):

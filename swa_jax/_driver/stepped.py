@@ -15,7 +15,7 @@ from swa_jax._driver.report import presented
 from swa_jax._driver.routines import plainly_on, strong
 from swa_jax._driver.runs import RunAxis, Shared
 from swa_jax._driver.stored import Stored
-from swa_jax._numerics.arrays import rows
+from swa_jax._linalg.arrays import rows
 from swa_jax._run.options import Inputs, task_of
 from swa_jax._run.result import Result
 from swa_jax._search.protocol import Engine

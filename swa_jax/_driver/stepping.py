@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from swa_jax._core.task import Method
 from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.stepwise import PhasedRun
-from swa_jax._methods.protocol import Method
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options
 from swa_jax._run.state import State

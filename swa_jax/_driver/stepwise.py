@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import DONE, INIT, STARTS, Batch, Method, Task
 from swa_jax._driver import code, evaluators
 from swa_jax._driver.evaluators import Evaluate
 from swa_jax._driver.report import presented, report
 from swa_jax._driver.routines import Recipe, Routines, put_on, routines_for, shapes_of, strong
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import DONE, INIT, STARTS, Batch, Method, Task
-from swa_jax._numerics.arrays import choose, rows
+from swa_jax._linalg.arrays import choose, rows
 from swa_jax._problem.objective import Objective
 from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of

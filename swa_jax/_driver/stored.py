@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from swa_jax._core.task import Task
 from swa_jax._driver import code, parts
 from swa_jax._driver.buffers import BATCH, Buffers, Layout, batch_of
 from swa_jax._driver.parts import Parts
 from swa_jax._driver.routines import Recipe, Routines, put_on, routines_for, shapes_of
 from swa_jax._driver.runs import RunAxis
-from swa_jax._methods.protocol import Task
 from swa_jax._run.result import Result
 from swa_jax._search.protocol import Engine
 from swa_jax._xla.compiler import Effort, suits_haste

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._core.task import Batch
 from swa_jax._driver import code, parts, slots
 from swa_jax._driver.buffers import Buffers, Layout, Run, batch_of
 from swa_jax._driver.parts import Parts
 from swa_jax._driver.report import report
 from swa_jax._driver.runs import RunAxis, Shared
-from swa_jax._methods.protocol import Batch
-from swa_jax._numerics.arrays import count, each_row, rows
+from swa_jax._linalg.arrays import count, each_row, rows
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import task_of
 from swa_jax._run.result import Result

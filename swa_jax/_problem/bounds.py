@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from swa_jax._checks import first_index, is_key, is_traced, unmasked, warn, whole_number
-from swa_jax._numerics import memory
+from swa_jax._machine import memory
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.precision import REMEDY
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from swa_jax._checks import is_traced
-from swa_jax._methods.points import Box
+from swa_jax._core.points import Box
 from swa_jax._problem.bounds import exact_below
 from swa_jax._problem.layout import Layout
 

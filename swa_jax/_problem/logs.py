@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from swa_jax._checks import is_traced
-from swa_jax._methods.points import Box
+from swa_jax._core.points import Box
 
 
 @jax.tree_util.register_dataclass

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from swa_jax._numerics import strong_zero
-from swa_jax._numerics.flow import NONE, Flow, Marks, as_call
 from swa_jax._problem.differentiable import Function, as_function, of_moving, with_rule
 from swa_jax._problem.jaxprs import without_constants
+from swa_jax._xla import strong_zero
+from swa_jax._xla.flow import NONE, Flow, Marks, as_call
 
 # Operations that leave out some of their input: by a mask or an index, by size, or by place.
 _MASKS = {"select_n", "cond", "gather", "scatter"}

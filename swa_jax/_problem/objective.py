@@ -15,12 +15,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._checks import is_traced
-from swa_jax._methods.constraints import Kinds
-from swa_jax._methods.points import Box
-from swa_jax._methods.protocol import Batch, values_shape
-from swa_jax._numerics import strong_zero
-from swa_jax._numerics.arrays import along
-from swa_jax._numerics.modes import full_precision, own_modes
+from swa_jax._core.constraints import Kinds
+from swa_jax._core.points import Box
+from swa_jax._core.task import Batch, values_shape
+from swa_jax._linalg.arrays import along
 from swa_jax._problem import (
     arguments,
     differentiable,
@@ -41,7 +39,8 @@ from swa_jax._problem.losses import Loss
 from swa_jax._problem.outcome import Outcome, as_constraints, as_residuals, as_values
 from swa_jax._problem.problem import ANY_SEED, Identity, Problem, check_problem
 from swa_jax._problem.residuals import Condenser
-from swa_jax._xla import short_sums
+from swa_jax._xla import short_sums, strong_zero
+from swa_jax._xla.modes import full_precision, own_modes
 
 MAX_PROGRAMS = 64
 

@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from swa_jax._numerics import factors, gram_schmidt
-from swa_jax._numerics.arrays import contract, divide, finite_or_zero, small_product
+from swa_jax._linalg import factors, gram_schmidt
+from swa_jax._linalg.arrays import contract, divide, finite_or_zero, small_product
 from swa_jax._problem.differentiable import jacobian
 from swa_jax._problem.losses import Loss, Robust
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics import noise
-from swa_jax._numerics.flow import NONE, Flow, Marks
+from swa_jax._linalg import random_bits
+from swa_jax._xla.flow import NONE, Flow, Marks
 
 FIXED = 32, 32  # The samples behind a derivative of a result: in turn, and side by side.
 _DECISIONS = {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin", "floor", "round"}
@@ -28,7 +28,7 @@ def mean(sample: Callable[[Array], Any], seed: Array, count: Array, zeros: Any) 
     """Of so many samples, whose keys follow from the seed. Equal samples have an exact mean."""
 
     def add(i: Array, means: Any) -> Any:
-        new = sample(noise.fold(seed, i))
+        new = sample(random_bits.fold(seed, i))
         return jax.tree.map(lambda m, v: m + (v - m) / (i + 1).astype(m.dtype), means, new)
 
     return jax.lax.fori_loop(jnp.int32(0), count, add, zeros)
@@ -36,6 +36,6 @@ def mean(sample: Callable[[Array], Any], seed: Array, count: Array, zeros: Any) 
 
 def fixed_mean(sample: Callable[[Array], Array]) -> Array:
     """Over one fixed set of keys, which makes it a smooth function like any other."""
-    seeds = noise.bits(jnp.arange(2, dtype=jnp.uint32), (*FIXED, 2))
+    seeds = random_bits.bits(jnp.arange(2, dtype=jnp.uint32), (*FIXED, 2))
     some = jax.checkpoint(lambda seeds: jax.vmap(sample)(seeds).mean(axis=0))  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.map(some, seeds).mean(axis=0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.points import Box
+from swa_jax._core.points import Box
 from swa_jax._problem.layout import Layout
 from swa_jax._problem.logs import Logs
 from swa_jax._problem.starts import leaves_like_bounds

@@ -11,11 +11,10 @@ from jax import Array
 
 from swa_jax._adaptive import method as nesting
 from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
-from swa_jax._methods.fronts.weights import even_weights
-from swa_jax._methods.progress import NEVER
-from swa_jax._methods.protocol import Method, Task, static
-from swa_jax._numerics import memory
-from swa_jax._numerics.modes import own_modes
+from swa_jax._core.progress import NEVER
+from swa_jax._core.task import Method, Task, static
+from swa_jax._fronts.weights import even_weights
+from swa_jax._machine import memory
 from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective
@@ -24,6 +23,7 @@ from swa_jax._problem.units import Units
 from swa_jax._run.result import Status
 from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
+from swa_jax._xla.modes import own_modes
 
 DEFAULT_WEIGHTS = 100
 # Beyond these, the further moves of Adaptive have the evaluations and the room to pay off.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from swa_jax._methods.protocol import Phase
+from swa_jax._core.task import Phase
 
 
 class Shared(tuple[str, ...]):

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import constraints
-from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.points import Linear, Point
-from swa_jax._methods.progress import Progress, best_of, unspent
-from swa_jax._methods.protocol import (
+from swa_jax._core import constraints
+from swa_jax._core.confirmations import Confirmations
+from swa_jax._core.points import Linear, Point
+from swa_jax._core.progress import Progress, best_of, unspent
+from swa_jax._core.task import (
     DONE,
     INIT,
     STARTS,
@@ -28,10 +28,8 @@ from swa_jax._methods.protocol import (
     Task,
     static,
 )
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import along, choose
-from swa_jax._problem.differences import Differences
-from swa_jax._problem.host import Asked
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import along, choose
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
 from swa_jax._run.order import order
@@ -68,9 +66,9 @@ class State:
     _origin: str = static()
     _veiled: bool = static(False)  # It was made while JAX checked for NaN, and holds none.
     _hosted: bool = static(False)  # As its method is.
-    _asked: Asked | None = None  # The points that `ask` gives. The drivers never see them.
+    _asked: Any = None  # The points that `ask` gives. The drivers never see them.
     _damping: Array | None = None  # Of the result's derivatives.
-    _differences: Differences | None = None  # If `ask` gives probes. Nor do the drivers see this,
+    _differences: Any = None  # If `ask` gives probes. Nor do the drivers see this,
     _problem: Array | None = None  # or the checksums of the problem that `init` was given.
 
     @property
@@ -109,10 +107,12 @@ def method_of(state: State) -> Method:
 
 def begin(origin: str, words: Array, task: Task, method: Method, options: Options) -> State:
     """A run that is about to evaluate its starts. `words` are the data of its key."""
-    seed, (given, n), dtype = noise.seed_from(words), options.x0.shape, options.x0.dtype
-    drawn = noise.dice(noise.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype)
+    seed, (given, n), dtype = random_bits.seed_from(words), options.x0.shape, options.x0.dtype
+    drawn = random_bits.dice(
+        random_bits.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype
+    )
     x = task.rounded(
-        jnp.concatenate([options.x0, method.draw_starts(task, drawn, noise.fold(seed, 2))])
+        jnp.concatenate([options.x0, method.draw_starts(task, drawn, random_bits.fold(seed, 2))])
     )
     unknown = (jnp.full((len(x), *task.values, *more), jnp.nan, dtype) for more in ((), (n,)))
     tolerances = None
@@ -136,7 +136,7 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
         method, Engine
     ):  # A tick spends whatever budget it finds, even in an invalid run.
         progress = progress._replace(max_evals=jnp.where(done, 0, progress.max_evals))
-    state = unbegun(origin, noise.fold(seed, 1), task, method, starts, progress, fault, done)
+    state = unbegun(origin, random_bits.fold(seed, 1), task, method, starts, progress, fault, done)
     return dataclasses.replace(state, _damping=options.damping)
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 
 from swa_jax._checks import names_its_options, whole_number
-from swa_jax._methods.local import subproblem
-from swa_jax._methods.local.curvature import MAX_DENSE
-from swa_jax._methods.models import funnel, samples
-from swa_jax._methods.protocol import Task, static
+from swa_jax._core.task import Task, static
+from swa_jax._descent import subproblem
+from swa_jax._descent.curvature import MAX_DENSE
+from swa_jax._models import funnel, samples
 from swa_jax._search.method import WithPreset
 from swa_jax._search.moves.bisect import Bisect
 from swa_jax._search.moves.by_size import StartBySize

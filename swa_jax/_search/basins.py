@@ -7,14 +7,14 @@ test: they are distinct if a point between them is higher than both.
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.archive import SAME_MINIMUM
-from swa_jax._methods.convergence import with_trial
-from swa_jax._methods.local import descent as descents
-from swa_jax._methods.local.descent import Descent
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Box, Point
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics.arrays import along, choose, rounding, take_row
+from swa_jax._core.archive import SAME_MINIMUM
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box, Point
+from swa_jax._core.task import Task
+from swa_jax._descent import descent as descents
+from swa_jax._descent.convergence import with_trial
+from swa_jax._descent.descent import Descent
+from swa_jax._linalg.arrays import along, choose, rounding, take_row
 from swa_jax._search.state import Basin
 
 BETWEEN = 0.382  # The golden section. On a lattice of minima, the middle may be a third one.

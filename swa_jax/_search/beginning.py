@@ -4,17 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import windows
-from swa_jax._methods.archive import Kept
-from swa_jax._methods.cancellation import Check
-from swa_jax._methods.local import solver
-from swa_jax._methods.local.bisection import Bisection
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Constraints
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import along, each_row
+from swa_jax._core.archive import Kept
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Constraints
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Batch, Task
+from swa_jax._descent import solver, windows
+from swa_jax._descent.bisection import Bisection
+from swa_jax._descent.cancellation import Check
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import along, each_row
 from swa_jax._search import long, offers
 from swa_jax._search.moves.move import Situation
 from swa_jax._search.preset import Preset
@@ -49,7 +48,7 @@ def begin(task: Task, preset: Preset, seed: Array, starts: Array, progress: Prog
         seed=seed,
     )
     table = long.table(x, progress) if preset.long else Minima.empty(x)
-    memory = Memory.init(preset, noise.fold(seed, 0), x, reach, table)
+    memory = Memory.init(preset, random_bits.fold(seed, 0), x, reach, table)
     if preset.long:
         core = core._replace(
             guide=long.guide(preset, progress, table, memory.summary),

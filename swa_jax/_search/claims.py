@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.models import funnel
-from swa_jax._methods.progress import NEVER
+from swa_jax._core.progress import NEVER
+from swa_jax._models import funnel
 from swa_jax._search.moves.move import Proposal, Situation
 
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.archive import SAME_MINIMUM, Kept
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Box
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics.arrays import choose, comparable, count, rounding, rows
+from swa_jax._core.archive import SAME_MINIMUM, Kept
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Task
+from swa_jax._linalg.arrays import choose, comparable, count, rounding, rows
 from swa_jax._search.basins import distances
 from swa_jax._search.state import Entry
 

@@ -10,14 +10,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.archive import ROUGHLY_SAME, SAME_MINIMUM
-from swa_jax._methods.local import descent as local
-from swa_jax._methods.local import solver
-from swa_jax._methods.local.descent import Descent, Goal
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics.arrays import comparable, finite_or_zero, peak, rounding
+from swa_jax._core.archive import ROUGHLY_SAME, SAME_MINIMUM
+from swa_jax._core.points import Point
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Task
+from swa_jax._descent import descent as local
+from swa_jax._descent import solver
+from swa_jax._descent.descent import Descent, Goal
+from swa_jax._linalg.arrays import comparable, finite_or_zero, peak, rounding
 from swa_jax._search import basins
 from swa_jax._search.preset import Preset
 from swa_jax._search.state import POLISH, Core, Guide, Job, Offer

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import windows
-from swa_jax._methods.local.descent import Descent
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Batch, Task
-from swa_jax._numerics.arrays import along, choose, comparable, count, each_row, rows
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Batch, Task
+from swa_jax._descent import windows
+from swa_jax._descent.descent import Descent
+from swa_jax._linalg.arrays import along, choose, comparable, count, each_row, rows
 from swa_jax._search import descents
 from swa_jax._search.preset import Preset
 from swa_jax._search.queue import Waiting

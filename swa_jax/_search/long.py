@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import archive
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.models import funnel
-from swa_jax._methods.models.metric import Metric
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, rounding
+from swa_jax._core import archive
+from swa_jax._core.minima import Minima
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Task
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import choose, rounding
+from swa_jax._models import funnel
+from swa_jax._models.metric import Metric
 from swa_jax._search import collecting, jobs
 from swa_jax._search.moves.move import Situation
 from swa_jax._search.preset import Preset
@@ -72,7 +72,7 @@ def informed(
     origin = situation.origin
     if progress.wanted_minima is not None:  # The moves go from any of them.
         wanted = minima.first(len(progress.wanted_minima))
-        dice = noise.dice(noise.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
+        dice = random_bits.dice(random_bits.fold(situation.seed, 5), origin.shape[:1], origin.dtype)
         origin = choose(jnp.isfinite(wanted.fun[0]), collecting.pick(wanted, dice), origin)
     margin = progress.margin(situation.task.eps)
     return situation._replace(

@@ -4,11 +4,11 @@ import abc
 
 from jax import Array
 
-from swa_jax._methods.archive import SIZE
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Findings, Found, Task
-from swa_jax._numerics.arrays import comparable
+from swa_jax._core.archive import SIZE
+from swa_jax._core.points import Point
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Findings, Found, Task
+from swa_jax._linalg.arrays import comparable
 from swa_jax._search import beginning, collecting
 from swa_jax._search.preset import Preset
 from swa_jax._search.protocol import Engine, Search, Ticked

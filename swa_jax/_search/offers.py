@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import along, choose
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import along, choose
 from swa_jax._search import claims
 from swa_jax._search.moves import rounding
 from swa_jax._search.moves.move import Move, Proposal, Situation
@@ -44,7 +44,7 @@ def drawn(
     for number, proposal in proposals.items():
         edges[number] = total
         total += odds[number] if proposal.descends else jnp.where(awaited, 0, odds[number])
-    lot = total * noise.dice(noise.fold(situation.seed, 0), total.shape, total.dtype)
+    lot = total * random_bits.dice(random_bits.fold(situation.seed, 0), total.shape, total.dtype)
     (offer, keeps), *others = (_as_offer(preset, *each, situation) for each in proposals.items())
     for edge, other in zip(list(edges.values())[1:], others, strict=True):
         offer, keeps = choose(lot > edge, other, (offer, keeps))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.models import bowl
+from swa_jax._models import bowl
 from swa_jax._search.state import Job
 from swa_jax._search.tuning import Tuning
 

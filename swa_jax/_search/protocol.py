@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Batch, Method, Task
+from swa_jax._core.points import Point
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Batch, Method, Task
 
 
 class Search(NamedTuple):

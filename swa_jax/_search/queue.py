@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import choose, count, each_row, take_row
+from swa_jax._linalg.arrays import choose, count, each_row, take_row
 
 
 class Waiting(NamedTuple):

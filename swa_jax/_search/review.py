@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._methods import windows
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Box
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, take_row
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Task
+from swa_jax._descent import windows
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import choose, take_row
 from swa_jax._search import collecting, jobs, long, offers, shares
 from swa_jax._search.bandit import Bandit
 from swa_jax._search.moves.move import Move, Proposal, Situation
@@ -41,7 +41,7 @@ class Memory(NamedTuple):
     @staticmethod
     def init(preset: Preset, seed: Array, x: Array, reach: Array, minima: Minima) -> "Memory":
         """Return that of a search that knows only these minima, for points like x."""
-        u = noise.dice(noise.fold(seed, 2), x.shape, x.dtype)
+        u = random_bits.dice(random_bits.fold(seed, 2), x.shape, x.dtype)
         moves = tuple(kind.init(u, preset.tuning) for kind in preset.moves)
         summary = Summary.none(x) if preset.long else None
         bandit = Bandit.init(len(moves), x.dtype, preset.long)
@@ -62,7 +62,10 @@ def review(
         table = _filed(memory.minima, search.log, progress.best.fun, box, tuning)
     progress = progress.reviewed(progress.has_gained(box, task.eps), jobs.reserve(progress, task))
 
-    last_seed, memory = memory.seed, memory._replace(seed=noise.fold(memory.seed, 1), minima=table)
+    last_seed, memory = (
+        memory.seed,
+        memory._replace(seed=random_bits.fold(memory.seed, 1), minima=table),
+    )
     situation = Situation.of(task, tuning, memory.reach, progress.best.x, memory.seed, len(log.x))
     if memory.summary is not None:
         log, summary = long.summed_up(task, preset, progress, log, memory.summary, memory.reach)

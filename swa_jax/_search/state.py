@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.cancellation import Check
-from swa_jax._methods.local.bisection import Bisection
-from swa_jax._methods.local.descent import Descent
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Box, Constraints, Point
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics.arrays import rows
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box, Constraints, Point
+from swa_jax._core.task import Task
+from swa_jax._descent.bisection import Bisection
+from swa_jax._descent.cancellation import Check
+from swa_jax._descent.descent import Descent
+from swa_jax._linalg.arrays import rows
 from swa_jax._search.queue import Queue
 
 MOVE = jnp.int8  # The dtype of a move's number, which is its place in the preset's list.

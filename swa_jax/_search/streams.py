@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from swa_jax._checks import names_its_options, whole_number
-from swa_jax._methods.archive import SIZE
-from swa_jax._methods.local import subproblem
-from swa_jax._methods.models.bowl import MAX_BY_VALUES
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Task, static
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose
+from swa_jax._core.archive import SIZE
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Task, static
+from swa_jax._descent import subproblem
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import choose
+from swa_jax._models.bowl import MAX_BY_VALUES
 from swa_jax._search.method import WithPreset
 from swa_jax._search.moves import own
 from swa_jax._search.moves.by_size import StartBySize
@@ -131,7 +131,7 @@ class Streams(WithPreset):
         return choose(jnp.isnan(drawn).any(axis=1), x, drawn)
 
     def own_offers(self, task: Task, progress: Progress, search: Search) -> Offer:
-        offers, best, seed = search.offers, progress.best.x, noise.fold(search.memory.seed, 6)
+        offers, best, seed = search.offers, progress.best.x, random_bits.fold(search.memory.seed, 6)
         for move, points in self._own_points(task, seed, offers.job.move.size, best).items():
             offers = own.replaced(offers, move, points, task, best)
         return offers
@@ -140,7 +140,11 @@ class Streams(WithPreset):
         """Return so many points from each of the user's functions, by the number of its move."""
         points, number = {}, list(MOVES).index
         if self.sample is not None:
-            points[number(OwnStart)] = own.samples(self.sample, noise.fold(seed, 0), count, task)
+            points[number(OwnStart)] = own.samples(
+                self.sample, random_bits.fold(seed, 0), count, task
+            )
         if self.hop is not None:
-            points[number(OwnHop)] = own.hops(self.hop, noise.fold(seed, 1), count, task, best)
+            points[number(OwnHop)] = own.hops(
+                self.hop, random_bits.fold(seed, 1), count, task, best
+            )
         return points

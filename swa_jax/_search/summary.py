@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.points import Box
-from swa_jax._numerics.arrays import count, peak
+from swa_jax._core.points import Box
+from swa_jax._linalg.arrays import count, peak
 from swa_jax._search.state import Entry
 
 FLAT_MEMORY = 100.0  # Points, over which the flatness is averaged.

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import cancellation, convergence, windows
-from swa_jax._methods.local.descent import SETTLED, Descent
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import Progress
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, each_row, rows, take_row
+from swa_jax._core.points import Point
+from swa_jax._core.progress import Progress
+from swa_jax._core.task import Task
+from swa_jax._descent import cancellation, convergence, windows
+from swa_jax._descent.descent import SETTLED, Descent
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import choose, comparable, each_row, rows, take_row
 from swa_jax._search import basins, descents, jobs
 from swa_jax._search.preset import Preset
 from swa_jax._search.protocol import Ticked
@@ -195,7 +195,7 @@ def _with_convergence(
     """Take note if a descent has `converged` at the best point, after any check of its rounding."""
     if not task.wide:
         return core, progress.with_convergence(converged.any())
-    best, seed = progress.best, noise.fold(core.seed, progress.spent)
+    best, seed = progress.best, random_bits.fold(core.seed, progress.spent)
     check = core.check.learn(best, points, task.eps)
     due, x = check.is_due(best), cancellation.neighbor(best.x, seed, task.box, task.eps)
     descent = each_row(

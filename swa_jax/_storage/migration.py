@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._adaptive.fronts.search import NUM_STARTS
-from swa_jax._methods.archive import Kept
-from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.fronts import front
-from swa_jax._methods.fronts.rows import Rows
-from swa_jax._methods.points import Point
-from swa_jax._methods.progress import NEVER, Patience, Progress, Trail
-from swa_jax._methods.protocol import Findings
-from swa_jax._numerics import modes, noise
-from swa_jax._numerics.arrays import rows
-from swa_jax._problem.host import Asked
+from swa_jax._core.archive import Kept
+from swa_jax._core.confirmations import Confirmations
+from swa_jax._core.points import Point
+from swa_jax._core.progress import NEVER, Patience, Progress, Trail
+from swa_jax._core.task import Findings
+from swa_jax._fronts import pareto
+from swa_jax._fronts.rows import Rows
+from swa_jax._fronts.search import NUM_STARTS
+from swa_jax._host.questions import Asked
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import rows
 from swa_jax._problem.layout import Layout
 from swa_jax._run.state import State
 from swa_jax._storage import portable
+from swa_jax._xla import modes
 
 
 def result(fields: list[tuple[str, Any]], version: int) -> list[tuple[str, Any]]:
@@ -125,12 +126,12 @@ def _of_format_1(old: dict[str, Any]) -> dict[str, Any]:
         starts = jax.tree.map(lambda a: a.repeat(NUM_STARTS, axis=0), best)
         units = jnp.where(search.units > 0, search.units, 1)
         findings = _front(Kept(*search.kept), search.rows, units)._replace(least_violation=best)
-    rest = {"halt": old["_fault"], "seed": noise.seed_from(old["_key"]), "asked": None}
+    rest = {"halt": old["_fault"], "seed": random_bits.seed_from(old["_key"]), "asked": None}
     return _part(old, starts, progress, findings) | rest
 
 
 def _front(kept: Kept, answer: Any, units: Array) -> Findings:
-    return Findings(archive=kept, rows=Rows(*answer), scale=front.scale(kept, units))
+    return Findings(archive=kept, rows=Rows(*answer), scale=pareto.scale(kept, units))
 
 
 def _progress(old: Any) -> Progress:

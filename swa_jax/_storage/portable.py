@@ -17,22 +17,23 @@ import numpy as np
 import optax
 
 from swa_jax._adaptive.method import suited
-from swa_jax._methods.archive import Kept
-from swa_jax._methods.classic.method import Classic
-from swa_jax._methods.classic.steepest_descent import SteepestDescent
-from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.constraints import Kinds, Limits
-from swa_jax._methods.fronts.rows import Rows
-from swa_jax._methods.points import Box, Constraints, Linear, Point
-from swa_jax._methods.progress import Convergence, Patience, Progress, Trail
-from swa_jax._methods.protocol import Findings, Method, Phased, Task
-from swa_jax._numerics import modes, noise
-from swa_jax._problem.differences import Differences
-from swa_jax._problem.host import Asked
+from swa_jax._classic.method import Classic
+from swa_jax._classic.steepest_descent import SteepestDescent
+from swa_jax._core.archive import Kept
+from swa_jax._core.confirmations import Confirmations
+from swa_jax._core.constraints import Kinds, Limits
+from swa_jax._core.points import Box, Constraints, Linear, Point
+from swa_jax._core.progress import Convergence, Patience, Progress, Trail
+from swa_jax._core.task import Findings, Method, Phased, Task
+from swa_jax._fronts.rows import Rows
+from swa_jax._host.differences import Differences
+from swa_jax._host.questions import Asked
+from swa_jax._linalg import random_bits
 from swa_jax._run import state as states
 from swa_jax._run.state import State
 from swa_jax._search.adaptive import Adaptive
 from swa_jax._search.streams import Streams
+from swa_jax._xla import modes
 
 _METHODS = {kind.__name__: kind for kind in (Adaptive, Streams, Classic, SteepestDescent)}
 
@@ -197,7 +198,9 @@ def _rebuild(origin: str, spread: bool, hosted: bool, part: dict[str, Any]) -> S
         last = Convergence(progress.best.x, progress.best.value.min(), jnp.zeros((), bool))
         progress = progress._replace(convergence=last)
     # With the old seed, it would make the same descents again.
-    seed = jnp.where(progress.spent > 0, noise.fold(part["seed"], progress.spent), part["seed"])
+    seed = jnp.where(
+        progress.spent > 0, random_bits.fold(part["seed"], progress.spent), part["seed"]
+    )
     state = states.unbegun(origin, seed, task, method, starts, progress, part["halt"], part["done"])
     state = states.with_findings(state, task, method, FINDINGS.built(part["findings"]))
     asked = ASKED.built(part["asked"])

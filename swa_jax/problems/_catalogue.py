@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from swa_jax._checks import whole_number
-from swa_jax._numerics import memory
+from swa_jax._machine import memory
 from swa_jax._problem.problem import Problem
 from swa_jax.problems import _fronts, _paper, _standard
 from swa_jax.problems._family import Family

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from swa_jax._methods.fronts.weights import farthest_points
+from swa_jax._fronts.weights import farthest_points
 from swa_jax.problems._family import Family
 
 SAMPLES_PER_POINT = 40

@@ -13,9 +13,9 @@ import pytest
 from support import problem, two_devices
 
 import swa_jax as swa
+from swa_jax._api.sweep import cores
 from swa_jax._driver import code
 from swa_jax._driver.evaluators import Evaluator
-from swa_jax._sweep import cores
 
 TIMES = np.linspace(0, 3, 12)
 

@@ -9,8 +9,8 @@ import pytest
 from support import problem, solve
 
 import swa_jax as swa
-from swa_jax._methods.local import bisection
-from swa_jax._methods.points import Box, Point
+from swa_jax._core.points import Box, Point
+from swa_jax._descent import bisection
 
 
 def general(x, centre, rotation, units, gain, kind):

@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swa_jax._methods import archive
-from swa_jax._methods.fronts import front
-from swa_jax._methods.points import Box
+from swa_jax._core import archive
+from swa_jax._core.points import Box
+from swa_jax._fronts import pareto
 
 
 def test_the_best_distinct_points_come_best_first():
@@ -19,7 +19,7 @@ def test_the_best_distinct_points_come_best_first():
 
 @jax.jit
 def offered_in_halves(fun):
-    return front.offer(front.start(fun[:30], fun[:30], 5), fun[30:], fun[30:])
+    return pareto.offer(pareto.start(fun[:30], fun[:30], 5), fun[30:], fun[30:])
 
 
 @given(st.integers(0, 1000))
@@ -37,9 +37,9 @@ def test_the_front_is_exactly_the_non_dominated_set(seed):
 def test_a_full_front_keeps_its_ends_and_leaves_no_holes():
     t = np.random.default_rng(0).uniform(size=(6, 600)) ** 2
     fun = np.stack([t, 1e6 * (1 - t)], axis=-1)
-    kept = front.start(fun[0], fun[0], 5)
+    kept = pareto.start(fun[0], fun[0], 5)
     for batch in fun[1:]:
-        kept = front.offer(kept, batch, batch)
+        kept = pareto.offer(kept, batch, batch)
     places = np.sort(kept.fun[:, 0])
     assert kept.valid.all()
     assert (places[0], places[-1]) == (t.min(), t.max())

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize, rosen
 
-from swa_jax._methods.local import curvature, descent, minimax
-from swa_jax._methods.local.simplex import best_mixture
-from swa_jax._methods.points import Box, Point
+from swa_jax._core.points import Box, Point
+from swa_jax._descent import curvature, descent, minimax
+from swa_jax._descent.simplex import best_mixture
 
 YES = jnp.array(True)
 

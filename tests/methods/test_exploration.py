@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 from swa_jax._adaptive import nesting
-from swa_jax._adaptive.fronts import blending, spread
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.models import cma, funnel, metric, samples
-from swa_jax._methods.points import Box, Point, reflect
-from swa_jax._numerics import noise
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box, Point, reflect
+from swa_jax._fronts import blending, spread
+from swa_jax._linalg import random_bits
+from swa_jax._models import cma, funnel, metric, samples
 from swa_jax._search.moves.smoothing import Smoothing
 from swa_jax._search.tuning import Tuning
 
@@ -23,18 +23,18 @@ def box(n):
 
 
 def test_noise_has_its_distributions_and_no_correlation():
-    words, other = (noise.bits(noise.fold(SEED, i), (50_000,)) for i in (0, 1))
-    u = np.array(noise.uniform(words, float))
+    words, other = (random_bits.bits(random_bits.fold(SEED, i), (50_000,)) for i in (0, 1))
+    u = np.array(random_bits.uniform(words, float))
     assert stats.kstest(u, "uniform").pvalue > 0.01
-    assert stats.kstest(noise.arch(words, float), stats.beta(2, 2).cdf).pvalue > 0.01
-    assert np.std(noise.bell(words, float)) == pytest.approx(1, abs=0.01)
-    correlations = np.corrcoef([u, np.roll(u, 1), noise.uniform(other, float)])
+    assert stats.kstest(random_bits.arch(words, float), stats.beta(2, 2).cdf).pvalue > 0.01
+    assert np.std(random_bits.bell(words, float)) == pytest.approx(1, abs=0.01)
+    correlations = np.corrcoef([u, np.roll(u, 1), random_bits.uniform(other, float)])
     assert np.abs(correlations - np.eye(3)).max() < 0.02
 
 
 def test_neighboring_keys_give_unrelated_numbers():
     words = jax.vmap(lambda i: jax.random.key_data(jax.random.key(i)))(jnp.arange(5_000))
-    u = np.array(jax.vmap(lambda w: noise.dice(noise.seed_from(w), (2,), float))(words))
+    u = np.array(jax.vmap(lambda w: random_bits.dice(random_bits.seed_from(w), (2,), float))(words))
     assert stats.kstest(u[:, 0], "uniform").pvalue > 0.01
     assert np.abs(np.corrcoef([*u.T, np.roll(u[:, 0], 1)]) - np.eye(3)).max() < 0.05
 
@@ -80,7 +80,7 @@ def test_the_fit_of_minima_declines_a_dome():
 
 def samples_of(fun, n):
     none = samples.begin(jnp.full(n, 0.1), 1)
-    x = jax.jit(samples.drawn)(none, None, noise.bits(SEED, (1_000, n)), box(n))
+    x = jax.jit(samples.drawn)(none, None, random_bits.bits(SEED, (1_000, n)), box(n))
     points = Point(x, *jax.jit(jax.vmap(jax.value_and_grad(fun)))(x))
     return jax.jit(samples.add)(none, None, points, box(n))
 
@@ -145,7 +145,7 @@ def test_samples_show_a_bowl_under_ripples_only_if_there_is_one(n, bowl):
 @pytest.mark.parametrize("n", [4, 50])
 def test_cma_es_learns_a_stretched_bowl_from_ranks(n):
     def generation(i, state):
-        z = cma.draws(state, noise.fold(SEED, i), 24)
+        z = cma.draws(state, random_bits.fold(SEED, i), 24)
         u = cma.sample(state, z)
         return cma.update(state, z, ((u - 0.7) ** 2 @ jnp.logspace(0, 4, n)) ** 0.1)
 

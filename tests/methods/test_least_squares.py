@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import least_squares, lsq_linear
 
 import swa_jax as swa
-from swa_jax._numerics import gram_schmidt, jacobi
+from swa_jax._linalg import gram_schmidt, jacobi
 
 both_methods = pytest.mark.parametrize(
     "method", [swa.Streams(), swa.Adaptive()], ids=["Streams", "Adaptive"]

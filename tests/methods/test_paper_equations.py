@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from swa_jax._methods.classic import line_search, neighbors, penetration
-from swa_jax._methods.fronts.tchebycheff import Subproblems, best_for_each
-from swa_jax._methods.fronts.weights import even_weights
-from swa_jax._methods.points import Box, Point
+from swa_jax._classic import line_search, neighbors, penetration
+from swa_jax._core.points import Box, Point
+from swa_jax._fronts.tchebycheff import Subproblems, best_for_each
+from swa_jax._fronts.weights import even_weights
 
 BOX = Box(jnp.full(2, -100.0), jnp.full(2, 100.0))
 

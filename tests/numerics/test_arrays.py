@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from swa_jax._numerics.arrays import power_of_two_above
+from swa_jax._linalg.arrays import power_of_two_above
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

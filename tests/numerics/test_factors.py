@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from swa_jax._numerics import factors
+from swa_jax._linalg import factors
 
 RNG = np.random.default_rng(0)
 

@@ -10,7 +10,7 @@ import pytest
 from support import problem
 
 import swa_jax as swa
-from swa_jax._numerics import memory
+from swa_jax._machine import memory
 
 capacity = memory.host_capacity.__wrapped__
 

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swa_jax._numerics import polyhedra
+from swa_jax._linalg import polyhedra
 
 nearest = jax.jit(polyhedra.nearest)
 

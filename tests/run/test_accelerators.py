@@ -13,12 +13,11 @@ import numpy as np
 import pytest
 
 import swa_jax as swa
-from swa_jax._adaptive.fronts.spread import representatives
-from swa_jax._api import resuming
-from swa_jax._driver import code
+from swa_jax._api.sweep import migration
+from swa_jax._api.sweep.runs import check_runs
+from swa_jax._driver import code, resuming
+from swa_jax._fronts.spread import representatives
 from swa_jax._problem.objective import flatten
-from swa_jax._sweep import migration
-from swa_jax._sweep.runs import check_runs
 
 MATRIX, BEST = np.array([[1.0, 2], [3, -1], [0.5, 4]]), np.array([0.3, -0.7])
 

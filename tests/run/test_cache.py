@@ -17,7 +17,7 @@ import pytest
 
 import swa_jax as swa
 from swa_jax._driver import code, disk
-from swa_jax._numerics import memory
+from swa_jax._machine import memory
 
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, swa_jax as swa

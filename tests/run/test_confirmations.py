@@ -5,8 +5,8 @@ import pytest
 from support import METHODS, problem, solve
 
 import swa_jax as swa
-from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.points import Box, Point
+from swa_jax._core.confirmations import Confirmations
+from swa_jax._core.points import Box, Point
 
 both_methods = pytest.mark.parametrize(
     "method", [swa.Streams(), swa.Adaptive()], ids=["Streams", "Adaptive"]

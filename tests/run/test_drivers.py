@@ -21,10 +21,10 @@ from support import (
 )
 
 import swa_jax as swa
-from swa_jax._api import solve as solving
+from swa_jax._core.points import Box, Point
+from swa_jax._core.task import Task
+from swa_jax._driver import solve as solving
 from swa_jax._driver import stepping, stepwise
-from swa_jax._methods.points import Box, Point
-from swa_jax._methods.protocol import Task
 
 ADAM = swa.Classic(population_size=6, downstream=optax.adam(0.1))
 LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())

@@ -18,7 +18,7 @@ from support import (
 )
 
 import swa_jax as swa
-from swa_jax._api import stopping
+from swa_jax._driver import stopping
 
 
 @every_method_and_kind

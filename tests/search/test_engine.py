@@ -8,8 +8,8 @@ from scipy import stats
 from support import Spy, problem
 
 import swa_jax as swa
-from swa_jax._methods.points import Box, Point
-from swa_jax._methods.protocol import Task
+from swa_jax._core.points import Box, Point
+from swa_jax._core.task import Task
 from swa_jax._run import state as states
 from swa_jax._run.options import Options
 from swa_jax._search import offers

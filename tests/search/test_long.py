@@ -8,13 +8,13 @@ from scipy import stats
 from support import Spy, problem
 
 import swa_jax as swa
-from swa_jax._methods.confirmations import Confirmations
-from swa_jax._methods.local import solver
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.points import Box, Point
-from swa_jax._methods.progress import NEVER, unspent
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
+from swa_jax._core.confirmations import Confirmations
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box, Point
+from swa_jax._core.progress import NEVER, unspent
+from swa_jax._core.task import Task
+from swa_jax._descent import solver
+from swa_jax._linalg import random_bits
 from swa_jax._search import descents, offers, shares
 from swa_jax._search.bandit import Bandit, fading
 from swa_jax._search.moves.by_size import StartBySize
@@ -267,7 +267,7 @@ def test_the_search_along_the_axes_finds_a_kink_among_steps_by_values_alone():
     def reached(run):
         def one_round(number, loop):
             move, progress = loop
-            given = first._replace(seed=noise.fold(noise.fold(SEED, run), number))
+            given = first._replace(seed=random_bits.fold(random_bits.fold(SEED, run), number))
             x = move.propose(given).x
             log = log_of(Coordinates, x, jax.vmap(value)(x), descends=False)
             progress = progress.enter(log.samples(16))

@@ -12,9 +12,9 @@ from limited import CORNER, ball, limited, square
 from support import Spy, both_drivers, problem, solve
 
 import swa_jax as swa
-from swa_jax._methods.minima import Minima
-from swa_jax._methods.models import bowl
-from swa_jax._methods.points import Box
+from swa_jax._core.minima import Minima
+from swa_jax._core.points import Box
+from swa_jax._models import bowl
 
 STREAMS, FIVE = swa.Streams(), swa.Streams(num_streams=5)
 

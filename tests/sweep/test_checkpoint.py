@@ -20,10 +20,10 @@ from support import slow_if
 from sweeping import CENTRES, keys, problem, sweep, wells
 
 import swa_jax as swa
+from swa_jax._api.sweep.batches import Batches
+from swa_jax._api.sweep.identity import differences, identify
+from swa_jax._api.sweep.runs import check_runs
 from swa_jax._storage import files as _storage
-from swa_jax._sweep.batches import Batches
-from swa_jax._sweep.identity import differences, identify
-from swa_jax._sweep.runs import check_runs
 
 DATA = Path(__file__).parent.parent / "data"
 

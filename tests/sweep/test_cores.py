@@ -10,8 +10,8 @@ from support import two_devices
 from sweeping import COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
-from swa_jax._sweep import batches, cores
-from swa_jax._sweep.runs import check_runs
+from swa_jax._api.sweep import batches, cores
+from swa_jax._api.sweep.runs import check_runs
 
 
 @pytest.fixture(autouse=True)

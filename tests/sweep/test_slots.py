@@ -8,10 +8,10 @@ import pytest
 from support import Spy, two_devices
 
 import swa_jax as swa
+from swa_jax._api.sweep import cores
+from swa_jax._api.sweep.batches import Batches, FusedBatches, line_up
+from swa_jax._api.sweep.runs import check_runs
 from swa_jax._driver.evaluators import Evaluator
-from swa_jax._sweep import cores
-from swa_jax._sweep.batches import Batches, FusedBatches, line_up
-from swa_jax._sweep.runs import check_runs
 
 COUNT = 200
 KEYS = jax.random.split(jax.random.key(0), COUNT)

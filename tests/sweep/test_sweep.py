@@ -15,10 +15,10 @@ from support import slow_if, two_devices
 from sweeping import CENTRES, COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
-from swa_jax._numerics import memory as _memory
-from swa_jax._sweep.batches import FusedBatches, line_up
-from swa_jax._sweep.runs import check_runs
-from swa_jax._sweep.sizes import choose_size
+from swa_jax._api.sweep.batches import FusedBatches, line_up
+from swa_jax._api.sweep.runs import check_runs
+from swa_jax._api.sweep.sizes import choose_size
+from swa_jax._machine import memory as _memory
 
 
 def assert_same(results, expected):

@@ -9,7 +9,7 @@ import swa_jax as swa
 from swa_jax._driver import parts
 from swa_jax._driver.buffers import Layout, Run
 from swa_jax._driver.runs import RunAxis
-from swa_jax._numerics.arrays import count, peak, ranks
+from swa_jax._linalg.arrays import count, peak, ranks
 from swa_jax._problem.objective import flatten
 from swa_jax._run.options import check_options, task_of
 from swa_jax._xla import kernels

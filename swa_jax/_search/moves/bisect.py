@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import windows
-from swa_jax._numerics.arrays import count, rounding
+from swa_jax._descent import windows
+from swa_jax._linalg.arrays import count, rounding
 from swa_jax._search.moves.move import Proposal, Situation, Urgent
 from swa_jax._search.state import Entry, window
 from swa_jax._search.tuning import Tuning

@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods import windows
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import along
+from swa_jax._descent import windows
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import along
 from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
 
@@ -24,7 +24,7 @@ class StartBySize(Memoryless):
         least, step = along(box.least, situation.origin), _steps(situation)
         x = least + jnp.where(box.blocks(least, step), -step, step)
         is_wide = jnp.isfinite(box.reach(least))  # Traced bounds may turn out not to be.
-        uniform = box.from_unit(noise.uniform(situation.words, x.dtype))
+        uniform = box.from_unit(random_bits.uniform(situation.words, x.dtype))
         x = jnp.where(is_wide & (x == box.clip(x)), x, uniform)
         weight = situation.tuning.sizes_in_fits if task.linear else 1
         weight *= is_wide.any().astype(x.dtype)
@@ -38,7 +38,9 @@ def _steps(situation: Situation) -> Array:
     size that they have at the best point, which may be right in part, and the rest may have any.
     """
     tuning, origin = situation.tuning, situation.origin
-    lot, u, sign = noise.dice(noise.fold(situation.seed, 7), (3, *origin.shape), origin.dtype)
+    lot, u, sign = random_bits.dice(
+        random_bits.fold(situation.seed, 7), (3, *origin.shape), origin.dtype
+    )
     kind, share, angle = situation.dice(3)
 
     # Cauchy's distribution favours the usual sizes, and still reaches 1e50 now and then.

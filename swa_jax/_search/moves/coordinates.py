@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.constraints import ranked
-from swa_jax._methods.points import Point, reflect
-from swa_jax._numerics.arrays import along, choose, comparable, count
+from swa_jax._core.constraints import ranked
+from swa_jax._core.points import Point, reflect
+from swa_jax._linalg.arrays import along, choose, comparable, count
 from swa_jax._search.moves.move import Proposal, Situation
 from swa_jax._search.state import Entry
 from swa_jax._search.tuning import Tuning

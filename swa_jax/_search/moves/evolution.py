@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.constraints import ranked
-from swa_jax._methods.models import cma
-from swa_jax._methods.models.cma import Gaussian
-from swa_jax._methods.points import Point
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose, comparable, count, rounding
+from swa_jax._core.constraints import ranked
+from swa_jax._core.points import Point
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import choose, comparable, count, rounding
+from swa_jax._models import cma
+from swa_jax._models.cma import Gaussian
 from swa_jax._search.moves.move import Proposal, Situation
 from swa_jax._search.state import Entry
 from swa_jax._search.tuning import Tuning
@@ -63,7 +63,7 @@ class Evolution(NamedTuple):
         n, flatness = situation.task.size, situation.summary.flatness
         weight = min(1, 12 / n) / (1 + (LATE * n / situation.evals) ** 2) + flatness
         weight *= (1 + FLAT * flatness + RIVAL * self.rivalry) * situation.maturity
-        x = cma.sample(self.normal, noise.bell(situation.words, flatness.dtype))
+        x = cma.sample(self.normal, random_bits.bell(situation.words, flatness.dtype))
         return Proposal(situation.box.from_unit(x), weight, descends=False)
 
 
@@ -87,7 +87,7 @@ def _has_more_to_gain(normal: Gaussian, fun: Array, situation: Situation) -> Arr
 def _restarted(situation: Situation, at_best: Array) -> Gaussian:
     """Return a new one. Unless it must be `at_best`, it is anywhere half of the time."""
     best = situation.box.to_unit(situation.progress.best.x)
-    dice = noise.dice(noise.fold(situation.seed, 8), (len(best) + 2,), best.dtype)
+    dice = random_bits.dice(random_bits.fold(situation.seed, 8), (len(best) + 2,), best.dtype)
     near_best = best, cma.WIDTH * 0.03 ** jnp.where(at_best, 0, dice[1])
     start = choose(at_best | (dice[0] < 0.5), near_best, (dice[2:], cma.WIDTH))
     return cma.begin(*start, situation.metric)

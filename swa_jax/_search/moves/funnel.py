@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.models import funnel
-from swa_jax._numerics.arrays import finite_or_zero, power_of_two_above
+from swa_jax._linalg.arrays import finite_or_zero, power_of_two_above
+from swa_jax._models import funnel
 from swa_jax._search.moves.move import Proposal, Situation, Urgent
 from swa_jax._search.state import Entry
 from swa_jax._search.tuning import Tuning

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.points import Box, reflect
-from swa_jax._numerics import noise
+from swa_jax._core.points import Box, reflect
+from swa_jax._linalg import random_bits
 from swa_jax._search.moves.move import Proposal, Situation
 from swa_jax._search.state import Entry
 from swa_jax._search.tuning import Tuning
@@ -39,5 +39,5 @@ def adapted(width: Array, wider: Array, ended: Array, tuning: Tuning) -> Array:
 
 def hop(x: Array, width: Array | float, words: Array, box: Box) -> Array:
     """Return x after a bell-shaped step of this width, for these random bits."""
-    u = box.to_unit(x) + width * noise.bell(words, x.dtype)
+    u = box.to_unit(x) + width * random_bits.bell(words, x.dtype)
     return box.from_unit(reflect(box.shortest(u - 0.5) + 0.5 if box.periodic else u))

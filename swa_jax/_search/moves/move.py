@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.points import Box
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import along
+from swa_jax._core.points import Box
+from swa_jax._core.task import Task
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import along
 from swa_jax._search.state import Entry, window
 from swa_jax._search.tuning import Tuning
 
@@ -41,7 +41,7 @@ class Situation(NamedTuple):
     def of(
         task: Task, tuning: Tuning, reach: Array, best: Array, seed: Array, rows: int
     ) -> "Situation":
-        words = noise.bits(seed, (rows, task.size))
+        words = random_bits.bits(seed, (rows, task.size))
         return Situation(task, tuning, reach, window(task, reach), along(best, words), words, seed)
 
     @property
@@ -67,11 +67,11 @@ class Situation(NamedTuple):
     def dice(self, count: int) -> Array:
         """Return so many further uniform numbers for each row, as (count, R, 1)."""
         shape = count, len(self.words), 1
-        return noise.dice(noise.fold(self.seed, 3), shape, self.origin.dtype)
+        return random_bits.dice(random_bits.fold(self.seed, 3), shape, self.origin.dtype)
 
     def uniform_points(self) -> Array:
         """Return a uniform point of the window for each row."""
-        return self.box.from_unit(noise.uniform(self.words, self.origin.dtype))
+        return self.box.from_unit(random_bits.uniform(self.words, self.origin.dtype))
 
 
 class Urgent(NamedTuple):

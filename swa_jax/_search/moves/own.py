@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import along, choose
+from swa_jax._core.task import Task
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import along, choose
 from swa_jax._search.moves.hop import Hop
 from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 from swa_jax._search.state import Offer
@@ -49,4 +49,4 @@ def replaced(offers: Offer, move: int, points: Array, task: Task, best: Array) -
 
 
 def _keys(seed: Array, count: int) -> Array:
-    return jax.random.wrap_key_data(noise.bits(seed, (count, 2)), impl="threefry2x32")
+    return jax.random.wrap_key_data(random_bits.bits(seed, (count, 2)), impl="threefry2x32")

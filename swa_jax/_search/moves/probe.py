@@ -6,8 +6,8 @@ where the variables hardly interact, it tries a value of one for an evaluation o
 
 import jax.numpy as jnp
 
-from swa_jax._methods.points import reflect
-from swa_jax._numerics import noise
+from swa_jax._core.points import reflect
+from swa_jax._linalg import random_bits
 from swa_jax._search.claims import lateness
 from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
@@ -21,7 +21,7 @@ class Probe(Memoryless):
 
     def propose(self, situation: Situation) -> Proposal:
         box, origin, (which, length) = situation.box, situation.origin, situation.dice(2)
-        n, u = origin.shape[1], noise.uniform(situation.words, origin.dtype)
+        n, u = origin.shape[1], random_bits.uniform(situation.words, origin.dtype)
         nearby = reflect(box.to_unit(origin) + SHORTEST ** (2 * length) * (u - 0.5))
         drawn = jnp.arange(n, dtype=jnp.int32)[None] == (which * n).astype(jnp.int32)
         x = jnp.where(drawn, box.from_unit(jnp.where(length < 0.5, nearby, u)), origin)

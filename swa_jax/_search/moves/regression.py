@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.models import bowl as bowls
-from swa_jax._numerics.arrays import count, peak
+from swa_jax._linalg.arrays import count, peak
+from swa_jax._models import bowl as bowls
 from swa_jax._search.moves.move import Proposal, Situation, Urgent
 from swa_jax._search.state import Entry
 from swa_jax._search.tuning import Tuning

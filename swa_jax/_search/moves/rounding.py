@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics import noise
+from swa_jax._linalg import random_bits
 from swa_jax._search.moves.move import Situation
 
 
@@ -17,7 +17,7 @@ def rounded(x: Array, keeps: Array, situation: Situation, flat: Array) -> Array:
     box, origin, whole = situation.box, situation.origin, situation.task.whole
     assert whole is not None
     is_whole = whole[None] & (box.width > 0)[None]
-    dice = noise.dice(noise.fold(situation.seed, 4), (3, *x.shape), x.dtype)
+    dice = random_bits.dice(random_bits.fold(situation.seed, 4), (3, *x.shape), x.dtype)
     redraws, moved = keeps[:, None], x != origin
     instead = redraws & ~jnp.any(moved & is_whole, axis=1, keepdims=True) & (dice[0, :, :1] < 0.5)
     lots = jnp.where(is_whole, dice[1], 0)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._methods.local import linearised
-from swa_jax._methods.models import metric as metrics
-from swa_jax._methods.models import samples as sampling
-from swa_jax._methods.models.metric import Metric
-from swa_jax._methods.models.samples import Samples
-from swa_jax._methods.points import Point
-from swa_jax._methods.protocol import Task
-from swa_jax._numerics import noise
-from swa_jax._numerics.arrays import choose
+from swa_jax._core.points import Point
+from swa_jax._core.task import Task
+from swa_jax._descent import linearised
+from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import choose
+from swa_jax._models import metric as metrics
+from swa_jax._models import samples as sampling
+from swa_jax._models.metric import Metric
+from swa_jax._models.samples import Samples
 from swa_jax._search.bandit import fading
 from swa_jax._search.moves.move import Proposal, Situation, Urgent
 from swa_jax._search.state import Entry
@@ -148,7 +148,7 @@ class Smoothing(NamedTuple):
         ripple, best = jnp.sqrt(jnp.mean(travel**2)), box.to_unit(best)
         measured, ranges = won & (ripple > 0), zip(RIPPLES, REACHES, strict=True)
         low, high = (jnp.where(measured, ripples * ripple, reach) for ripples, reach in ranges)
-        dice = noise.dice(noise.fold(situation.seed, 9), (), best.dtype)
+        dice = random_bits.dice(random_bits.fold(situation.seed, 9), (), best.dtype)
         reach = jnp.minimum(low ** (1 - dice) * high**dice, REACHES[1])
 
         share, most = sampling.explained(old), MOST * (len(best) + 3)

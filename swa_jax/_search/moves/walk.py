@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._numerics.arrays import along, choose, count, take_row
+from swa_jax._linalg.arrays import along, choose, count, take_row
 from swa_jax._search.claims import lateness
 from swa_jax._search.moves.hop import adapted, hop
 from swa_jax._search.moves.move import Proposal, Situation

@@ -1,1 +1,0 @@
-"""The default method on several objectives."""

@@ -1,0 +1,1 @@
+"""Runs whose objective is evaluated outside JAX: `ask` and `tell`, and `minimize`."""

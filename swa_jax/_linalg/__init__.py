@@ -1,0 +1,1 @@
+"""Operations on arrays, random arrays, factorisations and a small quadratic program."""

@@ -1,1 +1,0 @@
-"""The methods. They propose points and are told their values; none holds the objective."""

@@ -1,1 +1,0 @@
-"""Array helpers, random bits and factorisations. Every workaround for XLA lives here."""
