@@ -1,5 +1,7 @@
 """Objectives that the tests share. Their faults are set through args, to share compilations."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 
 import swa_jax as swa
 
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests/data"
 METHODS = [swa.Adaptive(), swa.Classic(population_size=12), swa.SteepestDescent(population_size=12)]
 every_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
 # For tests that compile a fused run of their own. SteepestDescent is made of Classic's parts.

@@ -4,16 +4,14 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from support import slow_if
+from support import ROOT, slow_if
 
 import swa_jax as swa
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 SLOW = (

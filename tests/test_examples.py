@@ -1,13 +1,13 @@
 import runpy
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from support import ROOT
 
 
 def example(name):
-    return runpy.run_path(str(Path(__file__).parent.parent / f"examples/{name}.py"))
+    return runpy.run_path(str(ROOT / f"examples/{name}.py"))
 
 
 @pytest.mark.slow

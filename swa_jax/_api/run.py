@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._checks import names_its_options
-from swa_jax._core.task import Method
 from swa_jax._driver import fused as fusing
-from swa_jax._driver import stepping
+from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.resuming import checksums, flatten_for_run, host_device, resume
 from swa_jax._driver.solve import call, device_of, must_fuse, solve, unchecked
 from swa_jax._driver.stopping import Watch
@@ -29,6 +28,7 @@ from swa_jax._run.options import (
 )
 from swa_jax._run.result import Result, with_warnings
 from swa_jax._run.state import State
+from swa_jax._search.protocol import Method
 from swa_jax._xla import modes
 from swa_jax._xla.meshes import under_shard_map
 
@@ -167,8 +167,8 @@ def _begun(words: Array, objective: Objective, method: Method, options: Options)
     if must_fuse((words, options), objective, method):
         return _veiled(call(fusing.init, words, objective, method, options), modes.checks_values())
     device = device_of((words, objective, options))
-    stepper = stepping.begin(words, objective, method, options, device)
-    stepper.start(stepper.evaluator())
+    stepper = LoneRun.begin(words, objective, method, options, device)
+    stepper.start()
     return _veiled(stepper.state, modes.checks_values())
 
 
@@ -181,8 +181,8 @@ def step(state: State, problem: Problem, method: Method | None = None) -> State:
         plain = call(fusing.step, plain, objective, method)
     else:
         device = device_of((plain, objective))
-        stepper = stepping.resume(plain, objective, method, device)
-        stepper.round(stepper.evaluator())
+        stepper = LoneRun.resume(plain, objective, method, device)
+        stepper.step()
         plain = stepper.state
     # It keeps its shapes, but no longer waits for any points.
     asked = jax.tree.map(jnp.zeros_like, state._asked)
@@ -199,7 +199,7 @@ def finish(state: State, problem: Problem, method: Method | None = None) -> Resu
         return with_warnings(unchecked(call(fusing.finish, plain, objective, method)))
     else:
         device = device_of((plain, objective))
-    result = stepping.resume(plain, objective, method, device).result(objective)
+    result = LoneRun.resume(plain, objective, method, device).result(objective)
     if state._differences is not None:
         result = central.screened(result, state._differences, objective)
     return with_warnings(result)

@@ -1,11 +1,11 @@
-"""The downstream operator as one update of an optax transformation, for one member.
+"""The downstream operator as one update of an optax transformation.
 
 optax sees the user's pytree, not the flat vector, so that masks and labels work.
 """
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,14 @@ from jax import Array
 from swa_jax._core.points import Point
 from swa_jax._core.task import Task
 from swa_jax._fronts.tchebycheff import Subproblems
-from swa_jax._linalg.arrays import choose
+from swa_jax._linalg.arrays import choose, count
+
+
+class Updates(NamedTuple):
+    """The state of the downstream operator."""
+
+    states: Any  # That of the transformation, for each member.
+    paid: Array  # The members whose iteration the budget covers.
 
 
 def init(transformation: optax.GradientTransformation, task: Task, x: Array) -> Any:
@@ -67,6 +74,31 @@ def calls_objective(transformation: optax.GradientTransformation, task: Task) ->
     return bool(calls)
 
 
+def update_all(
+    transformation: optax.GradientTransformation,
+    task: Task,
+    goals: Subproblems,
+    members: Point,
+    states: Any,
+    value: Callable[[Array], Array] | None,
+    budget: Array,
+) -> tuple[Array, Updates, Array]:
+    """Return x^D for all members, the next state, and the evaluations of their line searches.
+
+    Those cannot be cut short. A sequential program would run out of its `budget` at some member, so
+    the work of that member and of the later ones is thrown away.
+    """
+
+    def one(goal: Subproblems, member: Point, state: Any) -> tuple[Array, Any, Array]:
+        return update(transformation, task, goal, member, state, value)
+
+    x, states, trials = jax.vmap(one, in_axes=(Subproblems(0, None), 0, 0))(goals, members, states)
+    cost = jnp.cumsum(trials + 2)  # Each member also evaluates x^D and where it then lands.
+    x = choose(cost <= budget, x, members.x)
+    paid = (cost <= budget).at[0].set(True)  # An iteration without any point would end the run.
+    return x, Updates(states, paid), jnp.minimum(cost[-1], budget) - 2 * count(paid)
+
+
 def update(
     transformation: optax.GradientTransformation,
     task: Task,
@@ -75,7 +107,7 @@ def update(
     state: Any,
     value: Callable[[Array], Array] | None,
 ) -> tuple[Array, Any, Array]:
-    """Return x^D = clip(x + update), the next optax state, and how often it called `value`."""
+    """Return one x^D = clip(x + update), the next optax state, and its calls of `value`."""
     layout, calls = task.layout, []
     params = layout.unravel(member.x)
     dtype = jax.tree.leaves(params)[0].dtype

@@ -65,6 +65,14 @@ class Point(NamedTuple):
         return jnp.where(excess == 0, self.fun + limits.surcharge, excess)
 
 
+def unevaluated(point: Point) -> Point:
+    """Return the point, or the batch, with NaN for all but x. It is not feasible."""
+    blank = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), point)._replace(x=point.x)
+    if (limits := blank.constraints) is None:
+        return blank
+    return blank._replace(constraints=limits._replace(excess=jnp.full_like(limits.excess, jnp.inf)))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Box:

@@ -16,11 +16,10 @@ import jax.numpy as jnp
 from swa_jax._core.task import Batch, Task
 from swa_jax._linalg.arrays import take_row
 from swa_jax._run.state import State
-from swa_jax._search.protocol import Engine, Search
+from swa_jax._search.protocol import Method, Search
 from swa_jax._xla.packing import Packing
 
 Buffers = list[Any]
-BATCH = 2  # The first buffers hold the batch.
 
 
 class Run(NamedTuple):
@@ -31,16 +30,14 @@ class Run(NamedTuple):
     settings: list[Any]  # The leaves of the method.
 
     @staticmethod
-    def of(state: State, task: Task, method: Engine) -> "Run":
+    def of(state: State, task: Task, method: Method) -> "Run":
         return Run(state, task, jax.tree.leaves(method))
 
 
 class Groups(NamedTuple):
     """The parts of a run, by when they change."""
 
-    x: Any  # The batch is passed to the objective, so its arrays stay whole.
-    wanted: Any
-    sloped: Any
+    batch: Any  # It is passed to the objective, so its arrays stay whole.
     ticked: Any  # What each tick changes.
     rest: Any
     offers: Any  # These have a row for each tick,
@@ -49,27 +46,30 @@ class Groups(NamedTuple):
     @staticmethod
     def of(run: Run) -> "Groups":
         state, search = run.state, run.state._search
-        rest = dataclasses.replace(state, done=None, _progress=None, _search=search.memory)
+        rest = dataclasses.replace(state, _progress=None, _search=search.memory)
         return Groups(
-            x=search.batch.x,
-            wanted=search.batch.wanted,
-            sloped=search.batch.sloped,
-            ticked=(state.done, state._progress, search.core),
+            batch=search.batch,
+            ticked=(state._progress, search.core),
             rest=run._replace(state=rest),
             offers=search.offers,
             log=search.log,
         )
 
     def joined(self) -> Run:
-        (done, progress, core), rest = self.ticked, self.rest.state
-        batch = Batch(self.x, self.wanted, sloped=self.sloped)
-        search = Search(batch, core, self.offers, self.log, rest._search)
-        state = dataclasses.replace(rest, done=done, _progress=progress, _search=search)
+        (progress, core), rest = self.ticked, self.rest.state
+        search = Search(self.batch, core, self.offers, self.log, rest._search)
+        state = dataclasses.replace(rest, _progress=progress, _search=search)
         return self.rest._replace(state=state)
 
 
-def batch_of(buffers: Buffers) -> Batch:
-    return Batch(*buffers[:BATCH])
+def wanted_in(buffers: Buffers) -> Any:
+    """Return the mask of the points that are wanted. The batch comes first in the buffers."""
+    return buffers[Batch._fields.index("wanted")]
+
+
+def is_live(buffers: Buffers) -> Any:
+    """Return whether any run wants a point."""
+    return wanted_in(buffers).any()
 
 
 @jax.tree_util.register_static
@@ -79,17 +79,13 @@ class Layout:
 
     structures: tuple[Any, ...]  # Of each of the `Groups`,
     shapes: tuple[tuple[jax.ShapeDtypeStruct, ...], ...]  # and those of its leaves.
+    ticks: int  # Of a round.
 
     @staticmethod
-    def of(run: Run) -> "Layout":
+    def of(run: Run, method: Method) -> "Layout":
         leaves, structures = zip(*map(jax.tree.flatten, Groups.of(run)), strict=True)
         shapes = (tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in leaves)
-        return Layout(structures, tuple(shapes))
-
-    @property
-    def ticks(self) -> int:
-        """Of a round."""
-        return Groups(*self.shapes).log[0].shape[0]
+        return Layout(structures, tuple(shapes), method.round_ticks(run.task))
 
     @functools.cached_property
     def _packings(self) -> Groups:
@@ -99,8 +95,10 @@ class Layout:
             return [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
 
         packed = shapes.ticked, shapes.rest, rows(shapes.offers), rows(shapes.log)
-        whole = (Packing(each, most=0) for each in (shapes.x, shapes.wanted, shapes.sloped))
-        return Groups(*whole, *(Packing(each, flags=shapes.x[0].dtype) for each in packed))
+        flags = shapes.batch[0].dtype
+        return Groups(
+            Packing(shapes.batch, most=0), *(Packing(each, flags=flags) for each in packed)
+        )
 
     @functools.cached_property
     def _places(self) -> Groups:
@@ -125,9 +123,13 @@ class Layout:
             for each in packing.spliced(buffers[at], *map(jax.tree.leaves, (before, after)))
         ]
 
-    def is_sloped(self, buffers: Buffers) -> bool:
-        """Return whether the batch of a lone run needs gradients."""
-        return all(buffers[self._places.sloped])
+    def batch(self, buffers: Buffers) -> Batch:
+        return Groups(*self.structures).batch.unflatten(buffers[self._places.batch])
+
+    @property
+    def reusable(self) -> range:
+        """The buffers that a program may overwrite. Its caller may still hold the batch."""
+        return range(self._places.batch.stop, self._places.log.stop)
 
     def offer(self, buffers: Buffers, tick: Any) -> Any:
         row = self._packings.offers.unpack(take_row(buffers[self._places.offers], tick))

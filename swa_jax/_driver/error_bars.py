@@ -54,7 +54,7 @@ def of_fit(
 def _computed(objective: Objective, x: Array) -> tuple[Array, Array]:
     """Return them for a search that went without Jacobians."""
     objective = objective.but(linear=True)
-    task = task_of(objective, Adaptive(), None, False)
+    task = task_of(objective, Adaptive())
     answers = x, *objective.with_slope(x, differentiable=True)
     point = rows(as_points(task, jnp.inf, *jax.tree.map(lambda a: a[None], answers)), 0)
     return error_bars(point, task)

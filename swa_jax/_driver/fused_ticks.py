@@ -9,12 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from swa_jax._driver import code
-from swa_jax._driver.buffers import BATCH, Buffers, batch_of
+from swa_jax._driver.buffers import Buffers, is_live
 from swa_jax._driver.routines import Recipe, put_on, routines_for
 from swa_jax._driver.runs import Shared
 from swa_jax._driver.stored import Stored
@@ -22,7 +21,7 @@ from swa_jax._driver.traced import Loop
 from swa_jax._problem.jaxprs import bytes_computed
 from swa_jax._problem.objective import Objective, Program
 from swa_jax._run.options import Options
-from swa_jax._search.protocol import Engine
+from swa_jax._search.protocol import Method
 from swa_jax._xla.modes import checks_values
 from swa_jax._xla.walker import equations
 
@@ -56,7 +55,7 @@ def _is_cheap(objective: Objective, points: int) -> bool:
 
 
 def compiled(
-    objective: Shared, own: list[Any], method: Engine, stored: Stored
+    objective: Shared, own: list[Any], method: Method, stored: Stored
 ) -> Callable[[Buffers, int, int, list[Any]], Buffers]:
     """Return a function that takes the ticks of a round from a first to an end, or until all rest.
 
@@ -66,13 +65,13 @@ def compiled(
 
     def ticks(buffers: Buffers, first: Array, end: Array, own: Any, objective: Shared) -> Buffers:
         def going(tick: Array, buffers: Buffers) -> Array:
-            return (tick < end) & jnp.any(batch_of(buffers).wanted)
+            return (tick < end) & is_live(buffers)
 
         loop = Loop(stored.runs, stored.layout, objective, method)
         return loop.ticks(own, first, going, buffers)[1]
 
     arguments = stored.shapes, np.int32(0), np.int32(0), own, objective
-    recipe = Recipe(ticks, arguments, stored.often, range(BATCH, len(stored.shapes)))
+    recipe = Recipe(ticks, arguments, stored.often, stored.layout.reusable)
     key = code.form((objective, own)), stored.runs, stored.layout, method.code_name
     routines = routines_for(key, stored.device, stored=False)
     routines.prepare("ticks", lambda _: recipe)

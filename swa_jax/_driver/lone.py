@@ -1,4 +1,4 @@
-"""One run of the engine that Python advances, a tick at a time."""
+"""One run that Python advances, a tick at a time."""
 
 import dataclasses
 import functools
@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from swa_jax._core.progress import Progress
-from swa_jax._core.task import Batch
+from swa_jax._core.task import Batch, Task
 from swa_jax._driver import evaluators, fused_ticks
-from swa_jax._driver.buffers import Buffers, Layout, Run, batch_of
-from swa_jax._driver.evaluators import Evaluate
+from swa_jax._driver.buffers import Buffers, Layout, Run, wanted_in
+from swa_jax._driver.evaluators import Evaluate, Rows
 from swa_jax._driver.report import presented
 from swa_jax._driver.routines import put_on, strong
 from swa_jax._driver.runs import RunAxis, Shared
@@ -23,16 +23,16 @@ from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of
 from swa_jax._run.result import Result
 from swa_jax._run.state import State
-from swa_jax._search.protocol import Engine
+from swa_jax._search.protocol import Method
 from swa_jax._xla import inline
 
 
 class LoneRun:
     """It never changes the arrays of a state that it was given, or that it has given out."""
 
-    def __init__(self, objective: Objective, method: Engine, device: Any) -> None:
+    def __init__(self, objective: Objective, method: Method, task: Task, device: Any) -> None:
         self._objective, self._method, self._device = objective, method, device
-        self._task = _on_host(task_of(objective, method, None, False))
+        self._task = _on_host(task)
         solver = inline.device() if device.platform == "cpu" else device
         self._stored = Stored(RunAxis(), self._task, method, solver)
         self._origin = states.describe(objective, method)
@@ -41,39 +41,61 @@ class LoneRun:
 
     @staticmethod
     def begin(
-        words: Any, objective: Objective, method: Engine, options: Options, device: Any
+        words: Any,
+        objective: Objective,
+        method: Method,
+        options: Options,
+        device: Any,
+        may_fuse: bool = False,
     ) -> "LoneRun":
-        run = LoneRun(objective, method, device)
-        run.evaluator()  # The objective compiles while the solver's own code is fetched.
+        """Return a run that is about to evaluate its starts. `words` are the data of its key.
+
+        One that `may_fuse` compiles its ticks with the objective, if they are many enough.
+        """
+        run = LoneRun(
+            objective, method, task_of(objective, method, options.weights, options.spread), device
+        )
+        if may_fuse:
+            run._until_fused = fused_ticks.first_tick(objective, options, 1, run.most)
+        steps = run._until_fused > 0
+        if steps:
+            _ = run.evaluate  # The objective compiles while the solver's own code is fetched.
         inputs = _on_host((words, run._task, method, options))
         stored, dtype = run._stored, objective.signature.fun_dtype
-        stored.prepare(*stored.prepare_to_begin(*inputs), dtype, "tick", "review", "finish")
+        stored.prepare(
+            *stored.prepare_to_begin(*inputs),
+            dtype,
+            *(["tick"] if steps else []),
+            "review",
+            "finish",
+        )
         run._buffers, run._tick = stored.begin(*inputs), 0
         return run
 
     @staticmethod
-    def resume(state: State, objective: Objective, method: Engine, device: Any) -> "LoneRun":
-        run = LoneRun(objective, method, device)
+    def resume(state: State, objective: Objective, method: Method, device: Any) -> "LoneRun":
+        run = LoneRun(
+            objective, method, task_of(objective, method, state._weights, state._spread), device
+        )
         run.load(state)
         return run
 
-    def evaluator(self) -> Evaluate:
-        return evaluators.for_one_run(self._objective, self.most, self._device, self._stored.device)
-
-    def fuse_ticks_if_long(self, options: Options) -> None:
-        """Let it compile its ticks with the objective, if they are likely to be many enough."""
-        self._until_fused = fused_ticks.first_tick(self._objective, options, 1, self.most)
+    @functools.cached_property
+    def evaluate(self) -> Evaluate:
+        """The objective at a batch. One that is evaluated outside JAX must be assigned to this."""
+        rows = Rows.of(self._method, self._task)
+        return evaluators.for_one_run(self._objective, rows, self._device, self._stored.device)
 
     def load(self, state: State) -> None:
         run = _on_host(Run.of(dataclasses.replace(state, _origin=""), self._task, self._method))
-        layout = Layout.of(run)
-        self._buffers, self._tick = layout.pack(run), int(run.state._phase)
+        layout = Layout.of(run, self._method)
+        self._buffers, self._tick = layout.pack(run), int(run.state._tick)
         self._stored.prepare(layout, self._buffers, self._objective.signature.fun_dtype)
 
     def _unpacked(self) -> State:
         """Return a copy of the state, in NumPy."""
         state = self._stored.layout.unpack(list(map(np.array, self._buffers))).state
-        return dataclasses.replace(state, _phase=np.int32(self._tick), _origin=self._origin)
+        return dataclasses.replace(state, _tick=np.int32(self._tick), _origin=self._origin)
 
     @property
     def state(self) -> State:
@@ -89,14 +111,15 @@ class LoneRun:
 
     @property
     def done(self) -> bool:
-        return not np.asarray(self.ask().wanted).any()
+        return not np.asarray(wanted_in(self._buffers)).any()
 
     @property
     def gradients(self) -> bool:
-        return self._stored.layout.is_sloped(self._buffers)
+        """Whether the points of the batch need them."""
+        return (sloped := self.ask().sloped) is None or bool(sloped)
 
     def ask(self) -> Batch:
-        return batch_of(self._buffers)
+        return self._stored.layout.batch(self._buffers)
 
     def tell(self, values: Any, slopes: Any) -> None:
         """Take a tick with the objective at the batch, and then any review that is due."""
@@ -108,24 +131,26 @@ class LoneRun:
         if self._tick == self._stored.layout.ticks or self.done:
             self._buffers, self._tick = self._stored.review(self._buffers), 0
 
-    def start(self, evaluate: Evaluate) -> None:
+    def start(self) -> None:
         """Evaluate the starts."""
-        self._ticks(len(self._unpacked()._starts.x), evaluate, lambda: False)
+        while not self.done and (state := self._unpacked())._progress.spent < len(state._starts.x):
+            self.tell(*self.evaluate(self.ask(), self.gradients))
 
-    def round(self, evaluate: Evaluate, interrupted: Callable[[], bool] = lambda: False) -> None:
+    def step(self, interrupted: Callable[[], bool] = lambda: False) -> None:
         """Take the ticks of a `step`, unless it is `interrupted` after one."""
-        self._ticks(self._method.step_ticks, evaluate, interrupted)
-
-    def _ticks(self, count: int, evaluate: Evaluate, interrupted: Callable[[], bool]) -> None:
-        while count and not self.done:
-            if self._until_fused > 0:
-                self.tell(*evaluate(self.ask(), self.gradients))
-                taken = 1
+        left = self._method.step_ticks(self._task)
+        while left > 0 and not self.done:
+            first, end = self._tick, self._stored.layout.ticks
+            if self._until_fused <= 0:
+                last = min(first + left, end)
+                self._buffers = self._fused(self._buffers, first, last, [])
+                self._went_to(last)
+            elif (answers := self.evaluate(self.ask(), self.gradients)) is not None:
+                self.tell(*answers)
+                self._until_fused -= 1
             else:
-                taken = min(count, self._stored.layout.ticks - self._tick)
-                self._buffers = self._fused(self._buffers, self._tick, self._tick + taken, [])
-                self._went_to(self._tick + taken)
-            count, self._until_fused = count - taken, self._until_fused - taken
+                return
+            left -= (self._tick or end) - first
             if interrupted():
                 return
 

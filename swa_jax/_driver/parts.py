@@ -1,4 +1,4 @@
-"""The parts of a run of the engine, as pure functions of the buffers of a batch of runs.
+"""The parts of a run, as pure functions of the buffers of a batch of runs.
 
 None of them holds the objective. Python calls them one by one, from `stored.py`, and `traced.py`
 puts them into one loop.
@@ -9,29 +9,28 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._core.task import Task
 from swa_jax._driver.buffers import Buffers, Layout, Run
 from swa_jax._driver.report import report
-from swa_jax._driver.runs import RunAxis
+from swa_jax._driver.runs import RunAxis, Shared
 from swa_jax._run import state as states
 from swa_jax._run.options import Options
 from swa_jax._run.result import Result
 from swa_jax._run.state import State
-from swa_jax._search.protocol import Engine
+from swa_jax._search.protocol import Method
 from swa_jax._xla.control import on_accelerator
 
 
 def begin(
-    runs: RunAxis, words: Array, task: Task, method: Engine, options: Options
+    runs: RunAxis, words: Array, task: Task, method: Method, options: Options
 ) -> tuple[Buffers, Layout]:
     """Return runs that are about to evaluate their starts. Each argument has the axis of runs."""
 
-    def one(_: None, own: tuple[Array, Task, Engine, Options]) -> tuple[Buffers, Layout]:
+    def one(_: None, own: tuple[Array, Task, Method, Options]) -> tuple[Buffers, Layout]:
         run = Run.of(states.begin("", *own), own[1], own[2])
-        layout = Layout.of(run)
+        layout = Layout.of(run, own[2])
         return layout.pack(run), layout
 
     return runs.each(one, None, (words, task, method, options))
@@ -51,17 +50,8 @@ class Parts:
 
         def one(tick: Array, buffers: Buffers, answers: tuple[Array, Array]) -> Buffers:
             run, method = self._opened(buffers)
-            state, search = run.state, run.state._search
-            progress, points = states.evaluated(run.task, state._progress, search.batch, *answers)
-            given = points, search.batch.wanted, self.layout.offer(buffers, tick)
-            progress, core, batch, entry = method.tick(run.task, progress, search.core, *given)
-            batch = batch._replace(wanted=batch.wanted & ~state.done)
-            state = dataclasses.replace(
-                state,
-                done=~jnp.any(batch.wanted),
-                _progress=progress.marked(),
-                _search=search._replace(batch=batch, core=core),
-            )
+            offer = self.layout.offer(buffers, tick)
+            state, entry = states.ticked(run.state, run.task, method, offer, *answers)
             return self.layout.logged(self._closed(buffers, run, state), tick, entry)
 
         return self._each(one, tick, buffers, (values, slopes))
@@ -69,27 +59,30 @@ class Parts:
     def review(self, buffers: Buffers) -> Buffers:
         def one(_: None, buffers: Buffers, __: None) -> Buffers:
             run, method = self._opened(buffers)
-            progress, search = method.review(run.task, run.state._progress, run.state._search)
-            state = dataclasses.replace(run.state, _progress=progress, _search=search)
-            return self._closed(buffers, run, state)
+            return self._closed(buffers, run, states.reviewed(run.state, run.task, method))
 
         # A CPU takes the runs in turn, so that each skips the work that is not due in it.
-        in_turn = (
-            self.kind.unflatten([None] * self.kind.num_leaves).has_branches and not on_accelerator()
-        )
+        in_turn = self.method.has_branches and not on_accelerator()
         return self._each(one, None, buffers, None, in_turn)
 
-    def own_offers(self, buffers: Buffers) -> Buffers:
-        """Add the offers of the user's code to those of a review."""
+    def own_part(
+        self, buffers: Buffers, objective: Shared | None = None, own: Any = None
+    ) -> Buffers:
+        """Complete a review with the user's code. `own` is what each run adds to the objective."""
 
-        def one(_: None, buffers: Buffers, __: None) -> Buffers:
+        def one(objective: Shared | None, buffers: Buffers, own: Any) -> Buffers:
             run, method = self._opened(buffers)
-            state = run.state
-            offers = method.own_offers(run.task, state._progress, state._search)
-            state = dataclasses.replace(state, _search=state._search._replace(offers=offers))
-            return self._closed(buffers, run, state)
+            value = objective and objective.joined(own).value
+            return self._closed(
+                buffers, run, states.with_own_part(run.state, run.task, method, value)
+            )
 
-        return self._each(one, None, buffers, None)
+        return self._each(one, objective, buffers, own)
+
+    @property
+    def method(self) -> Method:
+        """The method without its leaves."""
+        return self.kind.unflatten([None] * self.kind.num_leaves)
 
     def finish(self, dtype: Any, buffers: Buffers) -> Result:
         """Return the results, with values of this dtype and with the search's own flat points."""
@@ -100,7 +93,7 @@ class Parts:
 
         return self.runs.each(one, None, buffers)
 
-    def _opened(self, buffers: Buffers) -> tuple[Run, Engine]:
+    def _opened(self, buffers: Buffers) -> tuple[Run, Method]:
         run = self.layout.unpack(buffers)
         return run, self.kind.unflatten(run.settings)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from swa_jax._core.progress import read_trail
-from swa_jax._core.task import Found, Method, Task
+from swa_jax._core.task import Task
 from swa_jax._derivatives import implicit
 from swa_jax._derivatives.damped import Damping
 from swa_jax._driver.error_bars import of_fit, of_mean
@@ -18,6 +18,8 @@ from swa_jax._run.covariance import error_bars, underflows
 from swa_jax._run.result import Archive, History, Multipliers, Result, Status
 from swa_jax._run.state import State
 from swa_jax._run.unbounded import falls_without_end
+from swa_jax._search.findings import Found
+from swa_jax._search.protocol import Method
 
 
 def report(
@@ -36,7 +38,7 @@ def report(
     progress, search, task = state._progress, state._search, task.within(stop_gradient(task.box))
     if not unrolled:
         progress, search = stop_gradient((progress, search))
-    found = method.finish(search, task, progress, state.done)
+    found = method.finish(search, task, progress)
     begun, weights = progress.num_evals > 0, found.weights
     if weights is not None:
         moved = choose(begun, stop_gradient(weights), stop_gradient(state._weights))

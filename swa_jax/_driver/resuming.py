@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from swa_jax._checks import is_traced
-from swa_jax._core.task import Method
 from swa_jax._driver.solve import call, device_of, must_fuse, under_trace
 from swa_jax._problem.fingerprint import digest
 from swa_jax._problem.objective import Objective, Program, flatten
 from swa_jax._problem.problem import Problem
 from swa_jax._run.options import check_method, suited
 from swa_jax._run.state import State, describe, method_of
+from swa_jax._search.protocol import Method
 from swa_jax._xla import modes
 
 

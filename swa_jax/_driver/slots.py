@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from swa_jax._driver.buffers import Buffers, batch_of
+from swa_jax._driver.buffers import Buffers, wanted_in
 from swa_jax._driver.runs import RunAxis
 
 IDLE = 1 / 32  # The share of the slots that must stand idle before a refill is worth its time.
@@ -53,7 +53,7 @@ def are_done(runs: RunAxis, wanted: Any) -> Any:
 
 def solve(loop: Loop, own: list[Any], buffers: Buffers) -> Buffers:
     """Return the buffers of the runs at their ends. `own` holds the leaves of their objectives."""
-    runs, total = loop.runs, len(loop.runs.outward(batch_of(buffers).wanted))
+    runs, total = loop.runs, len(loop.runs.outward(wanted_in(buffers)))
     if total == runs.size:
         return loop.rounds(own, buffers, total)
     slots = np.arange(runs.size, dtype=np.int32)
@@ -62,7 +62,7 @@ def solve(loop: Loop, own: list[Any], buffers: Buffers) -> Buffers:
         xp = pool.seated.__array_namespace__()
         enough = xp.where(pool.begun < total, math.ceil(IDLE * runs.size), runs.size)
         seats = pool.seats[0], loop.rounds(*pool.seats, enough)
-        free = are_done(runs, batch_of(seats[1]).wanted)
+        free = are_done(runs, wanted_in(seats[1]))
         ended = loop.copied(pool.buffers, pool.seated, seats[1], slots, free)
         following = pool.begun + xp.cumsum(free, dtype=np.int32) - 1
         enters = free & (following < total)

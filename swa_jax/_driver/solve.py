@@ -13,18 +13,16 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from swa_jax._checks import check_flag, is_traced
-from swa_jax._core.task import Method
-from swa_jax._driver import code, fused, stepping
+from swa_jax._driver import code, fused
 from swa_jax._driver.display import Pace, Reporter
-from swa_jax._driver.evaluators import Evaluate
 from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.routines import put_on
-from swa_jax._driver.stepping import Stepper
 from swa_jax._driver.stopping import Watch
 from swa_jax._problem.objective import Objective, Program
 from swa_jax._run.options import Options, task_of
 from swa_jax._run.result import Result, Status
 from swa_jax._run.state import State
+from swa_jax._search.protocol import Method
 from swa_jax._xla import compiler, modes
 from swa_jax._xla.meshes import with_whole_batch
 
@@ -52,7 +50,7 @@ def must_fuse(given: Any, objective: Objective, method: Method) -> str | None:
         return "under jit, vmap or grad"
     if device_of((given, objective)) is None:
         return "with arrays on several devices"
-    if method.calls_objective(task_of(objective, method, None, False)):
+    if method.calls_objective(task_of(objective, method)):
         return "with an optax line search, which calls the objective itself"
     return None
 
@@ -73,23 +71,21 @@ def solve(
         return _in_chunks(words, objective, method, options, watch)
 
     waited, device = code.compiling.seconds(), device_of((words, objective, options))
-    stepper = stepping.begin(words, objective, method, options, device)
-    if fuse is None and isinstance(stepper, LoneRun):
-        stepper.fuse_ticks_if_long(options)
-    result = in_steps(stepper, stepper.evaluator(), objective, watch)
+    stepper = LoneRun.begin(words, objective, method, options, device, may_fuse=fuse is None)
+    result = in_steps(stepper, objective, watch)
     if compiled and not chosen:
         seconds = time.perf_counter() - watch.start - (code.compiling.seconds() - waited)
         _hint(objective.program, min(seconds, 3 * SAVED_SECONDS * result.num_evals.item()))
     return result
 
 
-def in_steps(stepper: Stepper, evaluate: Evaluate, objective: Objective, watch: Watch) -> Result:
+def in_steps(stepper: LoneRun, objective: Objective, watch: Watch) -> Result:
     def state() -> State:
         return stepper.state
 
     with contextlib.closing(watch):
         while not stepper.done:
-            stepper.round(evaluate, lambda: watch.out_of_time(state))
+            stepper.step(lambda: watch.out_of_time(state))
             if not stepper.done and watch.stops(state, lambda: stepper.result(objective)):
                 stepper.load(_stopped(state()))
                 break
@@ -102,7 +98,7 @@ def traced(
 ) -> Result:
     """The search sees no derivative. The result gets its own from where the search ended."""
     fixed, method, limits = stop_gradient((objective, method, options))
-    state = dataclasses.replace(call(fused.begin, words, fixed, method, limits), _inherits=None)
+    state = call(fused.begin, words, fixed, method, limits)
     show = Reporter() if progress else None
     state = call(fused.complete, state, fixed, method, show)
     state = dataclasses.replace(state, _weights=options.weights)

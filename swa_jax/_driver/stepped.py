@@ -9,16 +9,15 @@ import jax
 import numpy as np
 
 from swa_jax._driver import fused_ticks, slots
-from swa_jax._driver.buffers import Buffers, batch_of
-from swa_jax._driver.evaluators import Condensing, Evaluator
+from swa_jax._driver.buffers import Buffers, wanted_in
+from swa_jax._driver.evaluators import Condensing, Evaluator, Rows
 from swa_jax._driver.report import presented
 from swa_jax._driver.routines import plainly_on, strong
 from swa_jax._driver.runs import RunAxis, Shared
 from swa_jax._driver.stored import Stored
 from swa_jax._linalg.arrays import rows
-from swa_jax._run.options import Inputs, task_of
+from swa_jax._run.options import Inputs
 from swa_jax._run.result import Result
-from swa_jax._search.protocol import Engine
 from swa_jax._xla import inline
 
 
@@ -32,12 +31,11 @@ class Stepped:
     def __init__(self, stacked: Inputs, first: Inputs, runs: RunAxis) -> None:
         """`stacked` is like the `first` run's inputs, with an axis on each leaf that differs."""
         method, count = first.method, len(stacked.words)
-        assert isinstance(method, Engine)
         self.runs, self.cancelled, device = runs, threading.Event(), inline.device()
         self._objective, self._own = Shared.split(stacked.objective, first.objective)
 
         def to_begin(inputs: Inputs) -> Any:
-            task = task_of(inputs.objective, inputs.method, None, False)
+            task = inputs.task
             return jax.tree.map(strong, (inputs.words, task, inputs.method, inputs.options))
 
         # Each run gets all of these, so that the code does not depend on which of them differ.
@@ -52,7 +50,9 @@ class Stepped:
         fuses = fused_ticks.first_tick(first.objective, stacked.options, runs.size, streams) == 0
         if not fuses:
             shared, condenser = jax.device_put(self._objective, device), first.objective.condenser
-            self._evaluate = Evaluator(first.objective, shared, own, runs, streams, device)
+            self._evaluate = Evaluator(
+                first.objective, shared, own, runs, Rows.of(method, one[1]), device
+            )
             self._condense = Condensing(condenser, runs, self._evaluate.shapes, device)
         shapes = stored.prepare_to_begin(*self._taken(self._inputs, index))
         stored.prepare(*shapes, dtype, *([] if fuses else ["tick"]), "review", "finish")
@@ -91,7 +91,7 @@ class Stepped:
 
     def _one_by_one(self, buffers: Buffers, first: int, end: int, own: list[Any]) -> Buffers:
         for tick in range(first, end):
-            answers = self._condense(self._evaluate(own, batch_of(buffers)))
+            answers = self._condense(self._evaluate(own, self._stored.layout.batch(buffers)))
             buffers = self._stored.tick(buffers, tick, *answers)
             if not _wanted(buffers).any():
                 break
@@ -127,4 +127,4 @@ class Stepped:
 
 
 def _wanted(buffers: Buffers) -> np.ndarray:
-    return np.asarray(batch_of(buffers).wanted)
+    return np.asarray(wanted_in(buffers))

@@ -9,12 +9,12 @@ import numpy as np
 
 from swa_jax._core.task import Task
 from swa_jax._driver import code, parts
-from swa_jax._driver.buffers import BATCH, Buffers, Layout, batch_of
+from swa_jax._driver.buffers import Buffers, Layout
 from swa_jax._driver.parts import Parts
 from swa_jax._driver.routines import Recipe, Routines, put_on, routines_for, shapes_of
 from swa_jax._driver.runs import RunAxis
 from swa_jax._run.result import Result
-from swa_jax._search.protocol import Engine
+from swa_jax._search.protocol import Method
 from swa_jax._xla.compiler import Effort, suits_haste
 
 
@@ -23,10 +23,11 @@ class Stored:
 
     layout: Layout
 
-    def __init__(self, runs: RunAxis, task: Task, method: Engine, device: Any) -> None:
+    def __init__(self, runs: RunAxis, task: Task, method: Method, device: Any) -> None:
         """The `task` and the `method` are those of one of the runs."""
         self.runs, self.device, self._task, self._method = runs, device, task, method
-        numbers = runs.size * method.points_at_once(task) * task.size * int(np.prod(task.values))
+        points = 1 if method.has_idle_rows else method.points_at_once(task)
+        numbers = runs.size * points * task.size * int(np.prod(task.values))
         # For code that runs once for each run, and for code that runs again and again.
         self._once = self.often = Effort.IN_PLACE
         if runs.lanes:
@@ -58,14 +59,13 @@ class Stored:
             self._routines.prepare(self._finish if name == "finish" else name, self._recipe)
 
     def _recipe(self, name: str) -> Recipe:
-        buffers, lanes = self.shapes, self.runs.lanes
-        in_place = range(BATCH, len(buffers))  # The caller may hold the batch.
+        buffers, lanes, in_place = self.shapes, self.runs.lanes, self.layout.reusable
         if name == "review":
             return Recipe(self._parts.review, (buffers,), self.often, in_place, lanes)
         if name == self._finish:
             finish = functools.partial(self._parts.finish, self._dtype)
             return Recipe(finish, (buffers,), self._once, lanes=lanes)
-        x = batch_of(buffers).x
+        x = self.layout.batch(buffers).x
         answers = jax.eval_shape(functools.partial(self.runs.each, self._blank, None), x)
         arguments = buffers, np.int32(0), *answers
         return Recipe(self._parts.tick, arguments, self.often, in_place, lanes)
@@ -83,7 +83,7 @@ class Stored:
 
     def review(self, buffers: Buffers) -> Buffers:
         buffers = self._review(buffers)
-        return self._own_offers(buffers) if self._method.has_user_code else buffers
+        return self._own_part(buffers) if self._method.has_user_code else buffers
 
     def finish(self, buffers: Buffers) -> Result:
         return self._prepared(self._finish).caller(self._finish)(*buffers)
@@ -97,13 +97,13 @@ class Stored:
         return self._prepared("review").updater("review")
 
     @functools.cached_property
-    def _own_offers(self) -> Callable[..., Buffers]:
+    def _own_part(self) -> Callable[..., Buffers]:
         """The user's code is compiled by itself, so that the review can come from the disk."""
         routines = routines_for(self._parts, self.device, stored=False)
         routines.prepare(
-            "own offers", lambda _: Recipe(self._parts.own_offers, (self.shapes,), self.often, ())
+            "own part", lambda _: Recipe(self._parts.own_part, (self.shapes,), self.often, ())
         )
-        return routines.updater("own offers")
+        return routines.updater("own part")
 
     def _prepared(self, name: str) -> Routines:
         self._routines.prepare(name, self._recipe)

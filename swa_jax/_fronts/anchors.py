@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._adaptive import inner as single
-from swa_jax._adaptive.nesting import Inner, own_progress
 from swa_jax._core.points import Box, Point
 from swa_jax._core.progress import Progress
 from swa_jax._core.task import Task
 from swa_jax._fronts import pareto
-from swa_jax._linalg import random_bits
 from swa_jax._linalg.arrays import choose, comparable, contract, count, peak, rows
-from swa_jax._search.adaptive import Adaptive
+from swa_jax._search import embedded
+from swa_jax._search.embedded import Embedded
+from swa_jax._search.preset import Preset
+from swa_jax._search.state import Entry, Offer
 
 # Shares of the budget. The first search gets so many evaluations PER_VARIABLE, within FIRST, and
 # goes on up to ALL while it still improves. The others get SIDE between them, and go on likewise
@@ -34,13 +34,30 @@ SINGLE_BASIN = 20
 
 
 class Anchor(NamedTuple):
-    turn: Array  # 0 for the sum of all objectives, j + 1 for objective j; past m when over.
+    turn: Array  # 0 for the sum of all objectives, j + 1 for objective j.
     weights: Array
     box: Box  # Its sides alone. The task's box says which variables are periodic.
-    inner: Inner  # The search on the weighted sum.
+    inner: Embedded  # The search on the weighted sum.
     best: Point  # The same best point with all its objectives, as a batch of one.
     before: Array  # Its sum when this round began.
     improved: Array  # The count at the last improvement.
+
+    def task(self, whole: Task) -> Task:
+        """Return its own task, given that of the front."""
+        return dataclasses.replace(whole, box=whole.box.with_sides(*self.box), weights=None)
+
+    def ticked(
+        self, due: Array, task: Task, preset: Preset, points: Point, offer: Offer
+    ) -> tuple["Anchor", Entry]:
+        """If it is `due`, take a tick with the first of these points. Also return its entry."""
+        points = rows(points, slice(preset.streams))
+        inner, entry = self.inner.ticked(
+            due, self.task(task), preset, weighted(points, self.weights), offer
+        )
+        is_best = due & jnp.all(points.x == inner.progress.best.x[None], axis=1)
+        is_best &= jnp.isfinite(points.fun).all(axis=1)
+        best = choose(is_best.any(), rows(points, jnp.argmax(is_best)[None]), self.best)
+        return self._replace(inner=inner, best=best), entry
 
 
 def gauge(points: Point, box: Box) -> tuple[Array, Array]:
@@ -89,25 +106,29 @@ def cross_section(starts: Point, box: Box, varies: Array) -> tuple[Point, Box, A
 def start(
     seed: Array,
     task: Task,
+    preset: Preset,
+    progress: Progress,
     first: Point,
-    scale: Array,
+    weights: Array,
     turn: Array,
     budget: Array,
-    progress: Progress,
-    method: Adaptive,
-) -> Anchor:
-    """Begin search number `turn` at `first`, a batch of one point."""
+) -> tuple[Anchor, Offer, Entry]:
+    """Return a search that begins at `first`, a batch of one point, with its offers and its log."""
+    patience = jnp.maximum(progress.patience.evals // progress.price, 1)
+    single, sums = dataclasses.replace(task, weights=None), weighted(first, weights)
+    inner, offers, log = embedded.begin(seed, single, preset, sums, progress, patience)
+    inner, own = inner.with_budget(budget), inner.progress
+    return (
+        Anchor(turn, weights, Box(*task.box), inner, first, own.best.merit, own.spent),
+        offers,
+        log,
+    )
+
+
+def favouring(turn: Array, scale: Array) -> Array:
+    """Return the weights of the search with this number, for objectives of these sizes."""
     favoured = (turn == 0) | (turn - 1 == jnp.arange(len(scale), dtype=jnp.int32))
-    weights = jnp.where(favoured, 1, SIDE_WEIGHT) / scale
-    sums, patience = (
-        weighted(first, weights),
-        jnp.maximum(progress.patience.evals // progress.price, 1),
-    )
-    own = own_progress(sums, budget, patience, progress)
-    search = single.start(seed, dataclasses.replace(task, weights=None), method, sums, own)
-    return Anchor(
-        turn, weights, Box(*task.box), Inner(search, own), first, own.best.merit, own.spent
-    )
+    return jnp.where(favoured, 1, SIDE_WEIGHT) / scale
 
 
 def weighted(points: Point, weights: Array) -> Point:
@@ -117,19 +138,9 @@ def weighted(points: Point, weights: Array) -> Point:
     return Point(points.x, fun, contract("kjn,j->kn", points.grad, weights), limits)
 
 
-def follow_best(anchor: Anchor, points: Point) -> Anchor:
-    """Return it with its best point in full, if that is one of these, which it has been told of."""
-    is_best = jnp.all(points.x == anchor.inner.progress.best.x[None], axis=1)
-    is_best &= jnp.isfinite(points.fun).all(axis=1)
-    best = choose(is_best.any(), rows(points, jnp.argmax(is_best)[None]), anchor.best)
-    return anchor._replace(best=best)
-
-
-def reviewed(
-    anchor: Anchor, scale: Array, task: Task, progress: Progress, method: Adaptive
-) -> Anchor:
-    """Return the same search after a round, or the next if this one has done what it can."""
-    m, (search, own) = len(scale), anchor.inner
+def reviewed(anchor: Anchor, task: Task, progress: Progress) -> tuple[Anchor, Array]:
+    """Return it after a round, and whether it has done what it can."""
+    inner, own = anchor.inner, anchor.inner.progress
     gain = 1e-6 * (1 + jnp.abs(own.best.merit))
     gained = comparable(own.best.merit) < comparable(anchor.before) - gain
     improved = jnp.where(gained, own.spent, anchor.improved)
@@ -138,14 +149,16 @@ def reviewed(
         return (own.spent > share) & (improved < since * own.spent)
 
     first = jnp.clip(PER_VARIABLE * min(task.size, 2**20), *map(progress.share, FIRST))
-    stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(progress.share(SIDE) // m, 1 / 3))
-    simple = (search.failures > SINGLE_BASIN) & (search.minima.filled == 1)
-    stale, simple = stale & own.best.feasible, simple & own.best.feasible
+    side = progress.share(SIDE) // task.num_objectives
+    stale = jnp.where(anchor.turn == 0, idle(first, 2 / 3), idle(side, 1 / 3))
+    simple = (inner.failures > SINGLE_BASIN) & (inner.memory.minima.filled == 1)
+    is_over = inner.is_over | ((stale | simple) & own.best.feasible)
+    return anchor._replace(before=own.best.merit, improved=improved), is_over
 
-    budget = (progress.share(USUAL) - progress.spent) // jnp.maximum(m - anchor.turn, 1)
-    budget = jnp.minimum(budget, 2 * own.spent)
-    turn = jnp.where(budget < SHORTEST, m + 1, anchor.turn + 1)
-    seed = random_bits.fold(search.memory.seed, 10)
-    following = start(seed, task, anchor.best, scale, turn, budget, progress, method)
-    same = anchor._replace(before=own.best.merit, improved=improved)
-    return choose(search.is_over | stale | simple, following, same)
+
+def next_budget(anchor: Anchor, task: Task, progress: Progress) -> Array:
+    """Return the points for the search that follows this one, or 0 if there is to be none."""
+    left = task.num_objectives - anchor.turn
+    budget = (progress.share(USUAL) - progress.spent) // jnp.maximum(left, 1)
+    budget = jnp.minimum(budget, 2 * anchor.inner.progress.spent)
+    return jnp.where((budget >= SHORTEST) & (left > 0), budget, 0)

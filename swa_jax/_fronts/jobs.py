@@ -19,9 +19,9 @@ from swa_jax._descent.minimax import Minimax
 from swa_jax._fronts import pareto
 from swa_jax._linalg.arrays import choose, count, divide, peak, rows
 
-# What a queue is for. The last two are final: all their jobs are meant to be reached, so they
-# share the budget.
-FILL, ENDS, ROWS = range(3)
+# What a queue is for. ENDS and ROWS are final: all their jobs are meant to be reached, so they
+# share the budget. After those the work is OVER.
+FILL, ENDS, ROWS, OVER = range(4)
 
 
 class Job(NamedTuple):
@@ -38,6 +38,7 @@ class Job(NamedTuple):
     haste: Array  # plus this share of the depth by which the point is dominated.
     pinned: Array  # For up to so many ticks, the variables that place it on the front stay put.
     ticks: Array  # It ends after so many evaluations in any case.
+    move: Array  # The number of the move that has proposed it.
     inset: Array  # If it ends on a bound that does not hold it, it lands again so far inside.
 
 
@@ -84,6 +85,7 @@ def queue(x: Array, weights: Array, reference: Array, **settings: Array | float)
         "haste": 0,
         "pinned": 0,
         "inset": 0,
+        "move": -1,
         "ticks": jnp.inf,
     } | settings
     shape = len(x), weights.shape[-1]
@@ -91,18 +93,18 @@ def queue(x: Array, weights: Array, reference: Array, **settings: Array | float)
     return Job(x, jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape), **each)
 
 
-def idle(x: Array, m: int, lanes: int, capacity: int, task: Task | None = None) -> Work:
+def idle(x: Array, m: int, lanes: int, capacity: int, task: Task) -> Work:
     """Return lanes with no curvature, and room for so many jobs. x is any evaluated point."""
     ones, zero, slots = jnp.ones(m, x.dtype), jnp.zeros((), jnp.int32), lanes + capacity
     held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (lanes, capacity))
 
     def begin(x: Array) -> Descent:
-        return minimax.begin(x, m) if task is None or task.is_plain else constrained.begin(x, task)
+        return minimax.begin(x, m) if task.is_plain else constrained.begin(x, task)
 
     descent = jax.vmap(lambda x: descents.halt(begin(x), zero == 0))(held.x)
     blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), (m,), ()))
     outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool))
-    if task is not None and task.kinds.total:
+    if task.kinds.total:
         multipliers = jnp.zeros((slots, *task.values), x.dtype)
         outcomes = outcomes._replace(limits=Limits(multipliers[:, 0], multipliers))
     return Work(Lane(descent, held, descent.age), waiting, outcomes, zero, zero, zero, zero)
@@ -124,26 +126,37 @@ def assign(work: Work, purpose: int, jobs: Job, progress: Progress, budget: Arra
 
 def going(work: Work, progress: Progress) -> Array:
     left = jnp.any(~work.lanes.descent.settled) | (work.begun < work.length)
-    return left & (progress.spent + len(work.lanes.slot) <= work.end)
+    return left & (work.purpose != OVER) & (progress.spent + len(work.lanes.slot) <= work.end)
 
 
 def ask(work: Work, progress: Progress) -> tuple[Work, Batch]:
-    """Give each free lane the next job, and return the trials."""
-    lanes, free = work.lanes, work.lanes.descent.settled
+    """Give each free lane the next job, and return the trials, unless the work must stop."""
+    lanes, free, goes_on = work.lanes, work.lanes.descent.settled, going(work, progress)
     index = work.begun + jnp.cumsum(free, dtype=jnp.int32) - 1
-    takes, job = free & (index < work.length), rows(work.queue, index)
+    takes, job = goes_on & free & (index < work.length), rows(work.queue, index)
     left, spare = jnp.maximum(work.length - work.begun, len(free)), work.end - progress.spent
     fair = jnp.clip(2 * spare // left, 1, (spare - left) // len(free) + 1)
     job = job._replace(ticks=jnp.where(work.purpose == FILL, job.ticks, fair.astype(job.x.dtype)))
 
     descent = descents.land(lanes.descent, takes, job.x, radius=job.radius)
     lanes = Lane(descent, *choose(takes, (job, len(free) + index), lanes[1:]))
-    batch = Batch(choose(descent.settled, descent.x, descent.trial), ~descent.settled)
+    wanted = goes_on & ~descent.settled
+    batch = Batch(choose(wanted, descent.trial, descent.x), wanted)
     return work._replace(lanes=lanes, begun=work.begun + count(takes)), batch
 
 
-def tell(work: Work, points: Point, task: Task, tolerances: Any, survey: Survey | None) -> Work:
-    lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, tolerances, survey))(
+def window(box: Box, progress: Progress) -> Box:
+    """Return the part of a very wide box that holds the front."""
+    return box.around(jnp.abs(progress.best.x).max(axis=0))
+
+
+def tell(work: Work, points: Point, task: Task, progress: Progress, survey: Survey | None) -> Work:
+    """Advance each lane by its trial. Their points are the first of these."""
+    task, points = (
+        task.within(window(task.box, progress)),
+        rows(points, slice(len(work.lanes.slot))),
+    )
+    lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, progress.tolerances, survey))(
         work.lanes, points
     )
     slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)

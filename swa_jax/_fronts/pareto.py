@@ -32,12 +32,11 @@ def numbers(num_rows: int, n: int) -> int:
     return size * (3 * n + size)
 
 
-def start(x: Array, fun: Array, num_rows: int, violation: Array | None = None) -> Kept:
-    """Return an archive of the best of these points, for `num_rows` weight vectors."""
-    size = _slots(num_rows, x.shape[1])
-    no_x, no_fun = (jnp.zeros((size, a.shape[1]), a.dtype) for a in (x, fun))
-    empty = Kept(no_x, no_fun, jnp.zeros(size, bool), None if violation is None else no_x[:, 0])
-    return offer(empty, x, fun, violation=violation)
+def empty(x: Array, m: int, num_rows: int, constrained: bool = False) -> Kept:
+    """Return an archive for `num_rows` weight vectors, m objectives and points like x."""
+    size = _slots(num_rows, len(x))
+    no_x, no_fun = (jnp.zeros((size, width), x.dtype) for width in (len(x), m))
+    return Kept(no_x, no_fun, jnp.zeros(size, bool), no_x[:, 0] if constrained else None)
 
 
 def no_worse(a: Array, b: Array) -> Array:

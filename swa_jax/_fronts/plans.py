@@ -1,5 +1,7 @@
 """The jobs of one round on the front: blends that fill it, and jobs that explore beyond it."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +25,24 @@ REDRAWS, ENDS, VISITS = 0.85, 0.92, 0.95
 NEAREST = 0.05  # An approach to an end leaves at least this share of the way.
 
 
+TRIED = 192  # A gap where a blend failed is left alone for this many blends.
+BLEND = 0
+
+
+class Planner(NamedTuple):
+    tried: Array  # The places that the latest blends aimed at, newest first.
+
+    @staticmethod
+    def init(like: Array) -> "Planner":
+        return Planner(jnp.full((TRIED, len(like)), jnp.nan, like.dtype))
+
+    def after(self, work: jobs.Work) -> "Planner":
+        size = 8 * len(work.lanes.slot)
+        aimed = (work.queue.move[:size] == BLEND) & (jnp.arange(size, dtype=jnp.int32) < work.begun)
+        newest = jnp.argsort(~jnp.concatenate([aimed, jnp.ones(TRIED, bool)]))[:TRIED]
+        return Planner(jnp.concatenate([work.queue.reference[:size], self.tried])[newest])
+
+
 def plan(
     seed: Array,
     kept: Kept,
@@ -32,7 +52,7 @@ def plan(
     placing: Array,
     box: Box,
     count: int,
-) -> tuple[Job, Array]:
+) -> Job:
     """Return a queue of `count` jobs, and which of them are blends.
 
     `best` has the best point seen for each objective, which the archive may have refused.
@@ -53,6 +73,7 @@ def plan(
         radius=apart / 2,
         tolerance=TOLERANCE + 1e-3 * room,
         haste=1e-2,
+        move=BLEND,
         pinned=PINNED,
         ticks=TICKS,
     )
@@ -61,7 +82,7 @@ def plan(
     turn = jnp.maximum(jnp.cumsum(wanted) - 1, 0)
     is_blend = wanted & (room[turn] > 0)
     exploring = _exploring(random_bits.fold(seed, 0), kept, best, first, scale, low, placing, box)
-    return choose(is_blend, rows(blends, turn), exploring), is_blend
+    return choose(is_blend, rows(blends, turn), exploring)
 
 
 def _exploring(

@@ -1,21 +1,23 @@
 """The last evaluations of a run on several objectives: settle the ideal point, then each row."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from swa_jax._core.archive import Kept
 from swa_jax._core.constraints import Limits
-from swa_jax._core.points import Box, Point
+from swa_jax._core.points import Box
 from swa_jax._core.progress import Progress
-from swa_jax._core.task import DONE, TICK, Batch, Phase, Task, Then
+from swa_jax._core.task import Task
 from swa_jax._fronts import jobs, pareto
-from swa_jax._fronts.jobs import ENDS, FILL, ROWS, Survey
+from swa_jax._fronts.jobs import ENDS, OVER, ROWS, Work
 from swa_jax._fronts.tchebycheff import Subproblems
 from swa_jax._linalg.arrays import choose, divide, rounding
+from swa_jax._search.findings import Findings, Found
+from swa_jax._xla.control import when
 
 # A row begins this share of the range away from any bound. On the edge of a front it could sit
 # on a saddle, where no slope leads inward.
@@ -31,6 +33,52 @@ class Rows(NamedTuple):
     stationarity: Array
     limits: Limits | None = None
 
+    def found(self, kept: Kept) -> Found:
+        """Return them as a method's answer, with this archive."""
+        return Found(self.x, self.fun, self.weights, self.stationarity, kept, self.limits)
+
+
+class Front(NamedTuple):
+    """What every method keeps for several objectives."""
+
+    kept: Kept
+    scale: Array  # The extent of the front in each objective.
+    rows: Rows
+    work: Work
+
+    @staticmethod
+    def empty(task: Task, x: Array, lanes: int, capacity: int = 0) -> "Front":
+        """Return one with lanes at the start x, and room for a queue of at least so many jobs."""
+        assert task.weights is not None
+        (count, m), constraints = task.weights.shape, task.kinds.total
+        rows = unpolished(
+            jnp.tile(x, (count, 1)), jnp.full((count, m), jnp.nan, x.dtype), task.weights
+        )
+        if constraints:
+            unknown = jnp.full((count, constraints), jnp.nan, x.dtype)
+            rows = rows._replace(limits=Limits(unknown[:, 0], unknown))
+        kept = pareto.empty(x, m, count, constrained=constraints > 0)
+        work = jobs.idle(x, m, lanes, max(capacity, count, m), task)
+        return Front(kept, jnp.ones(m, x.dtype), rows, work)
+
+    @property
+    def level(self) -> Array:
+        """A mask of the objectives that do not vary along it."""
+        return pareto.level(self.kept, self.scale)
+
+    @property
+    def is_polished(self) -> Array:
+        return self.work.purpose == OVER
+
+    def findings(self) -> Findings:
+        return Findings(archive=self.kept, rows=self.rows, scale=self.scale)
+
+    def with_findings(self, found: Findings, done: Array) -> "Front":
+        """Return it with those of an earlier run, which has polished its rows if it is `done`."""
+        assert found.archive is not None and found.scale is not None
+        work = self.work._replace(purpose=jnp.where(done, OVER, self.work.purpose))
+        return Front(found.archive, found.scale, found.rows, work)
+
 
 def unpolished(x: Array, fun: Array, weights: Array) -> Rows:
     return Rows(x, fun, weights, jnp.full_like(fun[:, 0], jnp.nan))
@@ -39,11 +87,6 @@ def unpolished(x: Array, fun: Array, weights: Array) -> Rows:
 def reserve(progress: Progress, count: int, movable: bool) -> Array:
     """Return the points held back to polish `count` rows. Fixed weights need more."""
     return jnp.minimum(progress.budget // (10 if movable else 3), 200 + 30 * count)
-
-
-def window(box: Box, progress: Progress) -> Box:
-    """Return the part of a very wide box that holds the front."""
-    return box.around(jnp.abs(progress.best.x).max(axis=0))
 
 
 def weights_through(fun: Array, ideal: Array, scales: Array, level: Array) -> Array:
@@ -60,86 +103,63 @@ def weights_through(fun: Array, ideal: Array, scales: Array, level: Array) -> Ar
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-class Polish(NamedTuple):
-    """The phases of the polish, for a search with the fields `work`, `rows`, `kept` and `scale`.
+def begin_polish(front: Front, rows: Rows, progress: Progress) -> Front:
+    """Return the front with these rows, and with a job for each objective's own minimum."""
+    ends = jobs.queue(progress.best.x, jnp.diag(1 / front.scale), progress.best.fun)
+    work = jobs.assign(front.work, ENDS, ends, progress, progress.remaining // 5)
+    return front._replace(work=work, rows=rows)
 
-    "work" also serves any queue that fills the front, and then leads to `filled`.
+
+def reviewed(front: Front, task: Task, progress: Progress, movable: bool) -> Front:
+    """Go on from the ends to the rows, and accept those, as each queue comes to its end.
+
+    A `movable` row only drops onto the front, and its weights follow it.
     """
+    for purpose, onward in ((ENDS, _with_jobs_for_rows), (ROWS, _with_polished_rows)):
+        has_ended = (front.work.purpose == purpose) & ~jobs.going(front.work, progress)
+        front = when(has_ended, functools.partial(onward, task, progress, movable), front)
+    return front
 
-    task: Task
-    lanes: int
-    choose_rows: Callable[[Any, Progress], Rows]
-    movable: bool = False  # If so, a row only drops onto the front, and its weights follow it.
-    survey: Callable[[Any], Survey | None] = lambda search: None
-    filled: str | None = None
 
-    def phases(self, stage: int) -> dict[str, Phase]:
-        def purpose(kind: int) -> Callable[[Any, Progress], Array]:
-            return lambda search, _: search.work.purpose == kind
+def _with_jobs_for_rows(task: Task, progress: Progress, movable: bool, front: Front) -> Front:
+    rows, box = front.rows, jobs.window(task.box, progress)
+    if movable:
+        queue = jobs.queue(rows.x, 1 / front.scale, rows.fun, near=jnp.inf)
+        queue = queue._replace(weights=pareto.without(front.level, queue.weights))
+    else:
+        inner = Box(box.lower + INSET * box.width, box.upper - INSET * box.width)
+        x = choose(box.blocks(rows.x, 0 * rows.x), inner.clip(rows.x), rows.x)
+        weights = rows.weights / _gauge(rows, front.scale)[:, None]
+        queue = jobs.queue(x, weights, progress.best.fun, inset=5 * INSET)
+    return front._replace(work=jobs.assign(front.work, ROWS, queue, progress, progress.remaining))
 
-        going: Then = {"work": lambda search, progress: jobs.going(search.work, progress)}
-        filling: Then = {self.filled: purpose(FILL)} if self.filled else {}
-        onward = {**going, **filling, "queue rows": purpose(ENDS), "accept rows": None}
-        phases = {
-            "queue ends": Phase(self.queue_ends, {**going, "queue rows": None}),
-            "work": Phase(self.tell, onward, self.ask, self.lanes, shares=TICK, loop=TICK),
-            "queue rows": Phase(self.queue_rows, {**going, "accept rows": None}, loop=TICK),
-            "accept rows": Phase(self.accept_rows, {DONE: None}),
-        }
-        return {name: phase._replace(stage=stage) for name, phase in phases.items()}
 
-    def ask(self, search: Any, progress: Progress) -> tuple[Any, Batch]:
-        work, batch = jobs.ask(search.work, progress)
-        return search._replace(work=work), batch
+def _with_polished_rows(task: Task, progress: Progress, movable: bool, front: Front) -> Front:
+    rows, ideal, lanes = front.rows, progress.best.fun, len(front.work.lanes.slot)
+    found = jax.tree.map(lambda each: each[lanes:][: len(rows.x)], front.work.outcomes)
+    better, weights = jnp.isfinite(found.fun).all(axis=1), rows.weights
+    if movable:
+        places = choose(better, found.fun, rows.fun)
+        scales = jnp.minimum(front.scale[None], pareto.sensitivity(places, found.slopes))
+        weights = weights_through(places, ideal, scales, front.level)
+        weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
+    limits = found.limits and _for_weights(found.limits, weights)
+    if not movable:
+        goals = Subproblems(rows.weights, ideal)
+        slack = jnp.max(rows.weights * rounding(rows.fun, task.eps), axis=1)
+        if limits is not None and rows.limits is not None:
+            # The row may owe its value to the tolerance.
+            slack += 2 * jnp.abs(limits.multipliers).sum(axis=1) * rows.limits.violation
+        better &= goals.value(found.fun) <= goals.value(rows.fun) + slack
+    polished = Rows(found.x, found.fun, weights, found.stationarity, limits)
+    rows = choose(better, polished, rows._replace(weights=weights))
+    rows = rows._replace(stationarity=rows.stationarity * _gauge(rows, front.scale))
 
-    def tell(self, search: Any, progress: Progress, points: Point) -> tuple[Any, Progress]:
-        task = dataclasses.replace(self.task, box=window(self.task.box, progress))
-        work = jobs.tell(search.work, points, task, progress.tolerances, self.survey(search))
-        return search._replace(work=work), progress.enter(points)
-
-    def queue_ends(self, search: Any, progress: Progress) -> tuple[Any, Progress]:
-        ends = jobs.queue(progress.best.x, jnp.diag(1 / search.scale), progress.best.fun)
-        work = jobs.assign(search.work, ENDS, ends, progress, progress.remaining // 5)
-        return search._replace(work=work, rows=self.choose_rows(search, progress)), progress
-
-    def queue_rows(self, search: Any, progress: Progress) -> tuple[Any, Progress]:
-        rows, box = search.rows, window(self.task.box, progress)
-        if self.movable:
-            queue = jobs.queue(rows.x, 1 / search.scale, rows.fun, near=jnp.inf)
-            queue = queue._replace(weights=pareto.without(_level(search), queue.weights))
-        else:
-            inner = Box(box.lower + INSET * box.width, box.upper - INSET * box.width)
-            x = choose(box.blocks(rows.x, 0 * rows.x), inner.clip(rows.x), rows.x)
-            weights = rows.weights / _gauge(rows, search.scale)[:, None]
-            queue = jobs.queue(x, weights, progress.best.fun, inset=5 * INSET)
-        work = jobs.assign(search.work, ROWS, queue, progress, progress.remaining)
-        return search._replace(work=work), progress
-
-    def accept_rows(self, search: Any, progress: Progress) -> tuple[Any, Progress]:
-        rows, ideal = search.rows, progress.best.fun
-        found = jax.tree.map(lambda each: each[self.lanes :][: len(rows.x)], search.work.outcomes)
-        x, fun, slopes, residual, _, limits = found
-        better, weights = jnp.isfinite(fun).all(axis=1), rows.weights
-        if self.movable:
-            places = choose(better, fun, rows.fun)
-            scales = jnp.minimum(search.scale[None], pareto.sensitivity(places, slopes))
-            weights = weights_through(places, ideal, scales, _level(search))
-            weights = choose(jnp.isfinite(weights).all(axis=1), weights, rows.weights)
-        limits = limits and _for_weights(limits, weights)
-        if not self.movable:
-            goals = Subproblems(rows.weights, ideal)
-            slack = jnp.max(rows.weights * rounding(rows.fun, self.task.eps), axis=1)
-            if limits is not None:  # The row may owe its value to the tolerance.
-                slack += 2 * jnp.abs(limits.multipliers).sum(axis=1) * rows.limits.violation
-            better &= goals.value(fun) <= goals.value(rows.fun) + slack
-        rows = rows._replace(weights=weights)
-        rows = choose(better, Rows(x, fun, weights, residual, limits), rows)
-        rows = rows._replace(stationarity=rows.stationarity * _gauge(rows, search.scale))
-        fun, violation = rows.fun, rows.limits and rows.limits.violation
-        if violation is not None:
-            fun = choose(progress.best.feasible.all() & progress.tolerates(violation), fun, jnp.nan)
-        kept = pareto.offer(search.kept, rows.x, fun, violation=violation)
-        return search._replace(rows=rows, kept=kept), progress
+    fun, violation = rows.fun, rows.limits and rows.limits.violation
+    if violation is not None:
+        fun = choose(progress.best.feasible.all() & progress.tolerates(violation), fun, jnp.nan)
+    kept = pareto.offer(front.kept, rows.x, fun, violation=violation)
+    return front._replace(kept=kept, rows=rows, work=front.work._replace(purpose=jnp.int32(OVER)))
 
 
 def _for_weights(limits: Limits, weights: Array) -> Limits:
@@ -147,10 +167,6 @@ def _for_weights(limits: Limits, weights: Array) -> Limits:
     objectives, constraints = jnp.split(limits.multipliers, [weights.shape[1]], axis=1)
     shares = divide(objectives, weights).sum(axis=1, keepdims=True)
     return limits._replace(multipliers=jnp.where(shares > 0, constraints / shares, jnp.nan))
-
-
-def _level(search: Any) -> Array:
-    return pareto.level(search.kept, search.scale)
 
 
 def _gauge(rows: Rows, scale: Array) -> Array:

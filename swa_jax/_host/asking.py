@@ -10,12 +10,10 @@ import jax
 import numpy as np
 
 from swa_jax._checks import first_index, names_its_options
-from swa_jax._core.task import Batch, Method
-from swa_jax._driver import stepping
+from swa_jax._core.task import Batch
+from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.resuming import host_device, resume
 from swa_jax._driver.solve import call
-from swa_jax._driver.stepping import Stepper
-from swa_jax._driver.stepwise import PhasedRun
 from swa_jax._host import answers, central, noise_line
 from swa_jax._host.differences import Differences
 from swa_jax._host.questions import Asked, Questions
@@ -24,6 +22,7 @@ from swa_jax._problem.problem import Problem
 from swa_jax._run import state as states
 from swa_jax._run.options import Options, task_of
 from swa_jax._run.state import State
+from swa_jax._search.protocol import Method
 
 SAME_POINT = 1e-6  # A point may have been rounded by this share on its way, as to float32.
 
@@ -97,7 +96,7 @@ def tell(
 def begin(words: Any, objective: Objective, method: Method, options: Options) -> State:
     """Return the state of a run that is about to ask for its first points."""
     device = host_device("init", (words, options), objective, method)
-    stepper = stepping.begin(words, objective, method, options, device)
+    stepper = LoneRun.begin(words, objective, method, options, device)
     return _Run(stepper, objective, method, None).paused()
 
 
@@ -167,7 +166,7 @@ class _Run:
     """
 
     def __init__(
-        self, stepper: Stepper, objective: Objective, method: Method, known: Differences | None
+        self, stepper: LoneRun, objective: Objective, method: Method, known: Differences | None
     ) -> None:
         self._stepper, self._objective, self._method = stepper, objective, method
         self._state, self._known = stepper.state, known
@@ -184,7 +183,7 @@ class _Run:
                 f"This state was not made for gradients={objective.program.gradients} with these "
                 "bounds. Pass the problem that init was given."
             )
-        stepper = stepping.resume(plain, objective, method, device)
+        stepper = LoneRun.resume(plain, objective, method, device)
         return objective, _Run(stepper, objective, method, state._differences)
 
     def _set_aside(self) -> None:
@@ -209,9 +208,6 @@ class _Run:
     def _next(self, peek: bool) -> Asked:
         stepper, objective = self._stepper, self._objective
         while not stepper.done:
-            if isinstance(stepper, PhasedRun) and not stepper.evaluates:
-                stepper.tell()
-                continue
             if peek:
                 self._state = stepper.state
             known = self._known if stepper.gradients else None

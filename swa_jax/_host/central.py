@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from swa_jax._core.points import Point
+from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.report import as_multipliers
-from swa_jax._driver.stepping import Stepper
 from swa_jax._host.differences import Differences, sizes
 from swa_jax._host.noise_line import reals
 from swa_jax._host.questions import Asked, true_steps
@@ -73,7 +73,7 @@ class Check:
             )
         return np.maximum(step, 16 * self._rounding * np.abs(x))
 
-    def conclude(self, stepper: Stepper, values: np.ndarray) -> Differences:
+    def conclude(self, stepper: LoneRun, values: np.ndarray) -> Differences:
         """Give the run's best point its new slopes, and return which results can be trusted."""
         objective, state, table = self._objective, stepper.state, values.reshape(len(values), -1)
         known = self._known._replace(spent=self._known.spent + len(table), checked=np.True_)

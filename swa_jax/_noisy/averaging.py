@@ -16,6 +16,7 @@ from swa_jax._core.task import Batch, Task
 from swa_jax._linalg import random_bits
 from swa_jax._linalg.arrays import choose, divide, finite_or_zero, length
 from swa_jax._models import cma
+from swa_jax._noisy.blocks import sampled
 from swa_jax._noisy.hazards import Hazards
 
 FIRST_WIDTH, WIDEST = 0.05, 0.1  # Of the box. A wider cloud would blur the objective too much.
@@ -68,7 +69,7 @@ def start(x: Array, box: Box) -> Averaging:
 def ask(now: Averaging, seed: Array, samples: Array, box: Box) -> Batch:
     z = random_bits.bell(random_bits.bits(seed, (cma.SIZE, len(now.x))), now.x.dtype)
     x = box.from_unit(reflect(box.to_unit(now.x[None] + now.width[None] * z)))
-    return Batch(x, True, random_bits.bits(random_bits.fold(seed, 2), (cma.SIZE, 2)), samples)
+    return sampled(x, random_bits.bits(random_bits.fold(seed, 2), (cma.SIZE, 2)), samples)
 
 
 def tell(

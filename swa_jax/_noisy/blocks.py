@@ -11,6 +11,14 @@ from swa_jax._linalg import random_bits
 from swa_jax._linalg.arrays import choose, count, length, rounding, rows
 
 
+def sampled(x: Array, seeds: Array, samples: Array) -> Batch:
+    """Ask for so many samples at each of these points, from one seed or from one for each."""
+    size = len(x)
+    return Batch(
+        x, jnp.ones(size, bool), jnp.broadcast_to(seeds, (size, 2)), jnp.full(size, samples)
+    )
+
+
 class Blocks(NamedTuple):
     seeds: Array  # (size, 2)
     used: Array  # A mask of the first so many.
@@ -30,7 +38,9 @@ class Blocks(NamedTuple):
         size = len(self.used)
         wanted = jnp.broadcast_to(wanted, len(x))[:, None] & self.used[None]
         seeds = jnp.tile(self.seeds, (len(x), 1))
-        return Batch(jnp.repeat(x, size, axis=0), wanted.ravel(), seeds, self.samples)
+        return Batch(
+            jnp.repeat(x, size, axis=0), wanted.ravel(), seeds, jnp.full(len(seeds), self.samples)
+        )
 
     def mean(self, values: Array) -> Array:
         """Return the mean along the first axis. It is exact if the blocks are equal."""

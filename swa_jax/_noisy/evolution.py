@@ -12,6 +12,7 @@ from swa_jax._linalg import random_bits
 from swa_jax._linalg.arrays import choose
 from swa_jax._models import cma
 from swa_jax._models.cma import Gaussian
+from swa_jax._noisy.blocks import sampled
 from swa_jax._noisy.epochs import EVOLUTION, Epoch
 
 DISTINCT, WIDEN = 3.0, 1.05  # It widens while its values vary less than so many times their noise.
@@ -50,7 +51,7 @@ def generations_left(evolution: Evolution, epoch: Epoch, spent: Array) -> Array:
 
 def ask(evolution: Evolution, epoch: Epoch, box: Box) -> Batch:
     u = cma.sample(evolution.normal, cma.draws(evolution.normal, epoch.seed, cma.SIZE))
-    return Batch(box.from_unit(u), True, random_bits.fold(epoch.seed, 2), samples(evolution, epoch))
+    return sampled(box.from_unit(u), random_bits.fold(epoch.seed, 2), samples(evolution, epoch))
 
 
 def tell(evolution: Evolution, epoch: Epoch, spent: Array, points: Point, task: Task) -> Evolution:

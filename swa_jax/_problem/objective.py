@@ -284,19 +284,21 @@ class Objective:
         params = self.params[0], [*self.params[1], seed]
         return dataclasses.replace(self.but(noisy=False), params=params)
 
-    def evaluate(self, row: Batch, gradients: bool = True, differentiable: bool = False) -> Any:
-        """What a method is told of one row of a batch. Slopes that are not needed may be 0."""
+    def evaluate(self, row: Batch, gradients: bool = True, condensed: bool = True) -> Any:
+        """Return what a method is told of one row of a batch. Slopes that are not needed may be 0.
+
+        A fit's residuals that are not to be `condensed` here are left to the `condenser`.
+        """
         if self.signature.noisy:
-            fixed, x = stop_gradient((self, row.x))
-            assert row.seeds is not None
+            fixed, point = stop_gradient((self, row))
             return sampling.mean(
-                lambda seed: fixed.keyed(seed).evaluate(Batch(x), gradients),
+                lambda seed: fixed.keyed(seed).evaluate(point, gradients),
                 row.seeds,
-                row.samples,
+                jnp.where(row.wanted, row.samples, 0),
                 self.blank(),
             )
         if gradients:
-            return self.with_slope(row.x, differentiable)
+            return self.with_slope(row.x) if condensed else self.uncondensed(row.x)
         fun, (values, slopes) = self.value(row.x), self.blank()
         return values.at[: fun.size].set(fun) if self.signature.linear else fun, slopes
 

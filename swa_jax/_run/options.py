@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from swa_jax._adaptive import method as nesting
 from swa_jax._checks import check_flag, first_index, is_key, is_traced, whole_number
 from swa_jax._core.progress import NEVER
-from swa_jax._core.task import Method, Task, static
+from swa_jax._core.task import Task, static
+from swa_jax._fronts.method import ForFronts
 from swa_jax._fronts.weights import even_weights
 from swa_jax._machine import memory
+from swa_jax._noisy.method import ForNoise
 from swa_jax._problem.bounds import as_numbers
 from swa_jax._problem.external import External
 from swa_jax._problem.objective import Objective
@@ -22,6 +23,7 @@ from swa_jax._problem.starts import check_starts
 from swa_jax._problem.units import Units
 from swa_jax._run.result import Status
 from swa_jax._search.adaptive import Adaptive
+from swa_jax._search.protocol import Method
 from swa_jax._search.streams import Streams
 from swa_jax._xla.modes import own_modes
 
@@ -63,6 +65,10 @@ class Inputs(NamedTuple):
     objective: Objective
     method: Method
     options: Options
+
+    @property
+    def task(self) -> Task:
+        return task_of(self.objective, self.method, self.options.weights, self.options.spread)
 
 
 def typed_keys(key: Any) -> Array:
@@ -145,7 +151,9 @@ def check_options(
     )
 
 
-def task_of(objective: Objective, method: Method, weights: Any, spread: bool) -> Task:
+def task_of(
+    objective: Objective, method: Method, weights: Any = None, spread: bool = False
+) -> Task:
     signature, own_code = objective.signature, method.has_user_code
     return Task(
         objective.box,
@@ -167,7 +175,7 @@ def task_of(objective: Objective, method: Method, weights: Any, spread: bool) ->
 
 def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:
     """About the bytes that a run with so many weight vectors needs, the objective's apart."""
-    task = task_of(objective, method, None, False)
+    task = task_of(objective, method)
     numbers = method.footprint(task, objective.num_objectives, rows)
     numbers += 12 * (minima or 0) * (task.size + 3)
     return numbers * objective.signature.dtype.itemsize
@@ -212,9 +220,16 @@ def suited(method: Method, objective: Objective, hosted: bool | None = None) -> 
 
     A state keeps to whether its run was `hosted` when it began.
     """
-    one_search = objective.num_objectives == 1 and not objective.signature.noisy
     hosted = isinstance(objective.program, External) if hosted is None else hosted
-    return nesting.suited(method, one_search, hosted)
+    return serving(method, objective.num_objectives > 1, objective.signature.noisy, hosted)
+
+
+def serving(method: Method, several: bool, noisy: bool, hosted: bool) -> Method:
+    """Return the method that serves such a problem. `Adaptive` has one for each kind."""
+    if not isinstance(method, Adaptive):
+        return method
+    method = dataclasses.replace(method, _hosted=hosted)
+    return ForNoise(method) if noisy else ForFronts(method) if several else method
 
 
 def _check_suits(objective: Objective, method: Method, minima: Any, confirmations: Any) -> None:

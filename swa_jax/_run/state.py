@@ -1,7 +1,6 @@
-"""A run in progress, how it begins, and its phases as pure functions."""
+"""A run in progress: how it begins, and how a tick and a review change it."""
 
 import dataclasses
-import functools
 import re
 import zlib
 from collections.abc import Callable
@@ -15,30 +14,17 @@ from jax import Array
 from swa_jax._core import constraints
 from swa_jax._core.confirmations import Confirmations
 from swa_jax._core.points import Linear, Point
-from swa_jax._core.progress import Progress, best_of, unspent
-from swa_jax._core.task import (
-    DONE,
-    INIT,
-    STARTS,
-    Batch,
-    Findings,
-    Method,
-    Phase,
-    Phased,
-    Task,
-    static,
-)
+from swa_jax._core.progress import Progress, unspent
+from swa_jax._core.task import Batch, Task, static
 from swa_jax._linalg import random_bits
 from swa_jax._linalg.arrays import along, choose
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options, traced_fault
-from swa_jax._run.order import order
 from swa_jax._run.result import Status
 from swa_jax._search.adaptive import Adaptive
-from swa_jax._search.protocol import Engine
+from swa_jax._search.findings import Findings
+from swa_jax._search.protocol import Method, Search
 from swa_jax._search.streams import Streams
-
-FIRST_PHASES = DONE, STARTS, INIT  # A method's own phases are numbered after these.
 
 
 @jax.tree_util.register_dataclass
@@ -50,17 +36,12 @@ class State:
     """
 
     done: Array
-    _phase: (
-        Array  # The number of the next one, or for the engine that of the next tick in its round.
-    )
+    _tick: Array  # The number of the next one in its round.
     _halt: Array  # The status of invalid input or of a stop from outside, or else RUNNING.
     _seed: Array
-    _starts: Point
+    _starts: Point  # They have no values.
     _progress: Progress
-    _search: Any
-    # The search holds the findings of an earlier one, which `init` must keep. It is None in a run
-    # that is traced whole, which can have none.
-    _inherits: Array | None
+    _search: Search
     _weights: Array | None
     _spread: bool = static()
     _origin: str = static()
@@ -132,10 +113,8 @@ def begin(origin: str, words: Array, task: Task, method: Method, options: Option
         progress = progress._replace(confirmations=confirmations)
     fault = traced_fault(task, method, options, len(x))
     done = fault != Status.RUNNING.value
-    if isinstance(
-        method, Engine
-    ):  # A tick spends whatever budget it finds, even in an invalid run.
-        progress = progress._replace(max_evals=jnp.where(done, 0, progress.max_evals))
+    # A tick spends whatever budget it finds, even in an invalid run.
+    progress = progress._replace(max_evals=jnp.where(done, 0, progress.max_evals))
     state = unbegun(origin, random_bits.fold(seed, 1), task, method, starts, progress, fault, done)
     return dataclasses.replace(state, _damping=options.damping)
 
@@ -150,113 +129,79 @@ def unbegun(
     halt: Array,
     done: Array,
 ) -> State:
-    """Return a state whose search has taken no step, or is blank until `init` makes it."""
+    """Return a state whose search has taken no step."""
+    state = State(
+        done=done,
+        _tick=jnp.int32(0),
+        _halt=halt,
+        _seed=seed,
+        _starts=starts,
+        _progress=progress,
+        _search=method.init(seed, task, starts, progress),
+        _weights=task.weights,
+        _spread=task.spread,
+        _origin=origin,
+        _hosted=method.hosted,
+    )
+    return _within_budget(state)
 
-    def blank(leaf: Any) -> Array:
-        return jnp.full(leaf.shape, jnp.nan if leaf.dtype == starts.x.dtype else 0, leaf.dtype)
 
-    if isinstance(method, Engine):
-        search, phase = method.init(seed, task, starts, progress), 0
-        search = search._replace(batch=search.batch._replace(wanted=search.batch.wanted & ~done))
-        done = ~search.batch.wanted.any()
-    else:
-        search = jax.tree.map(blank, jax.eval_shape(method.init, seed, task, starts, progress))
-        phase = jnp.where(progress.spent > 0, *map(FIRST_PHASES.index, (INIT, STARTS)))
-        phase = jnp.where(done, FIRST_PHASES.index(DONE), phase)
-    parts = seed, starts, progress, search, jnp.zeros((), bool), task.weights, task.spread, origin
-    return State(done, jnp.asarray(phase, jnp.int32), halt, *parts, _hosted=method.hosted)
+def _within_budget(state: State) -> State:
+    """Return it with no more points wanted than it can pay for. It is done if that leaves none."""
+    search = state._search
+    batch = search.batch.within(jnp.where(state.done, 0, state._progress.remaining))
+    return dataclasses.replace(
+        state, done=~batch.wanted.any(), _search=search._replace(batch=batch)
+    )
 
 
 def with_findings(state: State, task: Task, method: Method, found: Findings) -> State:
     """Give an `unbegun` state what an earlier search had found."""
-    progress, starts = state._progress, len(state._starts.x)
+    progress = state._progress
     search = method.with_findings(state._search, task, progress, found)
-    if isinstance(method, Engine):  # Until its starts are evaluated, it may as well begin again.
-        search = choose(state.done | (progress.spent >= starts), search, state._search)
-    return dataclasses.replace(state, _search=search, _inherits=progress.spent > starts)
+    # Until its starts are evaluated, it may as well begin again.
+    goes_on = state.done | (progress.spent >= len(state._starts.x))
+    search = choose(goes_on, search, state._search)
+    return _within_budget(dataclasses.replace(state, _search=search))
 
 
-class Course:
-    """A method's schedule, with the phases that every run has, as functions of a `State`."""
+def ticked(
+    state: State, task: Task, method: Method, offer: Any, values: Array, slopes: Array
+) -> tuple[State, Any]:
+    """Return the state after a tick with the objective at its batch, and the entry for its log."""
+    search, wanted = state._search, state._search.batch.wanted
+    progress, points = evaluated(task, state._progress, search.batch, values, slopes)
+    progress, core, batch, entry = method.tick(task, progress, search.core, points, wanted, offer)
+    search = search._replace(batch=batch._replace(wanted=batch.wanted & wanted.any()), core=core)
+    return dataclasses.replace(state, _progress=progress.marked(), _search=search), entry
 
-    def __init__(
-        self, method: Method, task: Task, starts: int, value: Callable[..., Array] | None = None
-    ) -> None:
-        assert isinstance(method, Phased)
-        self._method, self._task = method, task
-        schedule = method.schedule(task, value)
-        self.phases = dict(schedule.phases)
-        self.names = *FIRST_PHASES, *schedule.phases
-        self.phases[STARTS] = Phase(self._keep_starts, {INIT: None}, size=starts, shares=STARTS)
-        self.phases[INIT] = Phase(self._init, schedule.first)
-        self.order = order(self.phases)
 
-    def is_at(self, state: State, *names: str) -> Array:
-        return functools.reduce(
-            jnp.logical_or, (state._phase == self.names.index(n) for n in names)
+def reviewed(state: State, task: Task, method: Method) -> State:
+    progress, search = method.review(task, state._progress, state._search)
+    if progress.best is not state._progress.best:
+        progress = progress.marked()
+    if search.batch is not state._search.batch:
+        search = search._replace(
+            batch=search.batch._replace(wanted=search.batch.wanted & ~state.done)
         )
+    done = ~search.batch.wanted.any()
+    return dataclasses.replace(state, done=done, _progress=progress, _search=search)
 
-    def ask(self, name: str, state: State) -> tuple[State, Batch]:
-        if (ask := self.phases[name].ask) is None:
-            batch = Batch(state._starts.x, True, state._seed if self._task.noisy else None, 1)
-        else:
-            search, batch = ask(state._search, state._progress)
-            state = dataclasses.replace(state, _search=_typed_like(state._search, search))
-        chex.assert_shape(batch.x, (self.phases[name].size, self._task.size))
-        x, wanted = self._task.rounded(batch.x), jnp.broadcast_to(batch.wanted, len(batch.x))
-        if batch.seeds is None:
-            return state, Batch(x, wanted)
-        samples = jnp.where(wanted, batch.samples, 0).astype(jnp.int32)
-        return state, Batch(x, wanted, jnp.broadcast_to(batch.seeds, (len(x), 2)), samples)
 
-    def tell(self, name: str, state: State, *answers: Any) -> State:
-        """A phase that evaluates is told its batch, the values, and the gradients if it has any."""
-        phase, progress, points = self.phases[name], state._progress, ()
-        if answers:
-            batch, fun, grad = answers
-            progress, *points = evaluated(
-                self._task, progress, batch, fun, grad if phase.gradients else None
-            )
-        if name in FIRST_PHASES:
-            new, progress = phase.tell(state, progress, *points)
-        else:
-            search, progress = phase.tell(state._search, progress, *points)
-            new = dataclasses.replace(state, _search=search)
-        if answers or progress.best is not state._progress.best:
-            progress = progress.marked()
-
-        *conditional, (last, _) = phase.then.items()
-        following = jnp.int32(self.names.index(last))
-        for other, holds in reversed(conditional):
-            assert holds is not None
-            following = jnp.where(holds(new._search, progress), self.names.index(other), following)
-        done = following == self.names.index(DONE) if DONE in phase.then else state.done
-        new = dataclasses.replace(new, done=done, _phase=following, _progress=progress)
-        return _typed_like(state, new)
-
-    def _keep_starts(
-        self, state: State, progress: Progress, points: Point
-    ) -> tuple[State, Progress]:
-        # An older release may have asked for points too.
-        best = choose(state._progress.spent > 0, progress.enter(points).best, best_of(points))
-        progress = progress._replace(best=best)
-        return dataclasses.replace(state, _starts=points), progress
-
-    def _init(self, state: State, progress: Progress) -> tuple[State, Progress]:
-        method, task = self._method, self._task
-        search = method.init(state._seed, task, state._starts, progress)
-        if state._inherits is not None:
-            heir = method.with_findings(search, task, progress, method.findings(state._search))
-            search = choose(state._inherits, heir, search)
-        return dataclasses.replace(state, _search=search), progress
+def with_own_part(
+    state: State, task: Task, method: Method, value: Callable[[Array], Array] | None
+) -> State:
+    """Return the state after the part of a review that holds the user's code."""
+    progress, search = method.own_part(task, state._progress, state._search, value)
+    return dataclasses.replace(state, _progress=progress, _search=search)
 
 
 def evaluated(
-    task: Task, progress: Progress, batch: Batch, values: Array, slopes: Array | None
+    task: Task, progress: Progress, batch: Batch, values: Array, slopes: Array
 ) -> tuple[Progress, Point]:
     """Return the progress with a batch counted, and its points, which may have no slopes."""
-    values = choose(jnp.asarray(batch.wanted), values, jnp.nan)
-    grad, sloped = _marked(task, batch.x, values, slopes), slopes is not None
+    values = choose(batch.wanted, values, jnp.nan)
+    grad, sloped = _marked(task, batch.x, values, slopes), True
     if batch.sloped is not None:
         grad, sloped = jnp.where(batch.sloped, grad, jnp.nan), batch.sloped
     chex.assert_shape(values, (len(batch.x), *task.values))
@@ -280,12 +225,8 @@ def with_points(
         progress = _widened(task, progress, x, fun, grad)
         points = as_points(task, progress.tolerances, x, fun, grad)
         progress = progress.enter(points)
-        search = method.with_points(search, progress, points)
-    if isinstance(method, Engine):  # They may have used up the budget for its next batch.
-        wanted = search.batch.wanted & (progress.remaining > 0)
-        search = search._replace(batch=search.batch._replace(wanted=wanted))
-        state = dataclasses.replace(state, done=~wanted.any())
-    return dataclasses.replace(state, _progress=progress.marked(), _search=search)
+        search = method.with_points(search, points)
+    return _within_budget(dataclasses.replace(state, _progress=progress.marked(), _search=search))
 
 
 def _marked(task: Task, x: Array, fun: Array, grad: Array | None) -> Array:
@@ -337,13 +278,3 @@ def as_linear(values: Any, grad: Any) -> Linear:
     n = grad.shape[-1]
     sandwich = grad[..., n:-1, :] if values.shape[-1] > n + 1 else None
     return Linear(values[..., :n], grad[..., :n, :], values[..., -1], sandwich)
-
-
-def _typed_like(old: Any, new: Any) -> Any:
-    """A Python number that a phase has put in would otherwise change the type of a loop's state."""
-
-    def leaf(old: Any, new: Any) -> Any:
-        weak = new is not old and jax.typeof(new).weak_type
-        return jnp.asarray(new, old.dtype) if weak else new
-
-    return jax.tree.map(leaf, old, new)

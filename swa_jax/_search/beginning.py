@@ -59,11 +59,12 @@ def begin(task: Task, preset: Preset, seed: Array, starts: Array, progress: Prog
     proposal = memory.moves[preset.first].propose(situation)
     assert proposal is not None
     first = offers.first(preset, proposal, situation)
+    entry = empty_entry(task, preset, progress, descent.x)
     return Search(
         batch=Batch(descent.x, wanted, sloped=jnp.ones((), bool) if preset.hosted else None),
         core=core,
         offers=jax.tree.map(lambda a: a.reshape(ticks, streams, *a.shape[1:]), first),
-        log=_empty_log(task, preset, progress, descent.x),
+        log=jax.tree.map(lambda a: jax.lax.broadcast(a, (ticks,)), entry),
         memory=memory,
     )
 
@@ -96,11 +97,10 @@ def _queue_of(starts: Array, screens: bool, room: int) -> Queue:
     return Queue.of(Waiting(x, jnp.full(len(x), START, MOVE), descends), room)
 
 
-def _empty_log(task: Task, preset: Preset, progress: Progress, x: Array) -> Entry:
-    """Return a log for streams at the rows of x."""
-    points = jnp.zeros((preset.ticks(task.size), *x.shape), x.dtype)
-    no, zeros = jnp.zeros(points.shape[:2], bool), jnp.zeros(points.shape[:2], x.dtype)
-    log = Entry(
+def empty_entry(task: Task, preset: Preset, progress: Progress, x: Array) -> Entry:
+    """Return the entry of a tick that has evaluated nothing, for streams at the rows of x."""
+    points, no, zeros = jnp.zeros_like(x), jnp.zeros(len(x), bool), jnp.zeros(len(x), x.dtype)
+    entry = Entry(
         move=no.astype(MOVE),
         evaluated=no,
         x=points,
@@ -113,9 +113,9 @@ def _empty_log(task: Task, preset: Preset, progress: Progress, x: Array) -> Entr
         minimum=zeros,
     )
     if not preset.long:
-        return log
+        return entry
     limits = progress.best.constraints
-    return log._replace(
+    return entry._replace(
         stepped=no,
         awaited=no,
         flat=no,

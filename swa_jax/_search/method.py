@@ -7,23 +7,28 @@ from jax import Array
 from swa_jax._core.archive import SIZE
 from swa_jax._core.points import Point
 from swa_jax._core.progress import Progress
-from swa_jax._core.task import Findings, Found, Task
+from swa_jax._core.task import Task
 from swa_jax._linalg.arrays import comparable
 from swa_jax._search import beginning, collecting
+from swa_jax._search.findings import Findings, Found
 from swa_jax._search.preset import Preset
-from swa_jax._search.protocol import Engine, Search, Ticked
+from swa_jax._search.protocol import Method, Search, Ticked
 from swa_jax._search.review import review
 from swa_jax._search.state import Core, Offer, window
 from swa_jax._search.tick import tick
 
 
-class WithPreset(Engine):
+class WithPreset(Method):
+    has_idle_rows = False
+
     @property
     @abc.abstractmethod
     def preset(self) -> Preset: ...
 
-    @property
-    def step_ticks(self) -> int:
+    def round_ticks(self, task: Task) -> int:
+        return self.preset.ticks(task.size)
+
+    def step_ticks(self, task: Task) -> int:
         return self.preset.step_ticks
 
     @property
@@ -45,7 +50,7 @@ class WithPreset(Engine):
 
     def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Search:
         search = beginning.begin(task, self.preset, seed, starts.x, progress)
-        return search._replace(offers=self.own_offers(task, progress, search))
+        return self.own_part(task, progress, search, None)[1]
 
     def tick(
         self, task: Task, progress: Progress, core: Core, points: Point, wanted: Array, offer: Offer
@@ -55,7 +60,7 @@ class WithPreset(Engine):
     def review(self, task: Task, progress: Progress, search: Search) -> tuple[Progress, Search]:
         return review(task, self.preset, progress, search)
 
-    def finish(self, search: Search, task: Task, progress: Progress, done: Array) -> Found:
+    def finish(self, search: Search, task: Task, progress: Progress) -> Found:
         best, table = progress.best, search.memory.minima
         if progress.wanted_minima is not None:
             return Found.with_archive(task, progress, collecting.archive(table, progress, task))

@@ -27,7 +27,6 @@ from swa_jax._search.moves.regression import Regression
 from swa_jax._search.moves.start import Start
 from swa_jax._search.preset import Preset
 from swa_jax._search.protocol import Search
-from swa_jax._search.state import Offer
 from swa_jax._search.tuning import Tuning
 
 # Each move's claim to evaluations before it has won anything. A short run cannot wait to learn, so
@@ -130,11 +129,13 @@ class Streams(WithPreset):
         drawn = own.samples(self.sample, seed, len(x), task)
         return choose(jnp.isnan(drawn).any(axis=1), x, drawn)
 
-    def own_offers(self, task: Task, progress: Progress, search: Search) -> Offer:
+    def own_part(
+        self, task: Task, progress: Progress, search: Search, value: Any
+    ) -> tuple[Progress, Search]:
         offers, best, seed = search.offers, progress.best.x, random_bits.fold(search.memory.seed, 6)
         for move, points in self._own_points(task, seed, offers.job.move.size, best).items():
             offers = own.replaced(offers, move, points, task, best)
-        return offers
+        return progress, search._replace(offers=offers)
 
     def _own_points(self, task: Task, seed: Array, count: int, best: Array) -> dict[int, Array]:
         """Return so many points from each of the user's functions, by the number of its move."""

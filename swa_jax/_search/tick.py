@@ -97,9 +97,7 @@ def tick(
     )
     core, batch = jobs.assign(task, preset, progress, core, offer, margin)
     if preset.hosted:
-        batch = batch._replace(
-            sloped=~preset.is_by_values(core.evaluating, jnp.asarray(batch.wanted))
-        )
+        batch = batch._replace(sloped=~preset.is_by_values(core.evaluating, batch.wanted))
     return Ticked(progress, core, batch, entry)
 
 

@@ -15,15 +15,15 @@ from swa_jax._core.archive import Kept
 from swa_jax._core.confirmations import Confirmations
 from swa_jax._core.points import Point
 from swa_jax._core.progress import NEVER, Patience, Progress, Trail
-from swa_jax._core.task import Findings
 from swa_jax._fronts import pareto
+from swa_jax._fronts.method import NUM_STARTS
 from swa_jax._fronts.rows import Rows
-from swa_jax._fronts.search import NUM_STARTS
 from swa_jax._host.questions import Asked
 from swa_jax._linalg import random_bits
 from swa_jax._linalg.arrays import rows
 from swa_jax._problem.layout import Layout
 from swa_jax._run.state import State
+from swa_jax._search.findings import Findings
 from swa_jax._storage import portable
 from swa_jax._xla import modes
 

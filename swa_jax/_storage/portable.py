@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from swa_jax._adaptive.method import suited
 from swa_jax._classic.method import Classic
 from swa_jax._classic.steepest_descent import SteepestDescent
 from swa_jax._core.archive import Kept
@@ -24,14 +23,19 @@ from swa_jax._core.confirmations import Confirmations
 from swa_jax._core.constraints import Kinds, Limits
 from swa_jax._core.points import Box, Constraints, Linear, Point
 from swa_jax._core.progress import Convergence, Patience, Progress, Trail
-from swa_jax._core.task import Findings, Method, Phased, Task
+from swa_jax._core.task import Task
 from swa_jax._fronts.rows import Rows
 from swa_jax._host.differences import Differences
 from swa_jax._host.questions import Asked
 from swa_jax._linalg import random_bits
+from swa_jax._linalg.arrays import rows
+from swa_jax._problem.layout import Layout
 from swa_jax._run import state as states
+from swa_jax._run.options import serving
 from swa_jax._run.state import State
 from swa_jax._search.adaptive import Adaptive
+from swa_jax._search.findings import Findings
+from swa_jax._search.protocol import Method
 from swa_jax._search.streams import Streams
 from swa_jax._xla import modes
 
@@ -127,16 +131,6 @@ def of(state: State) -> dict[str, Any]:
     }
 
 
-def phases(part: dict[str, Any]) -> tuple[str, ...]:
-    """Return the names of the phases of this run, in the order of their numbers."""
-    method = _method_of(part["origin"], _is_hosted(part), part)
-    if not isinstance(method, Phased):
-        return ()
-    if part["findings"]["optimizer"] is not None:
-        method = dataclasses.replace(method, downstream=optax.identity())  # pyright: ignore[reportArgumentType]
-    return states.Course(method, _task(part["origin"], part), 1).names
-
-
 def template(part: dict[str, Any]) -> State:
     """Return the shapes that the state has in this release."""
     with _precision_of(part), modes.own_modes():
@@ -211,7 +205,12 @@ def _rebuild(origin: str, spread: bool, hosted: bool, part: dict[str, Any]) -> S
 
 
 def _method_of(origin: str, hosted: bool, part: dict[str, Any]) -> Method:
-    return _method(origin, part["weights"], part["progress"]["fun_error"], hosted)
+    method = _method(origin, part["weights"], part["progress"]["fun_error"], hosted)
+    if (stored := part["findings"]["optimizer"]) is None:
+        return method
+    # The user's transformation is not stored, so this one only begins with a state like its own.
+    like = optax.GradientTransformation(lambda params: rows(stored, 0), optax.identity().update)
+    return dataclasses.replace(method, downstream=like)  # pyright: ignore[reportArgumentType]
 
 
 def _method(origin: str, weights: Any, error: Any, hosted: bool) -> Method:
@@ -219,7 +218,7 @@ def _method(origin: str, weights: Any, error: Any, hosted: bool) -> Method:
     name, settings = origin.partition(")")[0].split("(")
     pairs = re.findall(r"(\w+)=(\w+)", settings)
     method = _METHODS[name](**{key: ast.literal_eval(value) for key, value in pairs})
-    return suited(method, weights is None and error is None, hosted)
+    return serving(method, several=weights is not None, noisy=error is not None, hosted=hosted)
 
 
 def _task(origin: str, part: dict[str, Any]) -> Task:
@@ -230,6 +229,7 @@ def _task(origin: str, part: dict[str, Any]) -> Task:
         Box(x, x),
         part["weights"],
         float(np.finfo(x.dtype).eps),
+        layout=Layout.of(x),
         kinds=Kinds(*map(int, counts.groups() if counts else ())),
         whole=np.ones(x.shape[-1], bool) if "integer(s)" in origin else None,
         linear=progress["best"]["linear"] is not None,

@@ -25,7 +25,7 @@ def in_any_run(flag: Array) -> Array:
 
 @in_any_run.def_vmap
 def _in_any_run(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return in_any_run(flag.any() if batched[0] else flag), False
+    return in_any_run(flag.any(axis=0) if batched[0] else flag), False
 
 
 @jax.custom_batching.custom_vmap

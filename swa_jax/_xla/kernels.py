@@ -139,13 +139,8 @@ def _merged(closed: Any, inputs: Sequence[Any], lanes: bool) -> list[Any]:
     return code.run(dict(zip(code.inputs, inputs, strict=True)), code.outputs)
 
 
-def stored(tree: Tree) -> Tree:
-    """The same arrays, each computed once, however many kernels read it."""
-    return jax.tree.map(lambda a: _store([a])[0] if _merges() and _is_small(a.shape) else a, tree)
-
-
 def computed_once(array: Any) -> Array:
-    """The same floats, by a division that XLA cannot drop. Unlike `stored`, it suits any size.
+    """The same floats, by a division that XLA cannot drop.
 
     XLA takes even a sine for cheap, and computes it again in each kernel that reads it. It never
     repeats a division.

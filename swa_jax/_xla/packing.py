@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -95,29 +94,6 @@ class Packing:
                 else:
                     pieces.append(lax.slice_in_dim(buffer, start, end, axis=buffer.ndim - 1))
             packs.append(_joined(pieces))
-        return packs + [new[i] for i in self._large]
-
-    def read(self, buffers: Sequence[Any], i: int) -> np.ndarray:
-        """Return a copy of one array, on the host."""
-        if i not in self.places:
-            return np.array(buffers[self.count + self._large.index(i)])
-        (number, start), (shape, dtype) = self.places[i], self._forms[i]
-        return (
-            np.asarray(buffers[number])[start : start + self._sizes[i]].reshape(shape).astype(dtype)
-        )
-
-    def repack(self, buffers: Sequence[Any], old: Sequence[Any], new: Sequence[Any]) -> list[Any]:
-        """Return what `spliced` does, in one kernel for each buffer if few arrays have changed."""
-        packs = []
-        for buffer, group in zip(buffers, self._groups.values(), strict=False):
-            changed, index, end = [], np.arange(len(buffer), dtype=np.int32), len(buffer)
-            for i in (i for i in group if new[i] is not old[i]):
-                start, size = self.places[i][1], self._sizes[i]
-                changed.append(jnp.ravel(new[i].astype(buffer.dtype)))
-                index[start : start + size], end = np.arange(end, end + size), end + size
-            if changed:
-                buffer = jnp.concatenate([buffer, *changed]).at[index].get(mode="promise_in_bounds")
-            packs.append(buffer)
         return packs + [new[i] for i in self._large]
 
 

@@ -102,7 +102,7 @@ def test_each_part_of_a_long_search_gives_the_same_with_and_without_merging(key,
     """Both begin each part in the same state, since a search would amplify their rounding."""
     task, objective, method = problem(ripple=2.0), flatten(problem(ripple=2.0)), swa.Adaptive()
     own, state = task_of(objective, method, None, False), swa.init(key, task, max_evals=2_500)
-    layout = Layout.of(run := Run.of(state, own, method))
+    layout = Layout.of(run := Run.of(state, own, method), method)
     solver, buffers = parts.Parts(RunAxis(), layout, jax.tree.structure(method)), layout.pack(run)
     evaluate = jax.jit(jax.vmap(objective.with_slope))
 
@@ -123,7 +123,7 @@ def test_each_part_of_a_long_search_gives_the_same_with_and_without_merging(key,
 
     with jax.numpy_rank_promotion("allow"):
         ticks = compiled(solver.tick, np.int32(0), *evaluate(buffers[0]))
-        reviews, first = compiled(solver.review), int(state._phase)
+        reviews, first = compiled(solver.review), int(state._tick)
         while buffers[1].any():
             for tick in np.arange(first, layout.ticks, dtype=np.int32):
                 buffers = alike(ticks, tick, *evaluate(buffers[0]))
@@ -152,11 +152,6 @@ def test_long_reductions_in_lanes_go_in_stages_to_the_same_values(rows):
     chex.assert_trees_all_close(jax.jit(kernels.compact(three, lanes=True))(a), three(a))
 
 
-def test_stored_arrays_are_unchanged():
-    tree = jnp.array([np.nan, -np.inf, -1e-300]), jnp.array([-1, 0, 5]), jnp.array(True)
-    chex.assert_trees_all_equal(jax.jit(kernels.stored)(tree), tree, strict=True)
-
-
 def test_ranks_keep_the_order_of_ties():
     assert ranks(jnp.array([2, np.inf, 1, 2, np.inf])).tolist() == [1, 3, 0, 2, 4]
 
@@ -181,7 +176,7 @@ def test_packed_arrays_come_back_with_their_changes():
 
     def change(buffers):
         old = packing.unpack(buffers)
-        return packing.repack(buffers, old, [~old[0], *old[1:4], old[4] + old[3].sum()])
+        return packing.spliced(buffers, old, [~old[0], *old[1:4], old[4] + old[3].sum()])
 
     buffers = jax.jit(change)(packing.pack(leaves))
     assert len(buffers) == 3

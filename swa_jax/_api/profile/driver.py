@@ -185,7 +185,7 @@ def _solve(
     objective = dataclasses.replace(objective, box=box)
     # A side that is done gets no budget, which ends its run at once.
     options = dataclasses.replace(options, x0=start[None], max_evals=going * options.max_evals)
-    state = dataclasses.replace(fused.begin(words, objective, method, options), _inherits=None)
+    state = fused.begin(words, objective, method, options)
     progress = fused.complete(state, objective, method, None)._progress
     return progress.best.x, comparable(progress.best.value), progress.num_evals
 

@@ -16,17 +16,12 @@ from swa_jax._api.sweep.runs import Runs, with_key_data
 from swa_jax._checks import is_key
 from swa_jax._driver import code
 from swa_jax._driver.runs import RunAxis, Shared
-from swa_jax._driver.solve import traced
 from swa_jax._driver.stepped import Stepped
 from swa_jax._driver.traced import in_slots
 from swa_jax._run.result import Result
-from swa_jax._search.protocol import Engine
 from swa_jax._xla import compiler
 
 AXIS = "runs"
-# A run that evaluates so many points and numbers at once fills its kernels by itself.
-WIDE_POINTS, WIDE_NUMBERS = 64, 2**12
-PARTS_PER_THREAD = 8  # Of runs that go in turn, so that the threads end at about the same time.
 
 
 def line_up(mesh: Any) -> Mesh:
@@ -76,37 +71,12 @@ class Plan:
     """How each device solves its runs in one program."""
 
     mesh: Mesh
-    in_turn: bool = False  # One after another, and not side by side.
-    slots: RunAxis | None = None  # Those of the engine, which are refilled.
-
-
-def plan_for(runs: Runs, mesh: Mesh, size: int, threads: int) -> tuple[Plan, int]:
-    """Return how a device solves its runs, and how many of a batch one call takes."""
-    on_cpu, share = mesh.devices[0].platform == "cpu", math.ceil(size / (mesh.size * threads))
-    if isinstance(runs.first.method, Engine):
-        return Plan(mesh, slots=sizes.fused_slots(runs, share, on_cpu)), share * mesh.size
-    # Under vmap each loop copies its state, and all runs last as long as the slowest. A share of
-    # one run gains nothing for that. On a CPU nor do wide runs, or uneven ones.
-    points = sizes.points_at_once(runs)
-    wide = points >= WIDE_POINTS and points * runs.first.objective.size >= WIDE_NUMBERS
-    in_turn = share == 1 or ((sizes.is_uneven(runs) or wide) and on_cpu)
-    parts = threads * (PARTS_PER_THREAD if in_turn and threads > 1 else 1)
-    return Plan(mesh, in_turn=in_turn), math.ceil(size / parts)
+    slots: RunAxis
 
 
 def solve_batch(plan: Plan, shared: Shared, own: list[Any]) -> Result:
     """Return the results of the runs whose inputs differ in these leaves."""
-
-    def one(shared: Shared, own: list[Any]) -> Result:
-        return traced(*shared.joined(own))
-
-    def shard(shared: Shared, own: list[Any]) -> Result:
-        if plan.slots is not None:
-            return in_slots(plan.slots, shared, own)
-        if plan.in_turn:
-            return jax.lax.map(functools.partial(one, shared), own)
-        return jax.vmap(one, in_axes=(None, 0))(shared, own)
-
+    shard = functools.partial(in_slots, plan.slots)
     specs = {"in_specs": (P(), P(AXIS)), "out_specs": P(AXIS)}
     return jax.shard_map(shard, mesh=plan.mesh, check_vma=False, **specs)(shared, own)
 
@@ -123,12 +93,12 @@ class Batches(abc.ABC):
 
     @staticmethod
     def of(runs: Runs, mesh: Mesh, size: int) -> "Batches":
-        """Step the engine from Python on one CPU device. Anything else is fused."""
+        """Step from Python on one CPU device. Anything else is fused."""
         _, objective, method, _ = runs.first
         on_one_cpu = mesh.size == 1 and mesh.devices[0].platform == "cpu"
         # A fit that goes without Jacobians needs its objective again for its error bars.
         needs_objective = objective.signature.residuals and not objective.signature.linear
-        steps = on_one_cpu and isinstance(method, Engine) and not needs_objective
+        steps = on_one_cpu and not (needs_objective or method.calls_objective(runs.first.task))
         return (SteppedBatches if steps else FusedBatches)(runs, mesh, size)
 
     def solve(self, start: int) -> Result:
@@ -180,9 +150,10 @@ class FusedBatches(Batches):
         super().__init__(runs, mesh, size)
         shared, self._own = Shared.split(runs.stacked, runs.first)
         self._shared = jax.tree.map(lambda leaf: _place(mesh, leaf, P()), shared)
-        self._plan, self._part = plan_for(runs, mesh, size, self.threads)
-        in_lanes = self._plan.slots is not None and self._plan.slots.lanes
-        flags = compiler.for_whole_run(runs.first.objective.size, in_lanes)
+        share = math.ceil(size / (mesh.size * self.threads))  # The runs of one device in one call.
+        slots = sizes.fused_slots(runs, share, on_cpu=mesh.devices[0].platform == "cpu")
+        self._plan, self._part = Plan(mesh, slots), share * mesh.size
+        flags = compiler.for_whole_run(runs.first.objective.size, slots.lanes)
         self.function: Any = code.jitted(solve_batch, *self.arguments(0), **flags)
 
     def arguments(self, start: int) -> tuple[Any, ...]:

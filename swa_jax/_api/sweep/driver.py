@@ -18,12 +18,12 @@ from swa_jax._api.sweep.migration import was_adaptive
 from swa_jax._api.sweep.runs import Runs, check_runs, refuse_tracing
 from swa_jax._api.sweep.sizes import choose_size
 from swa_jax._checks import check_flag, names_its_options
-from swa_jax._core.task import Method
 from swa_jax._driver.display import Bar
 from swa_jax._machine import memory
 from swa_jax._problem.problem import Problem
 from swa_jax._run.result import Result, Status, with_warnings
 from swa_jax._search.adaptive import Adaptive
+from swa_jax._search.protocol import Method
 from swa_jax._storage.files import PathLike
 from swa_jax._xla.modes import own_modes, without_mesh
 

@@ -9,7 +9,6 @@ import optax
 from swa_jax._api.sweep.runs import Runs
 from swa_jax._classic import optax_step
 from swa_jax._core.progress import NEVER
-from swa_jax._core.task import Method
 from swa_jax._problem.differentiable import (
     Function,
     as_function,
@@ -20,6 +19,7 @@ from swa_jax._problem.differentiable import (
 from swa_jax._problem.fingerprint import digest, fingerprint, lasting_digest
 from swa_jax._problem.objective import Objective
 from swa_jax._run.state import describe
+from swa_jax._search.protocol import Method
 
 METHOD = "method, size or dtype"
 

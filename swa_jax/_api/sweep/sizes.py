@@ -9,11 +9,10 @@ from jax.sharding import Mesh
 from swa_jax._api.sweep import cores
 from swa_jax._api.sweep.runs import Runs
 from swa_jax._checks import whole_number
-from swa_jax._core.task import Task
 from swa_jax._driver.runs import RunAxis
 from swa_jax._machine import memory
 from swa_jax._problem.jaxprs import bytes_computed
-from swa_jax._run.options import footprint, task_of
+from swa_jax._run.options import footprint
 from swa_jax._xla.kernels import LONG
 
 MEMORY_SHARE = 0.25  # The estimate is rough, and a batched loop keeps two copies of its state.
@@ -34,22 +33,12 @@ GPU_SLOTS = 2**14  # A guess at the small runs that it takes to fill a GPU.
 FEWEST_LANES = 8  # Fewer do not fill a vector.
 
 
-def _task(runs: Runs) -> Task:
-    _, objective, method, options = runs.first
-    return task_of(objective, method, options.weights, options.spread)
-
-
-def points_at_once(runs: Runs) -> int:
-    """Return the most that one run evaluates."""
-    return runs.first.method.points_at_once(_task(runs))
-
-
 def _bytes_of_run(runs: Runs) -> tuple[int, int]:
     """Return about the bytes of one run's state, and those with its objective's values too."""
     _, objective, method, options = runs.first
     rows = 0 if options.weights is None else len(options.weights)
     state = footprint(objective, method, rows, options.minima)
-    values = points_at_once(runs) * math.prod(objective.signature.values)
+    values = method.points_at_once(runs.first.task) * math.prod(objective.signature.values)
     return state, state + values * bytes_computed(objective.program.jaxpr)
 
 
@@ -76,11 +65,11 @@ def is_uneven(runs: Runs) -> bool:
 
 
 def cpu_slots(runs: Runs, count: int) -> RunAxis:
-    """Return the slots in which a CPU solves so many runs of the engine, from Python.
+    """Return the slots in which a CPU solves so many runs, from Python.
 
     An empty slot costs far less than a compilation, so the count matters only if it is small.
     """
-    work = _bytes_of_run(runs)[1] * (1 if _task(runs).is_plain else QUADRATIC_PROGRAM)
+    work = _bytes_of_run(runs)[1] * (1 if runs.first.task.is_plain else QUADRATIC_PROGRAM)
     most = (REFILLED_BYTES if is_uneven(runs) else CPU_SLOT_BYTES) // work
     fitting = [size for size in CPU_SLOTS if size <= max(most, 1)]
     size = fitting[-1]
@@ -90,7 +79,7 @@ def cpu_slots(runs: Runs, count: int) -> RunAxis:
 
 
 def fused_slots(runs: Runs, count: int, on_cpu: bool) -> RunAxis:
-    """Return the slots in which one program solves so many runs of the engine.
+    """Return the slots in which one program solves so many runs.
 
     The last runs leave the other slots idle, and each tick has a fixed cost. On a CPU the sum of
     both is least near a root of the count. A GPU's fixed cost is far higher.
@@ -103,5 +92,5 @@ def fused_slots(runs: Runs, count: int, on_cpu: bool) -> RunAxis:
 def _side_by_side(runs: Runs, size: int) -> RunAxis:
     """A kernel over a long row of variables is vectorised along that, and needs no lanes."""
     in_lanes = size >= FEWEST_LANES and runs.first.objective.size <= LONG
-    in_lanes &= not runs.first.method.has_branches  # pyright: ignore[reportAttributeAccessIssue]
+    in_lanes &= not runs.first.method.has_branches
     return RunAxis(size, -1 if in_lanes else 0)

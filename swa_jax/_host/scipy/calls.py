@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from swa_jax._checks import warn
-from swa_jax._core.task import Batch, Method
-from swa_jax._driver import stepping
+from swa_jax._core.task import Batch
+from swa_jax._driver.lone import LoneRun
 from swa_jax._driver.resuming import host_device
 from swa_jax._driver.solve import in_steps
 from swa_jax._driver.stopping import Watch
@@ -21,6 +21,7 @@ from swa_jax._host.scipy.plain import PlainObjective
 from swa_jax._problem.objective import Objective
 from swa_jax._run.options import Options
 from swa_jax._run.result import Result, Status
+from swa_jax._search.protocol import Method
 
 # Noise that is less than this share of the values' usual height leaves the answer a success.
 SLIGHT = 1e-2
@@ -69,7 +70,8 @@ class Calls:
         self._varied = False  # and they have differed.
         options = dataclasses.replace(options, max_evals=np.int32(self._budget - held - spare))
         device = host_device("minimize", words, outside, method)
-        self._stepper = stepping.begin(words, outside, method, options, device)
+        self._stepper = LoneRun.begin(words, outside, method, options, device)
+        self._stepper.evaluate = self._evaluate
         self.note = ""  # For the result's message.
 
     def knows(self, x: np.ndarray, values: np.ndarray) -> None:
@@ -77,7 +79,7 @@ class Calls:
         self._start = x, values
 
     def run(self, watch: Watch) -> Result:
-        result = in_steps(self._stepper, self._evaluate, self._outside, watch)
+        result = in_steps(self._stepper, self._outside, watch)
         if self._outside.signature.noisy:
             return self._unless_frozen(result)
         if result.status == Status.STOPPED:

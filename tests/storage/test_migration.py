@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-from pathlib import Path
 
 import chex
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import released
-from support import problem, slow_if
+from support import DATA, problem, slow_if
 
 import swa_jax as swa
 from swa_jax._storage import migration, states
@@ -24,7 +23,7 @@ STREAMS = {
 
 @pytest.fixture(scope="module")
 def format_2():
-    return swa.load(Path(__file__).parent / "data/format_2/states.npz")
+    return swa.load(DATA / "format_2/states.npz")
 
 
 @pytest.fixture
@@ -88,18 +87,15 @@ def test_a_state_whose_private_part_does_not_fit_is_rebuilt(key, upgraded, name)
     check_goes_on(rebuilt, before, case)
 
 
-def test_a_change_of_layout_or_of_phases_changes_the_fingerprint(key, monkeypatch):
+def test_a_change_of_layout_changes_the_fingerprint(key):
     state = swa.init(key, problem(2), max_evals=1_500, history=True)
 
     def fingerprint(state):
         return states.stored(state)["private"]["fingerprint"]
 
     before = fingerprint(state)
-    wider = state._search._replace(placing=jnp.zeros(7, bool))
+    wider = state._search._replace(core=state._search.core._replace(placing=jnp.zeros(7, bool)))
     assert fingerprint(dataclasses.replace(state, _search=wider)) != before
-    phases = states.portable.phases
-    monkeypatch.setattr(states.portable, "phases", lambda part: phases(part)[::-1])
-    assert fingerprint(state) != before
 
 
 def test_an_older_fit_gets_errors_shaped_like_its_x():

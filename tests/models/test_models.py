@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swa_jax._adaptive import nesting
 from swa_jax._core.minima import Minima
 from swa_jax._core.points import Box, Point, reflect
 from swa_jax._fronts import blending, spread
@@ -151,12 +150,6 @@ def test_cma_es_learns_a_stretched_bowl_from_ranks(n):
 
     end = jax.lax.fori_loop(0, 12 * n + 40, generation, cma.begin(jnp.full(n, 0.3), 0.1))
     np.testing.assert_allclose(reflect(end.centre), 0.7, atol=1e-4)
-
-
-def test_nested_phases_must_have_names_of_their_own():
-    assert nesting.joined({"a": 1}, {"b": 2}) == {"a": 1, "b": 2}
-    with pytest.raises(AssertionError, match="same name"):
-        nesting.joined({"a": 1}, {"a": 2})
 
 
 def line(t):

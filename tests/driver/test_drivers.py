@@ -24,7 +24,7 @@ import swa_jax as swa
 from swa_jax._core.points import Box, Point
 from swa_jax._core.task import Task
 from swa_jax._driver import solve as solving
-from swa_jax._driver import stepping, stepwise
+from swa_jax._driver.lone import LoneRun
 
 ADAM = swa.Classic(population_size=6, downstream=optax.adam(0.1))
 LBFGS = swa.Classic(population_size=6, downstream=optax.lbfgs())
@@ -51,7 +51,7 @@ def test_both_drivers_evaluate_the_same_points(key, method, m):
 )
 @one_and_two
 @slow_if(lambda method, m: m == 2)
-def test_a_fused_run_holds_three_copies_of_the_objective_at_most(key, method, m):
+def test_a_fused_run_holds_two_copies_of_the_objective_at_most(key, method, m):
     task = swa.Problem(lambda x: jax.lax.erf(x)[:m] + x.sum(), -1, 1, shape=3)
     x0 = np.zeros((30, 3))
     traced = jax.make_jaxpr(lambda key: swa.run(key, task, method, x0=x0, **options(m)))(key)
@@ -60,7 +60,7 @@ def test_a_fused_run_holds_three_copies_of_the_objective_at_most(key, method, m)
         inner = [v for e in jaxpr.eqns for v in jax.tree.leaves(e.params) if hasattr(v, "eqns")]
         return sum(e.primitive.name == "erf" for e in jaxpr.eqns) + sum(map(copies, inner))
 
-    assert 1 <= copies(traced) <= 3
+    assert 1 <= copies(traced) <= 2
 
 
 @every_method
@@ -84,7 +84,7 @@ def test_the_arguments_alone_choose_the_driver(key, monkeypatch):
         return caught.value.args[0]
 
     monkeypatch.setattr(solving, "_in_chunks", lambda *_: {}["fused"])
-    monkeypatch.setattr(stepping, "begin", lambda *_: {}["stepwise"])
+    monkeypatch.setattr(LoneRun, "begin", lambda *_, **__: {}["stepwise"])
     assert driver() == driver(ADAM) == driver(max_evals=1e9, fused=False) == "stepwise"
     assert (
         driver(max_evals=1e9, max_seconds=9) == driver(max_evals=1e9, callback=print) == "stepwise"
@@ -100,10 +100,9 @@ def test_stepping_is_refused_where_it_cannot_work(key):
 
 
 @pytest.mark.slow
-def test_wide_batches_are_evaluated_side_by_side_to_the_same_end(key, monkeypatch):
+def test_a_population_ends_alike_whether_or_not_its_objective_has_an_effect(key):
     task, method = problem(dtype="float32", ripple=2.0), swa.Classic(population_size=7)
-    monkeypatch.setattr(stepwise, "MAX_PADDED", 0)
-    spy = Spy(task.fun)  # An objective with an effect skips the idle rows even so.
+    spy = Spy(task.fun)
     spied = swa.run(key, swa.Problem(spy, task.lower, task.upper, task.args), method, max_evals=99)
     result = swa.run(key, task, method, max_evals=99)
     assert len(spy.seen()) == spied.num_evals == result.num_evals

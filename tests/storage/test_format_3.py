@@ -1,16 +1,14 @@
 """The files that the release of format 3 wrote. Its checkpoints are in sweep/test_checkpoint.py."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
 import released
-from support import slow_if
+from support import DATA, slow_if
 
 import swa_jax as swa
 
-PATH = Path(__file__).parent / "data/format_3/states.npz"
+PATH = DATA / "format_3/states.npz"
 CASES = released.cases_of_format_3()
 
 

@@ -5,12 +5,12 @@ import os
 import subprocess
 import sys
 import types
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import ROOT
 
 import swa_jax as swa
 from swa_jax._api.sweep import migration
@@ -113,7 +113,7 @@ def test_the_rows_of_a_front_do_not_rest_on_the_order_of_a_scatter():
 
 
 def test_the_command_for_a_gpu_needs_no_extra_and_says_if_there_is_none():
-    script = Path(__file__).parents[2] / "benchmarks/gpu.py"
+    script = ROOT / "benchmarks/gpu.py"
     lines = f"""
 import runpy, sys
 sys.modules |= dict.fromkeys("moocore tqdm evosax optimistix pymoo cma matplotlib".split())

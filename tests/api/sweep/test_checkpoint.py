@@ -16,7 +16,7 @@ import optax
 import pytest
 import released
 import sweeping
-from support import slow_if
+from support import DATA, slow_if
 from sweeping import CENTRES, keys, problem, sweep, wells
 
 import swa_jax as swa
@@ -24,8 +24,6 @@ from swa_jax._api.sweep.batches import Batches
 from swa_jax._api.sweep.identity import differences, identify
 from swa_jax._api.sweep.runs import check_runs
 from swa_jax._storage import files as _storage
-
-DATA = Path(__file__).parent.parent / "data"
 
 
 @pytest.fixture

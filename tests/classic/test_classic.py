@@ -12,7 +12,7 @@ def test_no_member_ever_worsens_and_some_improve(key):
     task, method = problem(ripple=3.0), swa.Classic()
 
     def record(state, _):
-        return swa.step(state, task, method), state._search.members.fun
+        return swa.step(state, task, method), state._search.core.members.fun
 
     _, values = jax.lax.scan(record, swa.init(key, task, method), length=15)
     assert np.all(np.diff(values, axis=0) <= 0)

@@ -17,9 +17,13 @@ def test_the_best_distinct_points_come_best_first():
     assert kept.x[kept.valid, 0].tolist() == [0.3, 0.5001, 0.1]
 
 
+def started(fun):
+    return pareto.offer(pareto.empty(fun[0], fun.shape[1], 5), fun, fun)
+
+
 @jax.jit
 def offered_in_halves(fun):
-    return pareto.offer(pareto.start(fun[:30], fun[:30], 5), fun[30:], fun[30:])
+    return pareto.offer(started(fun[:30]), fun[30:], fun[30:])
 
 
 @given(st.integers(0, 1000))
@@ -37,7 +41,7 @@ def test_the_front_is_exactly_the_non_dominated_set(seed):
 def test_a_full_front_keeps_its_ends_and_leaves_no_holes():
     t = np.random.default_rng(0).uniform(size=(6, 600)) ** 2
     fun = np.stack([t, 1e6 * (1 - t)], axis=-1)
-    kept = pareto.start(fun[0], fun[0], 5)
+    kept = started(jnp.asarray(fun[0]))
     for batch in fun[1:]:
         kept = pareto.offer(kept, batch, batch)
     places = np.sort(kept.fun[:, 0])

@@ -4,7 +4,6 @@ import fcntl
 import json
 import resource
 import sys
-from pathlib import Path
 
 import chex
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 import released
-from support import METHODS, every_method, one_and_two, options, problem, slow_if, solve
+from support import DATA, METHODS, every_method, one_and_two, options, problem, slow_if, solve
 
 import swa_jax as swa
 from swa_jax._storage import trees as _trees
@@ -56,7 +55,7 @@ def test_a_state_is_stored_without_the_names_of_modules(key, path, name):
 
 @pytest.fixture(scope="module")
 def format_1():
-    return swa.load(Path(__file__).parent / "data/format_1/states.npz")
+    return swa.load(DATA / "format_1/states.npz")
 
 
 @pytest.mark.parametrize("name", released.cases())
@@ -102,12 +101,12 @@ def test_a_batch_of_format_1_goes_on(format_1, name):
 
 def test_format_1_is_not_rounded_when_x64_is_off():
     with jax.enable_x64(False):
-        state = swa.load(Path(__file__).parent / "data/version_1.npz")["states"][0, 1]
+        state = swa.load(DATA / "version_1.npz")["states"][0, 1]
     assert to_the_end(state, problem(), METHODS[0]).x.dtype == np.float64
 
 
 def test_version_1_still_opens_and_its_states_go_on():
-    stored = swa.load(Path(__file__).parent / "data/version_1.npz")
+    stored = swa.load(DATA / "version_1.npz")
     result = stored["result"]
     assert result.message == "The budget of evaluations was spent."
     np.testing.assert_allclose(result.x, [0.7, -1.2, 0.4], atol=1e-8)

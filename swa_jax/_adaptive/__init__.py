@@ -1,1 +1,0 @@
-"""The searches of `Adaptive` for several objectives and for noise."""
