@@ -39,10 +39,11 @@ EVIDENCE, CAUTION = 2.5, 1.3
 LOCAL = 5.0  # The weight of local samples just after a bowl has won. It fades as a win does.
 # They reach between so many times as far as the last descent from a bowl went: a few ripples.
 # Without a fresh measure of those, they reach between these shares of the box.
-RIPPLES, REACHES = (4.0, 12.0), (0.01, 0.3)
+RIPPLES, REACHES = (6.0, 14.0), (0.01, 0.3)
 # They begin anew when their bottom is known to this share of their spread, or else after about so
 # many per variable.
 PRECISION, MOST = 0.1, 30.0
+FRESH = 0.3  # Their bottom gets another descent once this share of them is new, and may have moved it.
 
 
 class Smoothing(NamedTuple):
@@ -87,13 +88,14 @@ class Smoothing(NamedTuple):
         new = when(
             jnp.any(log.evaluated & ~log.stepped), lambda old: old.after(points, situation), new
         )
-        # A win that came early and easily calls for no local samples.
+        # An early win calls for local samples only once the global ones have told what they can.
         own, is_old = log.won.any(), self._age(situation.task) > 1
         won = jnp.where(own, self.local | is_old, situation.minima.filled > 1)
         won &= situation.summary.led
+        is_deferred = self.has_won & ~is_old & (new._age(situation.task) > 1)
         new = new._replace(
             nearby=new._renewed(won, situation),
-            won_at=jnp.where(won, situation.spent, new.won_at),
+            won_at=jnp.where(won | is_deferred, situation.spent, new.won_at),
             has_won=self.has_won | (own & situation.summary.led),
         )
         return new._replace(local=new._local_weight(situation) > new._global_weight(situation))
@@ -102,7 +104,8 @@ class Smoothing(NamedTuple):
         """Return it with more samples. Now and then they move over the bottom of their bowl."""
         samples = sampling.add(self.current, self.metric, points, situation.box)
         fit, fresh = sampling.fit(samples, self.metric), self.fresh + len(points.x)
-        ready = fit.shows_bowl & (self.local | (fresh >= situation.interval))
+        due = jnp.where(self.local, FRESH * samples.total, situation.interval)
+        ready = fit.shows_bowl & (fresh >= due)
         reach = jnp.clip(samples.reach * NARROWING, LEAST_REACH, samples.reach)
         centre, reach = choose(ready, (fit.bottom, reach), (samples.centre, samples.reach))
         samples = samples._replace(centre=centre, reach=reach, shows_bowl=fit.shows_bowl)
@@ -158,7 +161,8 @@ class Smoothing(NamedTuple):
             old.shows_bowl, told & (self.fresh == 0), old.total > situation.samples
         )
         away = jnp.sqrt(jnp.mean((best - old.centre) ** 2)) > old.reach
-        unfit = (measured & ((old.reach < low) | (old.reach > high))) | (old.reach > REACHES[1])
+        unfit = measured & ((old.reach < low) | ((old.reach > high) & ~self.local))
+        unfit |= old.reach > REACHES[1]
         return old.anew(is_spent | away | unfit, best, reach)
 
     def _global_weight(self, situation: Situation) -> Array:
