@@ -209,7 +209,9 @@ class PopulationMethod(Method):
         x, fun = (
             jnp.concatenate(pair) for pair in zip(now.reached[:2], now.tried[:2], strict=True)
         )
-        gained = pareto.gains(front.kept, fun, front.scale, len(now.members.x))
+        gained = pareto.advances(front.kept, fun, front.scale).max() > pareto.least_gain(
+            *front.rows.fun.shape
+        )
         kept = pareto.offer(front.kept, x, fun)
         return front._replace(kept=kept, scale=pareto.scale(kept, jnp.ones_like(fun[0]))), gained
 

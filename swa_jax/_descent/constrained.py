@@ -251,7 +251,7 @@ class Constrained(Goal):
 
     def _multipliers(self, notes: Notes) -> Array:
         folded = self.task.kinds.folded(notes.multipliers)
-        return jnp.append(notes.shares * self.objective.weights, folded)
+        return jnp.append(self.objective.multipliers(notes.shares), folded)
 
     def _corrected(self, descent: Descent, tried: Tried) -> tuple[Array, Array]:
         """Try a step again with the constraints' real rise, if it failed because they curve.
@@ -275,7 +275,7 @@ class Constrained(Goal):
     ) -> tuple[Model, Array]:
         """Return the model for these values, and the weight of each one-sided constraint in it."""
         notes, m, kinds, landing = descent.notes, self.m, self.task.kinds, descent.age == 1
-        slopes = self.objective.weights[:, None] * descent.slope[:m]
+        slopes = self.objective.weighed(descent.slope[:m])
         slopes = jnp.where(jnp.isfinite(descent.fun[:m]).all(), slopes, 0)
         rows, now, terms = self.sides(descent.slope), self.sides(descent.fun), fun[:m]
         sizes, tolerance = length(rows) + jnp.maximum(now, 0), 0

@@ -42,10 +42,26 @@ class Minimax(Goal):
     weights: Array  # A zero drops its term, which would otherwise be a floor.
     reference: Array
     frozen: Array | bool = False
+    summed: Array | None = None  # If it holds, the sum of the terms is the first and only one.
+
+    def weighed(self, each: Array) -> Array:
+        """Return for each term what is given for each objective, along the first axis."""
+        terms = jnp.expand_dims(self.weights, range(1, each.ndim)) * each
+        if self.summed is None:
+            return terms
+        return jnp.where(self.summed, jnp.zeros_like(terms).at[0].set(terms.sum(axis=0)), terms)
+
+    def multipliers(self, shares: Array) -> Array:
+        """Return those of the objectives, given those of the terms."""
+        shares = shares if self.summed is None else jnp.where(self.summed, shares[0], shares)
+        return shares * self.weights
 
     def terms(self, fun: Array) -> Array:
+        counts = self.weights > 0
+        if self.summed is not None:
+            counts = jnp.where(self.summed, jnp.arange(len(counts)) == 0, counts)
         gaps = finite_or_zero(fun - finite_or_zero(self.reference))
-        return jnp.where(self.weights > 0, self.weights * gaps, -jnp.inf)
+        return jnp.where(counts, self.weighed(gaps), -jnp.inf)
 
     def value(self, fun: Array) -> Array:
         return jnp.where(jnp.isfinite(fun).all(), self.terms(fun).max(), jnp.inf)
@@ -54,7 +70,7 @@ class Minimax(Goal):
         return jnp.max(self.weights * (rounding(fun, eps) + rounding(self.reference, eps)))
 
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
-        return contract("j,jn->n", descent.notes.shares * self.weights, slope)
+        return contract("j,jn->n", self.multipliers(descent.notes.shares), slope)
 
     def promise(self, descent: Descent, stride: Stride) -> Array:
         return jnp.abs(descent.gain)
@@ -72,10 +88,7 @@ class Minimax(Goal):
         return jnp.full_like(rise, BACKTRACK)
 
     def aim(self, descent: Descent, tried: Tried, box: Box, eps: float) -> Descent:
-        slopes, rises = (
-            self.weights[:, None] * descent.slope,
-            self.weights * (tried.fun - descent.fun),
-        )
+        slopes, rises = self.weighed(descent.slope), self.weighed(tried.fun - descent.fun)
         # A step that fails only because the kink curves is tried again with the terms' real rise.
         surprise = rises - contract("jn,n->j", slopes, tried.step)
         correct = ~tried.accepted & ~descent.notes.corrected & jnp.isfinite(surprise).all()

@@ -30,6 +30,10 @@ class Job(NamedTuple):
     x: Array
     weights: Array
     reference: Array
+    summed: (
+        Array  # It minimises the sum of those terms instead, which leads to a knee of the front.
+    )
+    fixed: Array  # A mask of the variables that it leaves as they land.
     # A landing this near the reference, in weighted terms, becomes the reference itself. The
     # descent then lowers all objectives alike, and does not move along the front.
     near: Array
@@ -56,6 +60,8 @@ class Outcomes(NamedTuple):
     slopes: Array  # The steepest of each objective, per width.
     stationarity: Array
     ended: Array
+    move: Array
+    evals: Array  # Since the queue was assigned.
     limits: Limits | None = None  # Its multipliers begin with those of the objectives.
 
 
@@ -76,7 +82,14 @@ class Survey(NamedTuple):
     placing: Array  # A mask of the variables that only move a point along the front.
 
 
-def queue(x: Array, weights: Array, reference: Array, **settings: Array | float) -> Job:
+def queue(
+    x: Array,
+    weights: Array,
+    reference: Array,
+    summed: Any = False,
+    fixed: Any = False,
+    **settings: Array | float,
+) -> Job:
     """Return one job for each row of x. By default they run to full precision."""
     settings = {
         "near": 0,
@@ -90,7 +103,8 @@ def queue(x: Array, weights: Array, reference: Array, **settings: Array | float)
     } | settings
     shape = len(x), weights.shape[-1]
     each = {name: jnp.broadcast_to(jnp.asarray(s, x.dtype), len(x)) for name, s in settings.items()}
-    return Job(x, jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape), **each)
+    aim = jnp.broadcast_to(weights, shape), jnp.broadcast_to(reference, shape)
+    return Job(x, *aim, jnp.broadcast_to(summed, len(x)), jnp.broadcast_to(fixed, x.shape), **each)
 
 
 def idle(x: Array, m: int, lanes: int, capacity: int, task: Task) -> Work:
@@ -103,7 +117,8 @@ def idle(x: Array, m: int, lanes: int, capacity: int, task: Task) -> Work:
 
     descent = jax.vmap(lambda x: descents.halt(begin(x), zero == 0))(held.x)
     blanks = (jnp.zeros((slots, *shape), x.dtype) for shape in (x.shape, (m,), (m,), ()))
-    outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool))
+    none = jnp.zeros(slots, x.dtype)
+    outcomes = Outcomes(*blanks, ended=jnp.zeros(slots, bool), move=none, evals=none)
     if task.kinds.total:
         multipliers = jnp.zeros((slots, *task.values), x.dtype)
         outcomes = outcomes._replace(limits=Limits(multipliers[:, 0], multipliers))
@@ -118,7 +133,9 @@ def assign(work: Work, purpose: int, jobs: Job, progress: Progress, budget: Arra
         Lane(descent, lanes.job, jnp.arange(len(lanes.slot), dtype=jnp.int32)),
         jax.tree.map(lambda old, new: old.at[: len(new)].set(new), work.queue, jobs),
         outcomes._replace(
-            fun=jnp.full_like(outcomes.fun, jnp.nan), ended=jnp.zeros_like(outcomes.ended)
+            fun=jnp.full_like(outcomes.fun, jnp.nan),
+            ended=jnp.zeros_like(outcomes.ended),
+            evals=jnp.zeros_like(outcomes.evals),
         ),
         *map(jnp.int32, (purpose, len(jobs.x), 0, progress.spent + budget)),
     )
@@ -159,6 +176,7 @@ def tell(work: Work, points: Point, task: Task, progress: Progress, survey: Surv
     lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, progress.tolerances, survey))(
         work.lanes, points
     )
+    news = news._replace(evals=work.outcomes.evals[lanes.slot] + 1)
     slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)
     outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
     return work._replace(lanes=lanes, outcomes=outcomes)
@@ -171,17 +189,17 @@ def _advance(
     point = point._replace(grad=jnp.where(resting, 0, point.grad))
     near = landing & (jnp.max(job.weights * jnp.abs(point.fun - job.reference)) < job.near)
     job = job._replace(reference=choose(near, point.fun, job.reference))
-    frozen, pinned = False, lane.descent.age < job.pinned
+    frozen, pinned = job.fixed, lane.descent.age < job.pinned
     if survey is not None:
         near &= jnp.isfinite(job.near) | (survey.depth(point.fun) == 0)
         # Far from the front those variables would slide back to the points that were blended.
         pinned &= ~near & survey.placing.any()
-        frozen = pinned & survey.placing
+        frozen |= pinned & survey.placing
     # Each objective is lowered on its own scale here, which the front's extent may dwarf.
     own_scale = pareto.sensitivity(point.fun, peak(task.box.slope(point.grad)))
     finer = near & (job.weights > 0) & (job.weights * own_scale < 1) & (own_scale > 0)
     job = job._replace(weights=jnp.where(finer, divide(1, own_scale), job.weights))
-    goal = Minimax(job.weights, job.reference, frozen)
+    goal = Minimax(job.weights, job.reference, frozen, job.summed)
 
     def within(descent: Descent, box: Box) -> Descent:
         if task.is_plain:
@@ -224,5 +242,7 @@ def _advance(
     job = job._replace(inset=jnp.where(again, 0, job.inset))
     descent = descents.halt(descent, resting | (descent.age >= job.ticks))
     slopes = peak(descent.slope[: len(job.weights)])
-    news = Outcomes(descent.x, fun, slopes, stationarity, descent.settled, limits)
+    news = Outcomes(
+        descent.x, fun, slopes, stationarity, descent.settled, job.move, job.move, limits
+    )
     return Lane(descent, job, lane.slot), news

@@ -15,11 +15,11 @@ from swa_jax._core.points import Box, Point
 from swa_jax._core.progress import Progress
 from swa_jax._core.task import Batch, Task
 from swa_jax._descent import subproblem
-from swa_jax._fronts import anchors, jobs, pareto, plans, spread
+from swa_jax._fronts import anchors, jobs, pareto, spread
 from swa_jax._fronts import rows as settling
 from swa_jax._fronts.anchors import Anchor
 from swa_jax._fronts.jobs import FILL, Survey
-from swa_jax._fronts.plans import Planner
+from swa_jax._fronts.plans import JOBS_PER_LANE, Planner
 from swa_jax._fronts.rows import Front, Rows
 from swa_jax._fronts.tchebycheff import best_for_each
 from swa_jax._linalg import random_bits
@@ -35,7 +35,6 @@ STARTS, ANCHOR, LANES = range(3)  # What a round is for.
 
 NUM_STARTS = 8  # Enough to gauge the units of the objectives.
 DEFAULT_LANES = 8
-JOBS_PER_LANE = 8  # In one plan. Plans go stale as the front fills, and planning is dear.
 
 
 class Core(NamedTuple):
@@ -111,7 +110,7 @@ class ForFronts(AroundAdaptive):
             units=jnp.zeros_like(front.scale),
             placing=jnp.zeros(len(x), bool),
             level=front.level,
-            planner=Planner.init(front.scale),
+            planner=Planner.init(front),
         )
         batch = core.starts.batch(lanes)._replace(
             sloped=jnp.ones((), bool) if self.hosted else None
@@ -275,23 +274,18 @@ def _archived(task: Task, progress: Progress, core: Core) -> tuple[Core, Array]:
         ),
     ]
     x, fun, violation, slopes = jax.tree.map(lambda *each: jnp.concatenate(each), *sources)
-    gained = pareto.gains(front.kept, fun, front.scale, len(front.rows.x))
-    planner = choose(stage == LANES, core.planner.after(front.work), core.planner)
+    advances = pareto.advances(front.kept, fun, front.scale)
+    planner = choose(
+        stage == LANES, core.planner.after(front, out, advances[-len(out.x) :]), core.planner
+    )
+    gained = advances.max() > pareto.least_gain(*front.rows.fun.shape)
     return core._replace(planner=planner).offered(x, fun, violation, slopes), gained
 
 
 def _planned(task: Task, progress: Progress, core: Core, allowance: Array) -> Core:
     """Return it with a new queue for the lanes, which may spend so many points on that."""
     front, seed, box = core.front, random_bits.fold(core.seed, 1), jobs.window(task.box, progress)
-    count = JOBS_PER_LANE * len(front.work.lanes.slot)
-    queue = plans.plan(
-        seed, front.kept, progress.best, front.scale, core.planner.tried, core.placing, box, count
-    )
-    anywhere = box.from_unit(random_bits.dice(seed, queue.x.shape, queue.x.dtype))
-    queue = queue._replace(
-        x=choose(front.kept.valid.any(), queue.x, anywhere),
-        weights=pareto.without(core.level, queue.weights),
-    )
+    queue = core.planner.plan(seed, front, progress, core.placing, box)
     work = jobs.assign(front.work, FILL, queue, progress, allowance)
     return core._replace(seed=seed, front=front._replace(work=work))
 

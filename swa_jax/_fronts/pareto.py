@@ -120,11 +120,19 @@ def depth(kept: Kept, fun: Array, scale: Array, level: Array) -> Array:
     )
 
 
-def gains(kept: Kept, fun: Array, scale: Array, num_rows: int) -> Array:
-    """Return whether a value lies beyond the archive by half the spacing of so many rows."""
-    margin = num_rows ** (-1 / (len(scale) - 1)) / 2 * scale
-    covered = jnp.any(no_worse(kept.fun, fun + margin[None]) & kept.valid[:, None], axis=0)
-    return jnp.any(jnp.isfinite(fun).all(axis=1) & ~covered)
+def advances(kept: Kept, fun: Array, scale: Array) -> Array:
+    """Return how far each row of `fun` lies beyond the archive, as a share of the `scale`.
+
+    That is the additive epsilon indicator: the least shift after which a kept point covers it.
+    """
+    shifts = ((kept.fun[:, j, None] - fun[None, :, j]) / scale[j] for j in range(len(scale)))
+    least = choose(kept.valid, functools.reduce(jnp.maximum, shifts), jnp.inf).min(axis=0)
+    return jnp.where(jnp.isfinite(fun).all(axis=1), jnp.maximum(least, 0), 0)
+
+
+def least_gain(num_rows: int, m: int) -> float:
+    """Return the advance that counts as a gain: half the spacing of so many rows."""
+    return num_rows ** (-1 / (m - 1)) / 2
 
 
 def offer(kept: Kept, x: Array, fun: Array, violation: Array | None = None) -> Kept:

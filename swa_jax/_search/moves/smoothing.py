@@ -43,7 +43,9 @@ RIPPLES, REACHES = (6.0, 14.0), (0.01, 0.3)
 # They begin anew when their bottom is known to this share of their spread, or else after about so
 # many per variable.
 PRECISION, MOST = 0.1, 30.0
-FRESH = 0.3  # Their bottom gets another descent once this share of them is new, and may have moved it.
+FRESH = (
+    0.3  # Their bottom gets another descent once this share of them is new, and may have moved it.
+)
 
 
 class Smoothing(NamedTuple):
