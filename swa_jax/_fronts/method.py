@@ -276,7 +276,9 @@ def _archived(task: Task, progress: Progress, core: Core) -> tuple[Core, Array]:
     x, fun, violation, slopes = jax.tree.map(lambda *each: jnp.concatenate(each), *sources)
     advances = pareto.advances(front.kept, fun, front.scale)
     planner = choose(
-        stage == LANES, core.planner.after(front, out, advances[-len(out.x) :]), core.planner
+        stage == LANES,
+        core.planner.after(front, progress, out, advances[-len(out.x) :]),
+        core.planner,
     )
     gained = advances.max() > pareto.least_gain(*front.rows.fun.shape)
     return core._replace(planner=planner).offered(x, fun, violation, slopes), gained

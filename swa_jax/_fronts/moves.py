@@ -25,11 +25,10 @@ LONGEST = 40, 10  # The ticks of a job in another basin, and more for each varia
 PINNED = 8  # Ticks in which a job keeps its place along the front, enough to reach the front.
 # A job is given up if it promises less than this share of the depth by which it is dominated. The
 # second is for one in another basin, which has further to go.
-HASTE, PATIENT = 0.1, 5e-3
+HASTE, PATIENT = 0.1, 2e-3
 SAME = 1e-2  # Two neighbors agree in a variable if it has this share of their largest difference.
-WIDTHS = 0.02, 0.3  # Of a hop, as shares of the box. They are log-uniform between these.
+WIDTHS = 0.05, 0.3  # Of a hop, as shares of the box. They are log-uniform between these.
 LIGHTEST = 1e-2  # The same for the weights of a sum, up to 1.
-SUMMED = 0.7  # The share of the jobs in other basins that minimise a sum.
 
 
 class Situation(NamedTuple):
@@ -42,6 +41,7 @@ class Situation(NamedTuple):
     placing: Array  # A mask of the variables that only move a point along the front.
     parent: Array  # Two points of the archive.
     other: Array
+    sum_weights: Array  # Of a sum of the objectives, for each job.
     words: Array  # Only one proposal is taken for each place, so all moves share these,
     dice: Array  # and these uniform numbers, (4, jobs).
 
@@ -59,19 +59,21 @@ class Situation(NamedTuple):
         return jobs.queue(x, 1 / self.scale, self.kept.fun[self.parent], **usual | settings)
 
     def afar(self, x: Array) -> Job:
-        """Return long jobs from x, which minimise a random sum or aim at the parent's place."""
-        summed, shape = self.dice[2] < SUMMED, (len(x), len(self.scale))
-        lots = random_bits.dice(self.words[0, [0, -1]], shape, x.dtype)
-        weights = choose(summed, LIGHTEST ** (lots - lots.min(axis=1, keepdims=True)), 1)
+        """Return long jobs from x, each of which minimises a weighted sum of the objectives."""
         return jobs.queue(
             x,
-            weights / self.scale[None],
-            self.kept.fun[self.parent],
-            summed=summed,
+            self.sum_weights,
+            self.ideal,
+            summed=True,
             tolerance=TOLERANCE,
             haste=PATIENT,
             ticks=LONGEST[0] + LONGEST[1] * x.shape[1],
         )
+
+
+def random_weights(lots: Array, scale: Array) -> Array:
+    """Return the weights of a sum for each row of these uniform numbers."""
+    return LIGHTEST ** (lots - lots.min(axis=1, keepdims=True)) / scale[None]
 
 
 def blend(situation: Situation, blends: Blends) -> Job:
@@ -86,7 +88,7 @@ def blend(situation: Situation, blends: Blends) -> Job:
         fixed=apart < SAME * peak(apart)[:, None],
         near=jnp.where(share < 0, jnp.inf, room / 2),
         radius=peak(apart) / 2,
-        tolerance=TOLERANCE + 1e-3 * room,
+        tolerance=TOLERANCE + 2e-2 * room,
         haste=1e-2,
         pinned=PINNED,
         ticks=TICKS,
@@ -119,7 +121,7 @@ def probe(situation: Situation) -> Job:
 
 
 def cross(situation: Situation) -> Job:
-    """Take some variables from another point, which spreads what one part of the front has found."""
+    """Take some variables from another point, which spreads the finds of one part of the front."""
     points, n = situation.kept.x, situation.words.shape[1]
     lots = situation.uniform()
     taken = (lots < 0.5 * n ** -situation.dice[0, :, None]) | (

@@ -17,21 +17,27 @@ from swa_jax._search.bandit import Bandit
 
 # Each move's claim to evaluations before it has won anything, and about how many one job takes.
 MOVES = {
-    moves.blend: (8.0, 1.5),
-    moves.redraw: (1.5, 2.5),
-    moves.probe: (1.5, 2.5),
-    moves.cross: (0.5, 1.0),
-    moves.end: (0.6, 8.0),
-    moves.visit: (0.4, 10.0),
-    moves.hop: (1.0, 30.0),
-    moves.start: (1.0, 30.0),
+    moves.blend: (2.0, 2.0),
+    moves.redraw: (1.0, 4.0),
+    moves.probe: (2.5, 2.0),
+    moves.cross: (0.7, 1.0),
+    moves.end: (0.5, 10.0),
+    moves.visit: (0.3, 12.0),
+    moves.hop: (2.5, 40.0),
+    moves.start: (2.0, 40.0),
 }
 BLEND = 0
-# Blends have this share of their claim once that share of the archive is filled.
-SATED, DENSE = 0.1, 0.8
-# A job wins its advance beyond the archive, up to a share of the front's extent. That much adds so
-# much to its move's claim, which fades over so many evaluations.
-MOST_ADVANCE, WIN, MEMORY = 0.05, 2.0, 1_000
+# A descent in another basin is dear, and the cheap moves soon have nothing left to find. So the
+# claims of these grow with the square of the run's age, up to a limit. The age is 1 after so many
+# points, and more for each variable.
+LATE, YOUNG, OLDEST = (moves.hop, moves.start), (2_000, 250), 3.0
+# A job wins as far as it leads beyond the archive, less what is too fine for that to keep. This
+# share of the front's extent is a whole win, and the most.
+WHOLE_WIN = 0.05
+MEMORY = 1_000  # Evaluations, over which wins fade.
+# The wins decide up to this share of the evaluations, and half of that if they add up to the second
+# number. With more, a move that only spreads the finds of others would starve those.
+BY_WINS, FEW_WINS = 0.65, 1.0
 TRIED = 192  # A gap where a blend failed is left alone for this many blends.
 JOBS_PER_LANE = 8  # In one plan. Plans go stale as the front fills, and planning is dear.
 
@@ -47,23 +53,25 @@ class Planner(NamedTuple):
             Bandit.init(len(MOVES), dtype, long=False), jnp.full((TRIED, m), jnp.nan, dtype)
         )
 
-    def claims(self, front: Front) -> Array:
-        claims = jnp.array([claim for claim, _ in MOVES.values()], front.scale.dtype)
-        is_dense = count(front.kept.valid) > DENSE * len(front.kept.valid)
-        return (
-            (claims + WIN * self.bandit.wins)
-            .at[BLEND]
-            .set(claims[BLEND] * jnp.where(is_dense, SATED, 1))
+    def claims(self, progress: Progress) -> Array:
+        wins, n = self.bandit.wins, progress.best.x.shape[1]
+        age = (
+            jnp.minimum(progress.spent.astype(wins.dtype) / (YOUNG[0] + YOUNG[1] * n), OLDEST) ** 2
         )
+        usual = jnp.array(
+            [claim * (age if move in LATE else 1) for move, (claim, _) in MOVES.items()], wins.dtype
+        )
+        return (1 - BY_WINS) * usual / usual.sum() + BY_WINS * wins / (wins.sum() + FEW_WINS)
 
-    def after(self, front: Front, outcomes: Outcomes, advances: Array) -> "Planner":
+    def after(
+        self, front: Front, progress: Progress, outcomes: Outcomes, advances: Array
+    ) -> "Planner":
         """Return it after a round whose jobs have led so far beyond the archive."""
         work, size = front.work, num_jobs(front)
+        wins = jnp.clip((advances - pareto.least_gain(*front.kept.fun.shape)) / WHOLE_WIN, 0, 1)
         made = (outcomes.move[:, None] == jnp.arange(len(MOVES))[None]).astype(advances.dtype)
-        evals, wins = contract(
-            "jk,km->jm", jnp.stack([outcomes.evals, jnp.minimum(advances / MOST_ADVANCE, 1)]), made
-        )
-        bandit = self.bandit.charged(evals, self.claims(front))
+        evals, wins = contract("jk,km->jm", jnp.stack([outcomes.evals, wins]), made)
+        bandit = self.bandit.charged(evals, self.claims(progress))
         bandit = bandit._replace(wins=bandit.wins * jnp.exp(-evals.sum() / MEMORY) + wins)
 
         aimed = (work.queue.move[:size] == BLEND) & (jnp.arange(size, dtype=jnp.int32) < work.begun)
@@ -87,12 +95,22 @@ class Planner(NamedTuple):
             lots[2] < 0.5, blends.first[(lots[0] ** 2 * size).astype(jnp.int32)], parent
         )
         words = random_bits.bits(random_bits.fold(seed, 2), (size, kept.x.shape[1]))
+        weights = random_bits.dice(random_bits.fold(seed, 3), (size, len(ideal)), dtype)
         situation = Situation(
-            box, kept, front.scale, progress.best, placing, parent, other, words, dice
+            box=box,
+            kept=kept,
+            scale=front.scale,
+            best=progress.best,
+            placing=placing,
+            parent=parent,
+            other=other,
+            sum_weights=moves.random_weights(weights, front.scale),
+            words=words,
+            dice=dice,
         )
 
         lengths = jnp.array([length for _, length in MOVES.values()], dtype)
-        odds = self.bandit.odds(self.claims(front), size) / lengths
+        odds = self.bandit.odds(self.claims(progress), size) / lengths
         edges = jnp.cumsum(odds.at[BLEND].set(0))
         drawn = 1 + count(lots[3, :, None] * edges[-1] > edges[None, 1:-1])
         # The blends come in order, as long as there are gaps for them.
