@@ -53,6 +53,15 @@ class Situation(NamedTuple):
         """Return a uniform number for each job and variable."""
         return random_bits.uniform(self.words, self.dice.dtype)
 
+    def one_variable(self) -> Array:
+        """Return a mask of one variable for each job, mostly one that varies along the front."""
+        kept, u = self.kept, self.box.to_unit(self.kept.x)
+        mean, n = jnp.sum(choose(kept.valid, u, 0), axis=0) / kept.valid.sum(), u.shape[1]
+        variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
+        odds = jnp.cumsum(divide(variance, variance.sum()) + self.placing.astype(u.dtype) + 1 / n)
+        picked = jnp.sum(self.dice[0, :, None] * odds[-1] > odds[None, :-1], axis=1)
+        return jnp.arange(n)[None] == picked[:, None]
+
     def beside_parent(self, x: Array, **settings: Array | float) -> Job:
         """Return short jobs from x, which aim at the parent's place unless x is on the front."""
         usual = {"near": jnp.inf, "tolerance": TOLERANCE, "haste": HASTE, "ticks": TICKS}
@@ -96,26 +105,20 @@ def blend(situation: Situation, blends: Blends) -> Job:
 
 
 def redraw(situation: Situation) -> Job:
-    """Change one variable, most often one that varies along the front, and let all others follow.
+    """Change one variable, and let all others follow.
 
     It gets another point's value or a random one, which is often a bound, since fronts end there.
     """
-    kept, box, dice, n = situation.kept, situation.box, situation.dice, situation.words.shape[1]
-    u = box.to_unit(kept.x)
-    mean = jnp.sum(choose(kept.valid, u, 0), axis=0) / kept.valid.sum()
-    variance = jnp.sum(choose(kept.valid, (u - mean[None]) ** 2, 0), axis=0)
-    odds = jnp.cumsum(divide(variance, variance.sum()) + situation.placing.astype(u.dtype) + 1 / n)
-    picked = jnp.sum(dice[0, :, None] * odds[-1] > odds[None, :-1], axis=1)
-    anew = box.from_unit(jnp.clip(1.3 * situation.uniform() - 0.15, 0, 1))
-    anew = choose(dice[1] < 0.4, kept.x[situation.other], anew)
-    x = jnp.where(jnp.arange(n)[None] == picked[:, None], anew, kept.x[situation.parent])
+    points = situation.kept.x
+    anew = situation.box.from_unit(jnp.clip(1.3 * situation.uniform() - 0.15, 0, 1))
+    anew = choose(situation.dice[1] < 0.4, points[situation.other], anew)
+    x = jnp.where(situation.one_variable(), anew, points[situation.parent])
     return situation.beside_parent(x, pinned=PINNED)
 
 
 def probe(situation: Situation) -> Job:
     """Draw one variable anew, and descend in that alone. Cusps in the others then cost nothing."""
-    n, anew = situation.words.shape[1], situation.box.from_unit(situation.uniform())
-    drawn = jnp.arange(n)[None] == (situation.dice[0, :, None] * n).astype(jnp.int32)
+    drawn, anew = situation.one_variable(), situation.box.from_unit(situation.uniform())
     x = jnp.where(drawn, anew, situation.kept.x[situation.parent])
     return situation.beside_parent(x, fixed=~drawn, tolerance=100 * TOLERANCE, radius=0.02)
 

@@ -18,9 +18,9 @@ from swa_jax._search.bandit import Bandit
 # Each move's claim to evaluations before it has won anything, and about how many one job takes.
 MOVES = {
     moves.blend: (2.0, 2.0),
-    moves.redraw: (1.0, 4.0),
+    moves.redraw: (2.0, 3.0),
     moves.probe: (2.5, 2.0),
-    moves.cross: (0.7, 1.0),
+    moves.cross: (1.0, 1.0),
     moves.end: (0.5, 10.0),
     moves.visit: (0.3, 12.0),
     moves.hop: (2.5, 40.0),
@@ -90,9 +90,11 @@ class Planner(NamedTuple):
 
         lots, dice = jnp.split(random_bits.dice(random_bits.fold(seed, 0), (9, size), dtype), [5])
         parent, other = (lots[:2] * filled).astype(jnp.int32)
-        # Half of the parents are lonely points, beside the widest gaps.
-        parent = jnp.where(
-            lots[2] < 0.5, blends.first[(lots[0] ** 2 * size).astype(jnp.int32)], parent
+        # In most pairs one is a lonely point, beside one of the widest gaps.
+        lonely = blends.first[(lots[0] ** 2 * size).astype(jnp.int32)]
+        parent, other = (
+            jnp.where(lots[2] < 0.4, lonely, parent),
+            jnp.where(lots[2] > 0.7, lonely, other),
         )
         words = random_bits.bits(random_bits.fold(seed, 2), (size, kept.x.shape[1]))
         weights = random_bits.dice(random_bits.fold(seed, 3), (size, len(ideal)), dtype)

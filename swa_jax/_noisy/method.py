@@ -30,7 +30,9 @@ from swa_jax._search.protocol import Search, Ticked
 from swa_jax._search.state import Offer, window
 from swa_jax._xla.control import when
 
-LEAST_ROWS = 8  # Of a batch. A stage then takes few ticks, and the usual search idles few rows.
+# A batch has about so many numbers. More rows take a stage in fewer ticks, but most of them are
+# idle during the usual search.
+NUMBERS, FEWEST_ROWS = 2**11, 8
 EXHAUSTED = 20  # Descents without a new best minimum.
 MORE_KEYS, FEWEST_POINTS = 4, 200  # A search that was fooled gets more keys, if it keeps so many.
 
@@ -53,7 +55,9 @@ class Core(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class ForNoise(AroundAdaptive):
     def points_at_once(self, task: Task) -> int:
-        return max(self.preset.streams, LEAST_ROWS)
+        return max(
+            self.preset.streams, min(max(NUMBERS // task.size, FEWEST_ROWS), stages.MOST_POINTS)
+        )
 
     def num_starts(self, task: Task) -> int:
         return 1

@@ -26,6 +26,7 @@ fun = lambda x: jnp.sum(float(sys.argv[1]) * (x - 1) ** 2 - jnp.cos(9 * (x - 1))
 method = swa.Classic(population_size=20, polish=False)
 assert swa.run(jax.random.key(0), swa.Problem(fun, -3, 3), method, max_evals=999).fun < -0.99
 """
+PROGRAMS = 4  # To begin, tick, review and finish.
 
 
 @pytest.fixture
@@ -72,13 +73,13 @@ def test_code_that_jax_has_cached_too_is_stored_whole(folder, compiles, request)
     jax.config.update(name, 0)
     compiles()
     shutil.rmtree(folder)
-    assert compiles() > 5
+    assert compiles() == PROGRAMS
     assert compiles() == 0
 
 
 @pytest.mark.parametrize("fault", ["cut", "flipped", "swapped", "writable by all"])
 def test_a_file_that_cannot_be_trusted_is_compiled_anew(folder, compiles, fault):
-    assert compiles() > 5
+    assert compiles() == PROGRAMS
     victim, other, *_ = sorted(folder.iterdir(), key=os.path.getmtime)
     whole = victim.read_bytes()
     if fault == "writable by all":
@@ -91,7 +92,7 @@ def test_a_file_that_cannot_be_trusted_is_compiled_anew(folder, compiles, fault)
 
 def test_a_folder_that_cannot_be_made_costs_a_compilation(folder, compiles):
     folder.write_text("In the way.")
-    assert compiles() > 5 and folder.read_text() == "In the way."
+    assert compiles() == PROGRAMS and folder.read_text() == "In the way."
 
 
 @pytest.mark.cpu

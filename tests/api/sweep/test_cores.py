@@ -10,8 +10,9 @@ from support import two_devices
 from sweeping import COUNT, METHOD, keys, problem, sweep, wells
 
 import swa_jax as swa
-from swa_jax._api.sweep import batches, cores
+from swa_jax._api.sweep import batches, cores, sizes
 from swa_jax._api.sweep.runs import check_runs
+from swa_jax._driver.stepped import Stepped
 
 
 @pytest.fixture(autouse=True)
@@ -19,19 +20,22 @@ def three_cores(monkeypatch):
     monkeypatch.setattr(cores, "available", lambda: 3)
 
 
-@pytest.mark.parametrize("limit", [{}, {"target": -1.9}], ids=["side by side", "in turn"])
+@pytest.mark.parametrize("limit", [{}, {"target": -1.9}], ids=["even", "uneven"])
+@pytest.mark.parametrize("kind", [batches.SteppedBatches, batches.FusedBatches])
 @pytest.mark.cpu
-def test_threads_share_a_batch_and_keep_its_order(limit, monkeypatch):
-    expected, gather = sweep(batch_size=1, **limit), batches.gather
+def test_threads_share_a_batch_and_keep_its_order(kind, limit, monkeypatch):
+    monkeypatch.setattr(batches.Batches, "of", kind)
+    monkeypatch.setattr(sizes, "CPU_SLOTS", (1,))  # Or else all the runs would fit one thread.
+    expected, solve, gather = sweep(batch_size=1, **limit), Stepped.solve, batches.gather
     together, threads = threading.Barrier(3, timeout=60), set()
 
-    def meet(mesh, results):
+    def meet():
         if threading.get_ident() not in threads:
             threads.add(threading.get_ident())
             together.wait()
-        return gather(mesh, results)
 
-    monkeypatch.setattr(batches, "gather", meet)
+    monkeypatch.setattr(batches, "gather", lambda *given: meet() or gather(*given))
+    monkeypatch.setattr(Stepped, "solve", lambda *given: meet() or solve(*given))
     results = sweep(batch_size=COUNT, **limit)
     assert len(threads) == 3
     for name in ("x", "fun", "num_evals", "status"):
