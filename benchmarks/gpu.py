@@ -13,14 +13,13 @@ from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))  # So it need not be installed.
 
-import batches
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-import throughput
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.speed import batches, throughput
 
 # Seconds from the start, after which each table begins no row. One takes up to a minute and a half.
 AGREEMENT, THROUGHPUT, BATCHES = 150, 330, 520

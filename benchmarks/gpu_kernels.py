@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import common
-import hlo
 import jax
 import numpy as np
-from families import FAMILIES, Family
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems.families import FAMILIES, Family
+from benchmarks.speed import hlo
 from swa_jax._api.sweep import batches
 from swa_jax._api.sweep.runs import check_runs
 from swa_jax._driver.runs import Shared

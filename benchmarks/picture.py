@@ -4,11 +4,11 @@ import contextlib
 import re
 from pathlib import Path
 
-import common
 import jax
 import matplotlib.pyplot as plt
 
 import swa_jax as swa
+from benchmarks import common
 
 DOCS = Path(__file__).parent.parent / "docs"
 

@@ -1,6 +1,6 @@
 """A sample of every benchmark of quality, beside a stored baseline.
 
-`python benchmarks/scorecard.py` runs all of it. Further words keep only the rows whose family or
+`python -m benchmarks.scorecard` runs all of it. Further words keep only the rows whose family or
 name holds one of them. Tune with `--half tuning`, and look at the other half only afterwards.
 
 A cell gives the mean over the seeds and their standard deviation. For evaluations and regrets those
@@ -17,10 +17,11 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-import common
 import jax
 import numpy as np
-import samples
+
+from benchmarks import common
+from benchmarks.quality import samples
 
 BASELINE = Path(__file__).with_name("scorecard.json")
 COSTS = "evaluations", "regret"  # Less is better, and they are averaged by their logarithms.

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import common
 import numpy as np
 from scipy.optimize import rosen
 
 import swa_jax as swa
+from benchmarks import common
 
 SEEDS, BUDGET = 20, 20_000
 T = np.linspace(0, 10, 40)

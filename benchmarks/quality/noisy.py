@@ -1,4 +1,4 @@
-"""Noisy objectives: `python noisy.py PART`, where PART is regret or coverage.
+"""Noisy objectives: `python -m benchmarks.quality.noisy PART`, where PART is regret or coverage.
 
 The regret is the true mean at the answer, less its minimum. Every solver has 20,000 samples.
 """
@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import header, row, table
 from jax import Array
 from scipy.optimize import minimize
 
 import swa_jax as swa
+from benchmarks.common import header, row, table
 
 BUDGET = 20_000
 

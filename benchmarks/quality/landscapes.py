@@ -6,16 +6,15 @@ The other parts give the successes, and the geometric mean of the evaluations th
 
 import argparse
 
-import common
 import jax
-import kinetics
-import minima
 import numpy as np
-import suites
-from families import FAMILIES, Family
-from suites import Case
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems import kinetics, suites
+from benchmarks.problems.families import FAMILIES, Family
+from benchmarks.problems.suites import Case
+from benchmarks.quality import minima
 
 PROBLEMS, BUDGET = 200, 400
 

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import swa_jax as swa
+from benchmarks import common
 
 LANES = 64
 METHODS = {

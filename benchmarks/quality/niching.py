@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row, table
 from scipy.optimize import minimize
 
 import swa_jax as swa
+from benchmarks.common import header, row, table
 
 
 class Niches(NamedTuple):

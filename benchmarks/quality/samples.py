@@ -8,23 +8,14 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import batches
-import classics
-import common
-import constraints
-import curves
-import designs
-import fronts
 import jax
-import literature
-import minima
-import niching
-import no_gradients
-import noisy
 import numpy as np
-import suites
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems import classics, curves, designs, literature, suites
+from benchmarks.quality import constraints, fronts, minima, niching, no_gradients, noisy
+from benchmarks.speed import batches
 
 Measures = dict[str, Any]  # For each measure, its value in each seed.
 

@@ -7,15 +7,14 @@ A BBOB cell gives the share of the 51 targets reached. Each seed has its own ins
 import argparse
 from collections.abc import Sequence
 
-import common
 import jax
 import numpy as np
-import peers
-import suites
-from published import TABLE_1
-from suites import Case
 
 import swa_jax as swa
+from benchmarks import common, peers
+from benchmarks.problems import suites
+from benchmarks.problems.published import TABLE_1
+from benchmarks.problems.suites import Case
 
 OURS = "Adaptive"
 

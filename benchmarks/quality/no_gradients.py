@@ -9,13 +9,13 @@ import contextlib
 import warnings
 from collections.abc import Callable
 
-import common
 import numpy as np
-from literature import Formula, Function, halves
-from peers import TIGHT, Stop
 from scipy import optimize
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.peers import TIGHT, Stop
+from benchmarks.problems.literature import Formula, Function, halves
 
 BUDGET, TOLERANCE = 2_000, 1e-5
 Solver = Callable[[Formula, np.ndarray, np.random.Generator], object]

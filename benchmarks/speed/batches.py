@@ -1,4 +1,4 @@
-"""Many small problems: `python batches.py PART`, for speed, race, refill, confirm, scan or large.
+"""Many small problems: `python -m benchmarks.speed.batches PART`, for speed, race, refill, confirm, scan or large.
 
 All is in float32, on the families of `families.py`. Times are CPU seconds of the whole process.
 """
@@ -20,10 +20,10 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import cpu_seconds, header, keys, megabytes, row, table
-from families import FAMILIES, Family
 
 import swa_jax as swa
+from benchmarks.common import cpu_seconds, header, keys, megabytes, row, table
+from benchmarks.problems.families import FAMILIES, Family
 
 PROBLEMS, BUDGET = 512, 400
 STARTS = 16, 4  # Of optimistix, which shares the budget among them. The race tries both counts.
@@ -120,7 +120,10 @@ def timed(given: Any) -> None:
 
 def in_child(*words: str, cache: str = "", checkout: str | None = None) -> Any:
     """Run a part in a new process, with the solver's code from this folder and this checkout."""
-    command, env = [sys.executable, __file__, *words], os.environ | {"SWA_JAX_CACHE": cache}
+    command, env = (
+        [sys.executable, "-m", "benchmarks.speed.batches", *words],
+        os.environ | {"SWA_JAX_CACHE": cache},
+    )
     env["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, which would count as CPU seconds.
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
     env |= {"PYTHONPATH": checkout} if checkout else {}

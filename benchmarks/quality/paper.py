@@ -5,12 +5,12 @@ The setting is the paper's own: centred problems, its budgets, 20 seeds. Cells a
 
 from typing import Any
 
-import common
 import jax
 import numpy as np
-from published import ROWS, TABLE_1, TABLE_2
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems.published import ROWS, TABLE_1, TABLE_2
 
 METHODS = swa.Classic(polish=False), swa.SteepestDescent(polish=False)
 

@@ -1,4 +1,4 @@
-"""Fits: `python fits.py PART`, where PART is hard, errors, sweep or sizes.
+"""Fits: `python -m benchmarks.quality.fits PART`, where PART is hard, errors, sweep or sizes.
 
 The peer is SciPy's `least_squares` with exact, jitted Jacobians, restarted from uniform points. It
 searches by logarithm where we do, and its Jacobians are not counted apart from their points.
@@ -13,16 +13,16 @@ import time
 import warnings
 from typing import Any
 
-import curves
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import alternate, header, keys, megabytes, row, table
-from curves import Compiled, Curve
-from peers import Stop
 from scipy.optimize import curve_fit, least_squares
 
 import swa_jax as swa
+from benchmarks.common import alternate, header, keys, megabytes, row, table
+from benchmarks.peers import Stop
+from benchmarks.problems import curves
+from benchmarks.problems.curves import Compiled, Curve
 
 BUDGET = 20_000
 
@@ -131,7 +131,7 @@ def sizes(given: Any) -> None:
         return sized(int(given.only[0]))
     table("Residuals", "ms an evaluation", "MB")
     for count in (100_000, 1_000_000):
-        command = [sys.executable, __file__, "sizes", "--only", str(count)]
+        command = [sys.executable, "-m", "benchmarks.quality.fits", "sizes", "--only", str(count)]
         row(f"{count:,}", *subprocess.check_output(command, text=True).split()[-2:])
 
 

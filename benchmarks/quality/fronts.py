@@ -9,11 +9,9 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from published import ROWS, TABLE_2
 from pymoo.algorithms.moo.moead import MOEAD
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
@@ -22,6 +20,9 @@ from pymoo.optimize import minimize
 from pymoo.util.ref_dirs import get_reference_directions
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems import coatings
+from benchmarks.problems.published import ROWS, TABLE_2
 from swa_jax.metrics import hypervolume, igd
 
 PEERS = "NSGA-II", "MOEA/D"
@@ -219,8 +220,20 @@ def broken(seeds: int, peer_seeds: int) -> None:
         common.row(name, f"{np.median(ratios):.4f}", f"{ratios.min():.4f}")
 
 
+def coated(seeds: int, peer_seeds: int) -> None:
+    """Our median hypervolume over that of weighted sums, which keep every value that they see."""
+    common.table("Coating", "Archive", "Worst seed", "Rows")
+    measure = functools.partial(hypervolume, reference=coatings.REFERENCE)
+    for name in coatings.COATINGS:
+        usual = np.median([measure(coatings.weighted_sums(name, s)) for s in range(peer_seeds)])
+        runs = [ours(coatings.problem(name), 100, coatings.BUDGET, s) for s in range(seeds)]
+        archives, rows = np.transpose([(measure(r.archive.fun), measure(r.fun)) for r in runs])
+        ratios = np.median(archives), archives.min(), np.median(rows)
+        common.row(name, *(f"{each / usual:.4f}" for each in ratios))
+
+
 def main() -> None:
-    sections = {"table2": table_2, "standard": standard, "broken": broken}
+    sections = {"table2": table_2, "standard": standard, "broken": broken, "coatings": coated}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--suites", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--seeds", type=int, default=20)

@@ -7,15 +7,14 @@ For BBOB it gives the share of targets reached.
 import argparse
 from collections.abc import Callable
 
-import common
-import constraints
-import designs
 import jax
 import numpy as np
-import suites
-from suites import Case
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems import designs, suites
+from benchmarks.problems.suites import Case
+from benchmarks.quality import constraints
 from swa_jax._search.tuning import Tuning
 
 ABLATIONS = {

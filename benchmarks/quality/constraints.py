@@ -1,4 +1,4 @@
-"""Constraints and integers: `python constraints.py PART`, where PART is cec, rugged, mixed, fronts
+"""Constraints and integers: `python -m benchmarks.quality.constraints PART`, where PART is cec, rugged, mixed, fronts
 or sizes. `--only` takes the beginnings of problems' names.
 """
 
@@ -11,13 +11,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import designs
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, megabytes, row, seconds, table
-from designs import Design
-from peers import Stop
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.mixed import MixedVariableGA
 from pymoo.core.problem import ElementwiseProblem
@@ -27,6 +23,10 @@ from pymoo.problems import get_problem
 from scipy.optimize import NonlinearConstraint, differential_evolution, minimize
 
 import swa_jax as swa
+from benchmarks.common import header, megabytes, row, seconds, table
+from benchmarks.peers import Stop
+from benchmarks.problems import designs
+from benchmarks.problems.designs import Design
 
 FEASIBLE = 1e-6
 
@@ -238,7 +238,14 @@ def sizes() -> None:
         (100, 1_000),
         (100, 10_000),
     ):
-        command = [sys.executable, __file__, "sizes", "--only", *map(str, size)]
+        command = [
+            sys.executable,
+            "-m",
+            "benchmarks.quality.constraints",
+            "sizes",
+            "--only",
+            *map(str, size),
+        ]
         row(*(f"{each:,}" for each in size), *subprocess.check_output(command, text=True).split())
 
 

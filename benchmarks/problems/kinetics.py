@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from suites import Case
 
 import swa_jax as swa
+from benchmarks.problems.suites import Case
 
 # From the concentrations and the constants, to each species' production and its rate of decay.
 Rates = Callable[[Array, Array], tuple[list[Array], list[Array]]]

@@ -10,15 +10,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import common
-import families
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems import families
 
-LAYER = runpy.run_path(str(Path(__file__).parent.parent / "examples/energy.py"))
+LAYER = runpy.run_path(str(Path(__file__).parents[2] / "examples/energy.py"))
 ACTIVATIONS = {"tanh": jnp.tanh, "ReLU": jax.nn.relu}
 REPEATS, POSES, PATHS = 5, 300, 10
 CASES = [(100, 20_000), (100, 200_000), (50_000, 2_000)]  # Dimension and budget.
@@ -82,7 +82,7 @@ def compare_layers(activation: str) -> None:
     """Each training has a process of its own, so that nothing is compiled yet."""
 
     def fresh(solver: str) -> dict[str, float]:
-        command = [sys.executable, __file__, solver, activation]
+        command = [sys.executable, "-m", "benchmarks.speed.derivatives", solver, activation]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
     pairs = [(fresh("ours"), fresh("hand")) for _ in range(REPEATS)]

@@ -11,16 +11,15 @@ import sys
 import tempfile
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-import suites
 from jax import Array
-from suites import Case
 
 import swa_jax as swa
+from benchmarks import common, peers
+from benchmarks.problems import suites
+from benchmarks.problems.suites import Case
 
 SEEDS = 20
 CHARGES, SWEPT_SEEDS, BUDGET = (12, 35, 90), 8, 3_000
@@ -95,7 +94,9 @@ def sweeps() -> None:
     with tempfile.TemporaryDirectory() as cache:
         env, peer = os.environ | {"SWA_JAX_CACHE": cache}, None
         for label, solver in rows.items():
-            output = subprocess.check_output([sys.executable, __file__, "--job", solver], env=env)
+            output = subprocess.check_output(
+                [sys.executable, "-m", "benchmarks.speed.long_runs", "--job", solver], env=env
+            )
             seconds, *energies = map(float, output.split())
             peer = peer or seconds
             cells = (f"{each:.3f}" for each in energies)

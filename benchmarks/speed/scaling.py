@@ -13,11 +13,11 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import common
 import jax
-import suites
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems import suites
 
 BUDGET = 10_000
 WARM_UP = 300  # Evaluations, after which all has been compiled.

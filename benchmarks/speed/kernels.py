@@ -11,13 +11,12 @@ import time
 from typing import Any
 from unittest import mock
 
-import batches
-import common
-import hlo
 import jax
 import numpy as np
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.speed import batches, hlo
 from swa_jax._xla import compiler
 
 PARTS = "tick", "review", "begin", "finish"
@@ -67,7 +66,10 @@ def compare(name: str) -> None:
     """The switch is read on import, so each measurement has a process of its own."""
 
     def fresh(merge: str) -> list[float]:
-        command, env = [sys.executable, __file__, name], {"SWA_JAX_MERGE_KERNELS": merge}
+        command, env = (
+            [sys.executable, "-m", "benchmarks.speed.kernels", name],
+            {"SWA_JAX_MERGE_KERNELS": merge},
+        )
         output = subprocess.run(command, env=os.environ | env, capture_output=True, check=True)
         return list(map(float, output.stdout.split()))
 

@@ -17,17 +17,16 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-import throughput
 
 import swa_jax as swa
+from benchmarks import common, peers
+from benchmarks.speed import throughput
 
 SIZE, BUDGET = 20, 5_000
-EXAMPLE = Path(__file__).parent.parent / "examples/predators.py"
+EXAMPLE = Path(__file__).parents[2] / "examples/predators.py"
 
 Family = Callable[[float], swa.Problem]
 
@@ -154,7 +153,15 @@ def in_new_processes(seed: int) -> dict[str, float]:
             if name.endswith("empty"):
                 shutil.rmtree(cache)
                 os.mkdir(cache)
-            command = [sys.executable, __file__, "--job", name, "--seeds", str(seed)]
+            command = [
+                sys.executable,
+                "-m",
+                "benchmarks.speed.startup",
+                "--job",
+                name,
+                "--seeds",
+                str(seed),
+            ]
             times |= json.loads(subprocess.check_output(command, env=env))
     return times
 

@@ -4,7 +4,6 @@ import argparse
 import functools
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import lmfit
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import swa_jax as swa
+from benchmarks import common
 
 TIMES, TRUTH, NOISE, SCALE = np.linspace(0, 8, 60), np.array([3, 0.6, 0.5]), 0.05, 0.1
 LOSSES = "soft_l1", "huber", "cauchy", "arctan"

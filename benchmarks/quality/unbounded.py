@@ -9,15 +9,15 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from classics import CLASSICS, Residuals
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.problems.classics import CLASSICS, Residuals
 
 PEERS, BUDGET = ("SLSQP", "L-BFGS-B"), 5_000
 SAME = 1e-9  # Values that differ by this share, or by its square, count as equal.

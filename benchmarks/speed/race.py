@@ -17,13 +17,13 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
-import batches
-import common
 import jax
 import numpy as np
-from events import EVENTS, Clock, Event, Instance, Solver
 
 import swa_jax as swa
+from benchmarks import common
+from benchmarks.speed import batches
+from benchmarks.speed.events import EVENTS, Clock, Event, Instance, Solver
 
 OURS = "swa-jax"
 SEEDS, PROCESSES, INSTANCES = 20, 3, 1_000

@@ -7,22 +7,16 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import constraints
-import curves
-import designs
-import fits
-import fronts
 import jax
 import jax.numpy as jnp
-import literature
-import no_gradients
 import numpy as np
-import peers
-import suites
 from evosax.algorithms import CMA_ES, Sep_CMA_ES
 from pymoo.algorithms.moo.nsga2 import NSGA2
 
 import swa_jax as swa
+from benchmarks import peers
+from benchmarks.problems import curves, designs, literature, suites
+from benchmarks.quality import constraints, fits, fronts, no_gradients
 
 STALL = 30  # evosax starts again after this many generations, plus n, without a better value.
 CHUNK = 2_000  # Its evaluations in one compiled call.

@@ -1,0 +1,1 @@
+"""The problems of the benchmarks, and figures that have been published for them."""
