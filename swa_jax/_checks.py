@@ -57,12 +57,12 @@ def warn(message: str) -> None:
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether any leaf has no value yet, so that it can be checked only at run time."""
+    """Return whether any leaf has no value yet, so that it can be checked only at run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def is_key(value: Any) -> bool:
-    """Whether it is a typed random key, or an array of them."""
+    """Return whether it is a typed random key, or an array of them."""
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
@@ -88,7 +88,9 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN for each masked entry, which NumPy and JAX would otherwise read as a number."""
+    """Return the value with NaN for each masked entry, which NumPy and JAX would otherwise read as
+    a number.
+    """
     if type(value) in (list, tuple):
         return type(value)(map(unmasked, value))
     if not isinstance(value, np.ma.MaskedArray):
@@ -97,6 +99,6 @@ def unmasked(value: Any) -> Any:
 
 
 def first_index(mask: np.ndarray) -> tuple[tuple[int, ...], str]:
-    """The first true entry of a mask, and its subscript as a user would type it."""
+    """Return the first true entry of a mask, and its subscript as a user would type it."""
     index = tuple(int(i) for i in np.argwhere(mask)[0])
     return index, f"[{', '.join(map(str, index))}]" if index else ""

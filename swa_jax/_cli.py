@@ -216,7 +216,7 @@ def _search(
 
     watch, before = Watch(max_seconds=options.max_seconds), code.compiling.seconds()
     budget = int(runs.first.options.max_evals)
-    if any(limits[name] is not None for name in ("target", "patience", "confirmations")):
+    if runs.first.options.may_stop_early:
         budget = min(budget, EARLY_END)
     if watch.needs_python or runs.count * budget <= FUSED_BUDGET:
         results = _in_turn(runs, watch)
@@ -264,7 +264,7 @@ _LABELS = {"error": "error", "igd": "IGD of rows", "archive_igd": "IGD of archiv
 
 
 def _scores(problem: Problem, results: Result) -> dict[str, Any]:
-    """How far each run is from the answer, where that is known."""
+    """Return how far each run is from the answer, where that is known."""
     if not isinstance(problem, Benchmark):
         return {}
     if problem.num_objectives == 1:
@@ -287,7 +287,7 @@ def _summarise(results: Result, scores: Any, seconds: float, compile_seconds: fl
 
 
 def _plain(value: Any) -> Any:
-    """For JSON, which has no NaN or infinity: those become null."""
+    """Return the value for JSON, which has no NaN or infinity: those become null."""
     if isinstance(value, np.ndarray):
         return _plain(value.tolist())
     if isinstance(value, dict):
@@ -300,7 +300,9 @@ def _plain(value: Any) -> Any:
 
 
 def _check_picture(path: Path) -> None:
-    """Before the search, whose results would otherwise be wasted."""
+    """Check that a picture can be saved, before the search, whose results would otherwise be
+    wasted.
+    """
     if importlib.util.find_spec("matplotlib") is None:
         raise ImportError("--plot needs matplotlib. Install it, or swa-jax's plot extra.")
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or not os.access(

@@ -23,7 +23,8 @@ _BLOCK = 256  # Rows that are compared with all the others at once, which bounds
 
 @own_modes()
 def igd(reference: ArrayLike, points: ArrayLike) -> Array:
-    """Inverted generational distance: the mean distance from `reference` to the nearest point.
+    """Return the inverted generational distance: the mean distance from `reference` to the nearest
+    point.
 
     It works under `jit` and `vmap`.
 
@@ -52,7 +53,9 @@ def igd(reference: ArrayLike, points: ArrayLike) -> Array:
 
 @own_modes()
 def non_dominated(points: ArrayLike) -> Array:
-    """A mask of the finite rows that no other row dominates. It works under `jit` and `vmap`.
+    """Return a mask of the finite rows that no other row dominates.
+
+    It works under `jit` and `vmap`.
 
     Equal rows do not dominate each other. Known values go to moocore, which takes N log N time for
     up to three objectives. Traced ones are compared pair by pair. The memory is linear in N.
@@ -87,7 +90,7 @@ def _by_pairs(table: Array, valid: Array) -> Array:
 
 
 def hypervolume(points: ArrayLike, reference_point: ArrayLike) -> float:
-    """The exact volume that `points` dominate, up to `reference_point`. Larger is better.
+    """Return the exact volume that `points` dominate, up to `reference_point`. Larger is better.
 
     moocore computes it on the host, so it cannot be traced. Rows that are not finite are ignored.
 

@@ -25,7 +25,9 @@ _WIDEST_RANGE = 1e-200  # Of a symlog scale, which overflows if its margins exce
 def convergence(
     result: Result, *, optimum: Any = None, label: str | None = None, ax: Any = None
 ) -> Any:
-    """The best value against evaluations. A batch shows its median, middle half and whole range.
+    """Plot the best value against evaluations.
+
+    A batch shows its median, middle half and whole range.
 
     Args:
         result: Of one run or a batch, made with `history=True`. With several objectives, each
@@ -82,7 +84,7 @@ def _scale_values(ax: Any, errors: bool) -> None:
 def front(
     result: Result, *, reference: Any = None, label: str | None = None, ax: Any = None
 ) -> Any:
-    """The rows over the archive: in a plane, in space, or above that on parallel coordinates.
+    """Plot the rows over the archive: in a plane, in space, or above that on parallel coordinates.
 
     Args:
         result: Of one run with several objectives.
@@ -116,7 +118,10 @@ def front(
 
 
 def _parallel(ax: Any, names: list[str], sets: dict[str, np.ndarray]) -> None:
-    """Each objective has its own scale, written at the ends of its axis."""
+    """Draw on parallel coordinates.
+
+    Each objective has its own scale, written at the ends of its axis.
+    """
     points = np.concatenate(list(sets.values()))
     low, high = np.fmin.reduce(points), np.fmax.reduce(points)
     styles = {"color": _GREY, "lw": 0.5, "alpha": 0.5}, {"color": "C0", "lw": 0.9, "alpha": 0.7}
@@ -136,7 +141,7 @@ def _parallel(ax: Any, names: list[str], sets: dict[str, np.ndarray]) -> None:
 def landscape(
     problem: Problem, result: Result | None = None, *, resolution: int = 200, ax: Any = None
 ) -> Any:
-    """The objective over a box of two variables, with the minima that were found.
+    """Plot the objective over a box of two variables, with the minima that were found.
 
     It is blank where an inequality is violated.
 
@@ -158,7 +163,7 @@ def landscape(
         )
     x, y = np.meshgrid(*np.linspace(objective.box.lower, objective.box.upper, side).T)
     grid = np.stack([x, y], axis=-1).astype(objective.signature.dtype)
-    whole = grid if objective.whole is None else np.where(objective.whole, grid.round(), grid)
+    whole = grid if objective.integers is None else np.where(objective.integers, grid.round(), grid)
     with own_modes():
         values = np.atleast_3d(np.asarray(jax.lax.map(jax.vmap(objective.value), whole), float))
     allowed = np.all(values[..., 1 : 1 + objective.signature.kinds.ineq] <= 0, axis=-1)
@@ -201,7 +206,9 @@ def landscape(
 
 
 def profile(profile: Profile, *, ax: Any = None) -> Any:
-    """The curve of each variable, with the threshold and the interval. It returns a row of axes.
+    """Plot the curve of each variable, with the threshold and the interval.
+
+    It returns a row of axes.
 
     Args:
         profile: What `swa_jax.profile` has returned.

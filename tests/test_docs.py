@@ -62,25 +62,27 @@ def test_the_api_page_names_every_export():
 USES_THE_MOVE = """
 import jax, numpy as np, swa_jax as swa
 
-problem, centre, asked = swa.Problem(swa.External(), -3, 3, shape=3), np.array([1, -2, 0.5]), []
-state = swa.init(jax.random.key(0), problem, max_evals=300)
+problem, centre, asked = swa.Problem(swa.External(), -3, 3, shape=3), np.array([1, -1, 0.5]), []
+state = swa.init(jax.random.key(0), problem, swa.{}(), max_evals=2_000)
 while not state.done:
     asked.extend(x := swa.ask(state, problem))
-    state = swa.tell(state, problem, fun=((x - centre) ** 2).sum(axis=1), grad=2 * (x - centre))
-print(np.abs(asked - np.roll(centre, 1)).max(axis=1).min())
+    z = x - centre  # The minima are the corners of a cube round the centre, which is a maximum.
+    state = swa.tell(state, problem, fun=((z**2 - 1) ** 2).sum(axis=1), grad=4 * z * (z**2 - 1))
+print(np.abs(asked - centre).max(axis=1).min())
 """
 
 
 @pytest.mark.slow
-def test_a_move_is_added_by_one_file_and_one_list_as_the_manual_says(tmp_path):
-    def distance_to_the_rotated_minimum():
-        command = [sys.executable, "-c", USES_THE_MOVE]
+@pytest.mark.parametrize("preset", ["Streams", "Adaptive"])
+def test_a_move_that_learns_is_added_by_one_file_and_one_list_as_the_manual_says(tmp_path, preset):
+    def distance_to_the_middle():
+        command = [sys.executable, "-c", USES_THE_MOVE.format(preset)]
         return float(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
 
     search = shutil.copytree(ROOT / "swa_jax", tmp_path / "swa_jax") / "_search"
-    assert distance_to_the_rotated_minimum() > 1e-2
-    (search / "moves/rotation.py").write_text(code(ROOT / "docs/contributing.md"))
-    listed = r"from swa_jax._search.moves.rotation import Rotation\n\1Rotation: 1.0,"
-    preset = search / "streams.py"
-    preset.write_text(re.sub(r"(?ms)^(MOVES: .*?\n)(?=\})", listed, preset.read_text()))
-    assert distance_to_the_rotated_minimum() < 1e-4
+    assert distance_to_the_middle() > 1e-2
+    (search / "moves/middle.py").write_text(code(ROOT / "docs/contributing.md"))
+    listed = r"from swa_jax._search.moves.middle import Middle\n\1Middle: 1.0,"
+    file = search / f"{preset.lower()}.py"
+    file.write_text(re.sub(r"(?ms)^(MOVES: .*?\n)(?=\})", listed, file.read_text()))
+    assert distance_to_the_middle() < 1e-4

@@ -1,4 +1,6 @@
-"""Constraints and integers: `python -m benchmarks.quality.constraints PART`, where PART is cec, rugged, mixed, fronts
+"""Constraints and integers.
+
+`python -m benchmarks.quality.constraints PART`, where PART is cec, rugged, mixed, fronts
 or sizes. `--only` takes the beginnings of problems' names.
 """
 

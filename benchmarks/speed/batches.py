@@ -1,4 +1,6 @@
-"""Many small problems: `python -m benchmarks.speed.batches PART`, for speed, race, refill, confirm, scan or large.
+"""Many small problems.
+
+`python -m benchmarks.speed.batches PART`, for speed, race, refill, confirm, scan or large.
 
 All is in float32, on the families of `families.py`. Times are CPU seconds of the whole process.
 """

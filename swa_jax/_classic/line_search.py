@@ -52,7 +52,7 @@ def tell(
     value, reached = goals.value(members.fun), goals.value(points.fun)
     slope = jnp.sum(search.gradient * (points.x - members.x), axis=1)
     accepted = jnp.isfinite(reached) & (reached <= value + SUFFICIENT_DECREASE * slope)
-    # Once the promised decrease is below rounding, a shorter step cannot show one.
+    # Once the predicted decrease is below rounding, a shorter step cannot show one.
     hopeful = (-slope > 2 * eps * jnp.abs(value)) & (search.trials + 1 < MAX_TRIALS)
     searching = _affordable(search.searching & ~accepted & hopeful, allowance)
     length = jnp.where(searching, search.length / 2, search.length)

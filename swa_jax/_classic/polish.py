@@ -21,7 +21,7 @@ from swa_jax._linalg import arrays
 from swa_jax._linalg.arrays import choose, rounding
 from swa_jax._xla.control import when
 
-LANES = 4  # For the rows of a front. More would stand idle while the last rows finish.
+STREAMS = 4  # For the rows of a front. More would stand idle while the last rows finish.
 
 
 def reserve(task: Task, progress: Progress) -> Array:
@@ -35,7 +35,7 @@ def idle(task: Task, x: Array) -> Descent | Front:
     """Return one that has not begun. x is any start."""
     if task.weights is None:
         return descents.begin(x)
-    return Front.empty(task, x, min(LANES, len(task.weights)))
+    return Front.empty(task, x, min(STREAMS, len(task.weights)))
 
 
 def review(task: Task, progress: Progress, answer: Any, members: Point) -> tuple[Any, Batch]:

@@ -238,7 +238,10 @@ class PopulationMethod(Method):
     def with_findings(
         self, search: Search, task: Task, progress: Progress, found: Findings
     ) -> Search:
-        """The first member lands where it is, since only a tick leads to a review."""
+        """Return a search that goes on with the stored members.
+
+        The first member lands where it is, since only a tick leads to a review.
+        """
         now, members, done = search.core, found.members, ~search.batch.wanted.any()
         assert members is not None
         members = choose(jnp.isfinite(members.x).all(axis=1), members, now.members)

@@ -33,7 +33,7 @@ class SteepestDescent(PopulationMethod):
         object.__setattr__(self, "population_size", size)
 
     def after_downstream(self, task: Task, progress: Progress, now: Population) -> Step:
-        """Each member lands at the trial that succeeded, which has been evaluated already."""
+        """Move each member to the trial that succeeded, which has been evaluated already."""
         tried = choose(now.flow.accepted, now.tried, now.members)
         idle = Batch(tried.x, jnp.zeros_like(now.flow.accepted))
         return progress.enter(tried), now._replace(tried=tried), idle

@@ -105,6 +105,10 @@ class Box:
         lower, upper = (jnp.broadcast_to(side, x.shape) for side in self)
         return jnp.where(x >= lower, jnp.where(x <= upper, x, upper), lower)
 
+    def inset(self, share: Any) -> "Box":
+        """Return the box without this share of each range at either end."""
+        return self.with_sides(self.lower + share * self.width, self.upper - share * self.width)
+
     def reach(self, x: Any) -> Any:
         """Return 16 to 32 times max(|x|, 1) in each range that is far wider, and else infinity.
 

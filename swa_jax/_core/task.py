@@ -18,7 +18,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 
 def values_shape(
-    objectives: int, kinds: Kinds, linear: bool, n: int, robust: bool = False
+    objectives: int, kinds: Kinds, linear: bool, n: int, robust: bool
 ) -> tuple[int, ...]:
     """Return the shape of a point's objectives, followed by its constraints and its `Linear`."""
     size = objectives + kinds.total + linear * (n + 1 + 2 * n * robust)
@@ -38,7 +38,7 @@ class Task:
     # `ravel` and `unravel` for the user's pytree, if the method has code of the user's.
     layout: Any = static(None)
     kinds: Kinds = static(Kinds())
-    whole: Any = None  # A mask of the variables that are whole numbers, if any are.
+    integers: Any = None  # A mask of the variables that are whole numbers, if any are.
     linear: bool = static(False)  # Each point brings its condensed residuals.
     noisy: bool = static(False)  # Each value is a mean of samples.
     wide: bool = static(True)  # Some range may be so wide that the search needs windows.
@@ -64,21 +64,21 @@ class Task:
         return dataclasses.replace(self, box=box)
 
     def reals(self, x: Array) -> Box:
-        """Return the box with each whole variable fixed as it is in x."""
-        if self.whole is None:
+        """Return the box with each integer variable fixed as it is in x."""
+        if self.integers is None:
             return self.box
-        return choose(self.whole, self.box.with_sides(x, x), self.box)
+        return choose(self.integers, self.box.with_sides(x, x), self.box)
 
     @property
     def is_plain(self) -> bool:
         """Whether every point of the box is allowed."""
-        return self.whole is None and not self.kinds.total
+        return self.integers is None and not self.kinds.total
 
     def rounded(self, x: Array) -> Array:
-        if self.whole is None:
+        if self.integers is None:
             return x
         nearest = jnp.where(jnp.abs(x) <= 0.5, 0, jnp.round(x))  # Never -0.
-        return jnp.where(along(self.whole, x), nearest, x)
+        return jnp.where(along(self.integers, x), nearest, x)
 
 
 class Batch(NamedTuple):

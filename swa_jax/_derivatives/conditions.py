@@ -123,7 +123,10 @@ class Model(NamedTuple):
             slope, size = slope + self.hessian(back), self.size()
 
         def reduced(step: Array) -> Array:
-            """Across the face it is a multiple of the identity, since rounding strays there."""
+            """Apply the operator within the face.
+
+            Across the face it is a multiple of the identity, since rounding strays there.
+            """
             along = self.project(step)
             return self.project(self.hessian(along)) + size * (step - along)
 

@@ -46,7 +46,9 @@ def survey(
     """Return also the face. A constraint that is slack by more than `tolerance` is not on it."""
     objective, active, m = problem.objective, problem.weights > 0, len(problem.weights)
     kinds, near = objective.signature.kinds, linearised.nearness(objective.eps)
-    real = jnp.ones(len(x), bool) if objective.whole is None else jnp.asarray(~objective.whole)
+    real = (
+        jnp.ones(len(x), bool) if objective.integers is None else jnp.asarray(~objective.integers)
+    )
     box = Box(*choose(real, objective.box.around(x).centred(x), Box(x, x)))
     x = linearised.onto_bounds(x, box, objective.eps) if kinds.total else x
     bounds = (x <= box.lower) & real, (x >= box.upper) & real

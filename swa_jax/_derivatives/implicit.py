@@ -40,7 +40,10 @@ def pareto_rows(
     fun: Array,
     damping: Damping | None = None,
 ) -> tuple[Array, Array]:
-    """The same for rows. The ideal point moves too: `ends[j]` is where objective j is least."""
+    """Return the points of a front and their values, with implicit derivatives.
+
+    The ideal point moves too: `ends[j]` is where objective j is least.
+    """
 
     def lowest(weights: Array, end: Array, value: Array) -> Array:
         return _solution(True, Subproblem(objective, weights, 0 * weights), end, value, damping)[1]
@@ -78,7 +81,10 @@ def _undefined_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def _solution(
     one_term: bool, problem: Subproblem, x: Array, fun: Array, damping: Damping | None
 ) -> tuple[Array, Array]:
-    """With `one_term`, `fun` is that term's value. Otherwise it holds all the objectives."""
+    """Return the solution as it is, but with its implicit derivative.
+
+    With `one_term`, `fun` is that term's value. Otherwise it holds all the objectives.
+    """
     return keeping_rules(functools.partial(_passed_on, one_term))(problem, x, fun, damping)
 
 

@@ -103,7 +103,10 @@ def solve(operator: Operator, b: Array, eps: float) -> Array:
 
 
 def solve_finitely(operator: Operator, b: Array, eps: float) -> Array:
-    """The same for any symmetric A, as nearly as it can. Whatever is not finite counts as 0."""
+    """Solve A x = b for any symmetric A, as nearly as possible.
+
+    Whatever is not finite counts as 0.
+    """
 
     def guarded(operator: Operator, b: Array) -> Array:
         def product(v: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The goal of a descent that has constraints or whole variables: sequential quadratic programming.
+"""The goal of a descent with constraints or integer variables: sequential quadratic programming.
 
 A step solves `subproblem`, with the curvature of the Lagrangian, and is judged by `penalty`. Each
 constraint is divided by the size of its own slope, so its units do not matter.
@@ -28,11 +28,11 @@ from swa_jax._linalg.factors import one_at_a_time
 
 # The step that an H which knows nothing would take, in widths. Where H is too small, a whole
 # variable never moves, and so never shows it. Where it is too large, one trial corrects it.
-FIRST_STEP, FIRST_WHOLE_STEP = 3 * FIRST_RADIUS, 1e3
+FIRST_STEP, FIRST_INTEGER_STEP = 3 * FIRST_RADIUS, 1e3
 # The least price of the largest violation, over the objective's slope. It is higher with whole
 # variables, since a rounding may break a constraint that has no multiplier.
-PEAK_PRICE, WHOLE_PEAK_PRICE = 1e-2, 10.0
-WHOLE_LEEWAY = 1e-2  # About the violation that a rounding makes.
+PEAK_PRICE, INTEGER_PEAK_PRICE = 1e-2, 10.0
+INTEGER_LEEWAY = 1e-2  # About the violation that a rounding makes.
 # As in an inexact Newton method, a step may miss an equality by this share of the worst violation.
 # Curved equalities that depend on each other have linearisations that no step meets exactly.
 FORCING = 0.1
@@ -53,11 +53,11 @@ class Notes(NamedTuple):
 
 
 def begin(x: Array, task: Task) -> Descent:
-    """Return a descent that is about to land at x."""
+    """Return a descent that is about to begin at x."""
     m, kinds, zero = task.num_objectives, task.kinds, jnp.zeros((), x.dtype)
     shares, sides = jnp.zeros(m, x.dtype), jnp.zeros(kinds.total + kinds.eq, x.dtype)
     values, no = jnp.full(m + kinds.total, jnp.inf, x.dtype), zero > 0
-    leaps, penalty = None if task.whole is None else Leaps.start(x), Penalty(sides, zero, sides)
+    leaps, penalty = None if task.integers is None else Leaps.start(x), Penalty(sides, zero, sides)
     notes = Notes(values, zero, zero, zero, shares, sides, 0 * x, penalty, no, no, leaps)
     dense = subproblem.is_dense(len(x), kinds.total)
     curvature = curvatures.unknown(len(x), x.dtype, dense)
@@ -67,19 +67,19 @@ def begin(x: Array, task: Task) -> Descent:
 
 def advance(descent: Descent, point: Point, goal: "Constrained") -> Descent:
     """Do as `descent.advance` does. The descent's values are those of the objectives alone."""
-    task, notes, landing = goal.task, descent.notes, descent.age == 0
+    task, notes, at_start = goal.task, descent.notes, descent.age == 0
     fun, grad = point.fun.reshape(goal.m), point.grad.reshape(goal.m, -1)
     if (limits := point.constraints) is not None:
         fun, grad = jnp.append(fun, limits.values), jnp.vstack([grad, limits.grad])
     # Where a slope is infinite, as a root's is at 0, the last finite one at least has its sign.
-    last = jnp.where(landing, 0, descent.slope * task.box.per_width[None])
+    last = jnp.where(at_start, 0, descent.slope * task.box.per_width[None])
     point = Point(point.x, fun, jnp.where(jnp.isfinite(grad), grad, last))
 
     # The curvature of an elastic step is the penalty's, which must not outlive the descent.
-    gain = jnp.where(landing, jnp.where(notes.elastic, -1, descent.gain), notes.gain)
+    gain = jnp.where(at_start, jnp.where(notes.elastic, -1, descent.gain), notes.gain)
     new = descent._replace(fun=notes.values, gain=gain)
     new = descents.advance(new, point, task.box, task.eps, goal)
-    axes = choose(notes.elastic & ~landing, descent.curvature.axes, new.curvature.axes)
+    axes = choose(notes.elastic & ~at_start, descent.curvature.axes, new.curvature.axes)
     return new._replace(
         fun=new.fun[: goal.m].reshape(descent.fun.shape),
         curvature=new.curvature._replace(axes=axes),
@@ -88,7 +88,7 @@ def advance(descent: Descent, point: Point, goal: "Constrained") -> Descent:
 
 
 def pin(descent: Descent, now: Array, pinned: Any) -> Descent:
-    """If `now`, and if there are whole variables, let it keep these as they land."""
+    """If `now`, and if there are integer variables, let it keep these as they begin."""
     if (leaps := getattr(descent.notes, "leaps", None)) is None:
         return descent
     leaps = leaps._replace(pinned=choose(now, pinned, leaps.pinned))
@@ -136,13 +136,13 @@ class Constrained(Goal):
         return self.objective.noise(fun[: self.m], eps)
 
     def holds(self, step: Array, x: Array, box: Box) -> Array:
-        """Return the held variables. A move of whole ones rests on all of H, so it has none."""
-        return self.objective.holds(step, x, box) if self.task.whole is None else box.width == 0
+        """Return the held variables. A move of integer ones rests on all of H, so it has none."""
+        return self.objective.holds(step, x, box) if self.task.integers is None else box.width == 0
 
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
         return contract("j,jn->n", self._multipliers(descent.notes), slope) + descent.notes.holding
 
-    def promise(self, descent: Descent, stride: Stride) -> Array:
+    def predicted_decrease(self, descent: Descent, stride: Stride) -> Array:
         return jnp.abs(descent.gain)
 
     def is_nearer(self, descent: Descent, fun: Array, stride: Stride) -> Array:
@@ -150,10 +150,13 @@ class Constrained(Goal):
         return nearer | super().is_nearer(descent, fun, stride)
 
     def trusts(self, descent: Descent) -> Array:
-        return super().trusts(descent) & (self.m == 1 and self.task.whole is None)
+        return super().trusts(descent) & (self.m == 1 and self.task.integers is None)
 
     def first_steps(self, descent: Descent) -> tuple[Array | float, float]:
-        """The constraints bend and cut a step, so the slopes say little of its length."""
+        """Return the range in which a trusted first step must lie.
+
+        The constraints bend and cut a step, so the slopes say little of its length.
+        """
         return descents.STIFF, jnp.inf
 
     def teaches(self, descent: Descent, stride: Stride) -> Array:
@@ -163,16 +166,16 @@ class Constrained(Goal):
         return True
 
     def is_sharp(self) -> bool:
-        return self.task.whole is not None
+        return self.task.integers is not None
 
     def backtrack(self, rise: Array, stride: Stride) -> Array:
         """Return the share of a failed step that leads to the bottom of a parabola."""
-        promise = jnp.abs(self.notes.gain)
-        share = promise / (2 * (promise + rise))
+        predicted = jnp.abs(self.notes.gain)
+        share = predicted / (2 * (predicted + rise))
         return jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
 
     def aim(self, descent: Descent, tried: Tried, box: Box, eps: float) -> Descent:
-        notes, whole, landing = descent.notes, self.task.whole, descent.age == 1
+        notes, integers, at_start = descent.notes, self.task.integers, descent.age == 1
         correct, fun = self._corrected(descent, tried)
         radius = jnp.where(correct, tried.radius, descent.radius)
         blur = constraints.blur(descent.x, descent.slope[self.m :] * box.per_width[None], box, eps)
@@ -183,30 +186,31 @@ class Constrained(Goal):
         # A step that is cut short afterwards does not get all the way back to the constraints.
         reach = jnp.where((10 * worst < radius) & curvature.is_dense, radius, 1)
         leaps, lattice = notes.leaps, None
-        if whole is not None:
-            leaps = leaps.after(descent, tried, whole, correct)
-            reach, lattice = leaps.limits(jnp.where(whole, box.per_width, 0), descent.slope)
+        if integers is not None:
+            leaps = leaps.after(descent, tried, integers, correct)
+            reach, lattice = leaps.limits(jnp.where(integers, box.per_width, 0), descent.slope)
         reach = jnp.where(self.objective.frozen, 0, reach)
         near = model._replace(
             lower=jnp.maximum(model.lower, -reach), upper=jnp.minimum(model.upper, reach)
         )
-        pull = choose(landing, model.slopes.sum(0), self.lagrangian_slope(descent, descent.slope))
+        pull = choose(at_start, model.slopes.sum(0), self.lagrangian_slope(descent, descent.slope))
         last = (
-            jnp.where(landing, 0, each) for each in (notes.shares, notes.multipliers, notes.holding)
+            jnp.where(at_start, 0, each)
+            for each in (notes.shares, notes.multipliers, notes.holding)
         )
         step: Step = one_at_a_time(subproblem.solve, near, curvature, pull, lattice, Active(*last))
         broken, d = ~jnp.isfinite(step.d).all(), finite_or_zero(step.d)
         trial, shortened = self._trial(descent.x, d, radius, model, box)
 
         elastic = model.excess(d).max(initial=0) > eps**0.75 + 1e-3 * worst
-        multipliers, anew = finite_or_zero(step.multipliers), landing | notes.elastic | elastic
-        least = (PEAK_PRICE if whole is None else WHOLE_PEAK_PRICE) * _steepest(model.slopes)
+        multipliers, anew = finite_or_zero(step.multipliers), at_start | notes.elastic | elastic
+        least = (PEAK_PRICE if integers is None else INTEGER_PEAK_PRICE) * _steepest(model.slopes)
         penalty = notes.penalty.following(multipliers, weights, least, anew)
         taken = (trial - descent.x) * box.per_width
         after = now + self.sides(contract("in,n->i", descent.slope, taken))
         fall = penalty.of(now) - penalty.of(after) - model.rise(taken)
         fall = jnp.where(step.forced.any(), step.hope, jnp.where(correct, descent.gain, fall))
-        # A promise of a rise that is more than rounding shows that H is at fault.
+        # A predicted rise that is more than rounding shows that H is at fault.
         broken |= fall < -self.noise(descent.fun, eps) - penalty.of(blur)
         moves = (peak(taken) > eps**1.5) & jnp.isfinite(now).all()
         gain = moves * jnp.maximum(jnp.abs(finite_or_zero(fall)), jnp.finfo(fall.dtype).tiny)
@@ -274,13 +278,13 @@ class Constrained(Goal):
         self, descent: Descent, fun: Array, blur: Array, box: Box, eps: float
     ) -> tuple[Model, Array]:
         """Return the model for these values, and the weight of each one-sided constraint in it."""
-        notes, m, kinds, landing = descent.notes, self.m, self.task.kinds, descent.age == 1
+        notes, m, kinds, at_start = descent.notes, self.m, self.task.kinds, descent.age == 1
         slopes = self.objective.weighed(descent.slope[:m])
         slopes = jnp.where(jnp.isfinite(descent.fun[:m]).all(), slopes, 0)
         rows, now, terms = self.sides(descent.slope), self.sides(descent.fun), fun[:m]
         sizes, tolerance = length(rows) + jnp.maximum(now, 0), 0
         if kinds.total:
-            alike = self.seeking & notes.elastic & ~landing
+            alike = self.seeking & notes.elastic & ~at_start
             tolerance = kinds.one_sided(self.tolerances, 1)
             sizes = jnp.where(alike, sizes[jnp.argmax(now)], sizes)
         weights, terms = divide(1, sizes), self.objective.terms(terms)
@@ -289,10 +293,10 @@ class Constrained(Goal):
         inset = jnp.where(~equality & (2 * blur > tolerance), blur, 0)
         values = finite_or_zero(weights * (self.sides(fun) + inset))
         # An elastic step seeks the least violation, so it may overlook none.
-        inexact = equality & (landing | ~notes.elastic)
+        inexact = equality & (at_start | ~notes.elastic)
         overlooked = jnp.where(inexact, FORCING * values.max(initial=0), 0)
         # The penalty stays above the multipliers, within what the dtype can tell from the slopes.
-        wanted, least = jnp.where(landing, 0, 10 * jnp.sum(notes.multipliers * sizes)), eps**-0.25
+        wanted, least = jnp.where(at_start, 0, 10 * jnp.sum(notes.multipliers * sizes)), eps**-0.25
         model = Model(
             terms - terms.max(),
             slopes,
@@ -302,7 +306,7 @@ class Constrained(Goal):
             (box.lower - descent.x) * box.per_width,
             (box.upper - descent.x) * box.per_width,
             jnp.clip(wanted, least * _steepest(slopes), least**2 * _steepest(slopes)),
-            jnp.max(weights * now, initial=eps if self.task.whole is None else WHOLE_LEEWAY),
+            jnp.max(weights * now, initial=eps if self.task.integers is None else INTEGER_LEEWAY),
         )
         return model, weights
 
@@ -311,19 +315,19 @@ class Constrained(Goal):
         curvature, steepest, now = descent.curvature, _steepest(model.slopes), ~(descent.gain >= 0)
         if not curvature.is_dense:
             return curvature.reset(now, FIRST_RADIUS / steepest)
-        if self.task.whole is None:
+        if self.task.integers is None:
             return curvature.reset(now, FIRST_STEP / steepest)
-        scale, axes = FIRST_WHOLE_STEP / steepest, curvature.axes
+        scale, axes = FIRST_INTEGER_STEP / steepest, curvature.axes
         axes = axes._replace(scale=scale, moves=0 * axes.moves)
         return curvature._replace(axes=axes).reset(now, scale)
 
     def _trial(
         self, x: Array, d: Array, radius: Array, model: Model, box: Box
     ) -> tuple[Array, Array]:
-        """Return the trial and its share of d. Only a whole step may exceed the radius."""
+        """Return the trial and its share of d. Only an integer step may exceed the radius."""
         shortened = jnp.minimum(1, divide(radius, peak(d)))
-        if self.task.whole is not None:
-            leaping = jnp.any(self.task.whole & (jnp.abs(d) > box.per_width / 2))
+        if self.task.integers is not None:
+            leaping = jnp.any(self.task.integers & (jnp.abs(d) > box.per_width / 2))
             shortened = jnp.where(leaping, 1, shortened)
         d = shortened * d
         trial = self.task.rounded(box.clip(x + d * box.width))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from swa_jax._core.points import Box, Point
-from swa_jax._descent.descent import Descent
+from swa_jax._descent.descent import Descent, resolution
 from swa_jax._linalg.arrays import along, length, rounding
 
 
@@ -19,14 +19,13 @@ def has_converged(
 ) -> Array:
     """Return whether a descent that has just tried this point is at the end of its own test.
 
-    Its next step must promise no more than to round x would change. If it has settled, or if that
-    step is negligible, it may also promise the `margin`. One that was given up promises more.
+    Its next step must predict no more than to round x would change. If it has settled, or if that
+    step is negligible, it may also predicted the `margin`. One that was given up predicts more.
 
     Slopes that are `differenced` have half of the digits, so a step within those is enough too.
     """
-    resolution = rounding(jnp.sum(jnp.abs(after.slope * after.x * box.per_width)), eps)
     at_rest = after.settled | (box.separation(after.trial, after.x) <= eps**0.75)
-    enough = resolution + jnp.where(at_rest, margin + rounding(after.fun, eps), 0)
+    enough = resolution(after, box, eps) + jnp.where(at_rest, margin + rounding(after.fun, eps), 0)
     ended = (jnp.abs(after.gain) <= enough) | (
         differenced & box.agree(after.x, after.trial, eps**0.5)
     )

@@ -203,7 +203,10 @@ class Curvature(NamedTuple):
         return self._replace(memory=self.memory.softened(more))
 
     def without_axes(self) -> "Curvature":
-        """For descents that inherit nothing. A dense H then has no use for the axes."""
+        """Return the curvature for descents that inherit nothing.
+
+        A dense H then has no use for the axes.
+        """
         return self._replace(axes=Axes(self.axes.scale, None, None)) if self.is_dense else self
 
     def void(self, now: Array) -> "Curvature":

@@ -1,6 +1,6 @@
 """Downstream to the bottom: a projected quasi-Newton descent that takes one evaluation a tick.
 
-The functions handle one stream. There is no inner line search, so under `vmap` no lane waits
+The functions handle one stream. There is no inner line search, so under `vmap` no stream waits
 for another. Steps and gradients are measured in units of the box's width.
 
 The streams, the jobs on a front and every polish are this descent. They
@@ -20,12 +20,12 @@ from swa_jax._descent.stiffness import Stiffness
 from swa_jax._linalg.arrays import choose, comparable, divide, finite_or_zero, peak, rounding
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's constant, at its textbook value.
-FIRST_RADIUS = 0.1  # Of the box. A longer first step would forget where the stream landed.
+FIRST_RADIUS = 0.1  # Of the box. A longer first step would forget where the stream began.
 RADIUS_GROWTH = 4.0  # Faster growth is mostly undone by failed trials.
 # A failed trial still teaches curvature, which is what gets a stream along a kink, unless it
-# rose by more than this many times the promised fall: then it hit a wall.
+# rose by more than this many times the predicted decrease: then it hit a wall.
 WALL = 30.0
-# After a landing the inherited curvature is trusted for this many steps, or until one fails.
+# From a new start the inherited curvature is trusted for this many steps, or until one fails.
 # The first steps cross hilltops, and what they would teach is wrong for the bottom.
 TRUSTED_STEPS = 3
 # It is dropped if its first step would be below this share of the box, since it was then learned on
@@ -46,9 +46,9 @@ class Descent(NamedTuple):
     trial: Array  # The point to evaluate next.
     radius: Array  # No variable moves further than this in one step.
     shortened: Array  # The trial is this share of the full step.
-    gain: Array  # The fall that the trial promises. If negative, the curvature is to be reset.
-    age: Array  # Ticks since the landing; 0 while `trial` is the landing itself.
-    calm: Array  # Ticks in a row that promised too little.
+    gain: Array  # The decrease predicted for the trial. If negative, the curvature is to be reset.
+    age: Array  # Ticks since it began; 0 while `trial` is its starting point.
+    calm: Array  # Ticks in a row whose predicted decrease was too small.
     trusting: Array
     curvature: Any  # A `Curvature`, or None for a fit.
     notes: Any  # What its goal keeps from tick to tick. For a smooth one, that is a `Stiffness`.
@@ -95,7 +95,7 @@ class Goal:
         """Return the slope whose changes show the curvature."""
         return slope
 
-    def promise(self, descent: Descent, stride: Stride) -> Array:
+    def predicted_decrease(self, descent: Descent, stride: Stride) -> Array:
         """Return the fall that a step should have brought, to first order."""
         return -stride.before
 
@@ -104,7 +104,7 @@ class Goal:
         return jnp.abs(stride.after) < -stride.before / 2
 
     def trusts(self, descent: Descent) -> Array:
-        """Return whether a descent that lands has curvature to trust."""
+        """Return whether a new descent has curvature to trust."""
         return descent.curvature.axes.scale > 0
 
     def first_steps(self, descent: Descent) -> tuple[Array | float, float]:
@@ -135,7 +135,7 @@ class Goal:
         """Propose x - H g, within the radius."""
         blocked = box.blocks(descent.x, -descent.slope) | self.rests(descent)
         downhill, radius = jnp.where(blocked, 0, -descent.slope), descent.radius
-        # Rounding can cost H its positive definiteness, which shows as a promise of a rise.
+        # Rounding can cost H its positive definiteness, which shows as a predicted rise.
         curvature = descent.curvature.reset(~(descent.gain >= 0), FIRST_RADIUS / peak(downhill))
         direction = finite_or_zero(jnp.where(blocked, 0, curvature.times(downhill)))
         # While H is diagonal, one soft variable need not hold back the others.
@@ -155,12 +155,12 @@ def _with_neglected(
 
     That is done again only once the value has fallen, so a wrong slope cannot keep a descent going.
     """
-    landing, noise = descent.age == 1, rounding(descent.fun, eps)
-    stiffness = descent.notes.learn(stride, landing)
-    promise = jnp.abs(jnp.sum(downhill * direction))
+    at_start, noise = descent.age == 1, rounding(descent.fun, eps)
+    stiffness = descent.notes.learn(stride, at_start)
+    predicted = jnp.abs(jnp.sum(downhill * direction))
     spacing = eps * jnp.abs(descent.x) * box.per_width
-    steps = stiffness.longer_steps(downhill, promise, noise, spacing, FIRST_RADIUS)
-    steps = jnp.where(~landing & (descent.fun < stiffness.tested - noise), steps, 0)
+    steps = stiffness.longer_steps(downhill, predicted, noise, spacing, FIRST_RADIUS)
+    steps = jnp.where(~at_start & (descent.fun < stiffness.tested - noise), steps, 0)
     more, longest = finite_or_zero(steps / jnp.abs(downhill)), jnp.max(steps)
     descent = descent._replace(
         radius=jnp.maximum(descent.radius, longest),
@@ -174,7 +174,7 @@ SMOOTH = Goal()
 
 
 def begin(x: Array, values: tuple[int, ...] = (), notes: Any = None) -> Descent:
-    """Return a descent with values of this shape, about to land at x with no curvature."""
+    """Return a descent with values of this shape, about to begin at x with no curvature."""
     one, zero = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
     fun, slope = jnp.full(values, jnp.inf, x.dtype), jnp.zeros((*values, len(x)), x.dtype)
     unknown = curvatures.unknown(len(x), x.dtype)
@@ -184,7 +184,7 @@ def begin(x: Array, values: tuple[int, ...] = (), notes: Any = None) -> Descent:
     )
 
 
-def land(
+def begin_again(
     descent: Descent, now: Array, x: Array, nearby: Any = False, radius: Any = FIRST_RADIUS
 ) -> Descent:
     """Begin again at x, if `now`. The axes carry over, and to a place `nearby` all curvature."""
@@ -198,18 +198,18 @@ def land(
 
 def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = SMOOTH) -> Descent:
     """Judge the evaluated trial, learn from it, and propose the next."""
-    landing, fun, slope = descent.age == 0, comparable(point.fun), box.slope(point.grad)
+    at_start, fun, slope = descent.age == 0, comparable(point.fun), box.slope(point.grad)
     step = (point.x - descent.x) * box.per_width
     old, new = (goal.lagrangian_slope(descent, each) for each in (descent.slope, slope))
     stride = curvatures.measure(step, old, new, goal.holds(step, point.x, box))
-    rise, promise = goal.rise(fun, descent.fun), goal.promise(descent, stride)
+    rise, predicted = goal.rise(fun, descent.fun), goal.predicted_decrease(descent, stride)
 
     level = (rise <= goal.noise(descent.fun, eps)) & goal.is_nearer(descent, fun, stride)
-    accepted = landing | level | ((rise < 0) & (rise <= -SUFFICIENT_DECREASE * promise))
+    accepted = at_start | level | ((rise < 0) & (rise <= -SUFFICIENT_DECREASE * predicted))
     trusting = accepted & descent.trusting & (descent.age <= TRUSTED_STEPS)
-    trusting = jnp.where(landing, goal.trusts(descent), trusting)
-    learn = ~landing & ~trusting & goal.teaches(descent, stride)
-    learn &= accepted | ((rise < WALL * promise) & ((stride.after > 0) | goal.is_sharp()))
+    trusting = jnp.where(at_start, goal.trusts(descent), trusting)
+    learn = ~at_start & ~trusting & goal.teaches(descent, stride)
+    learn &= accepted | ((rise < WALL * predicted) & ((stride.after > 0) | goal.is_sharp()))
     grown = jnp.maximum(RADIUS_GROWTH * stride.length, descent.radius / 2)
     radius = jnp.where(accepted, grown, stride.length * goal.backtrack(rise, stride))
 
@@ -218,7 +218,7 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
     first_step = descent.curvature.axes.scale * steepest
     shortest, longest = goal.first_steps(descent)
     misleads = (
-        landing & trusting & (steepest > 0) & ((first_step < shortest) | (first_step > longest))
+        at_start & trusting & (steepest > 0) & ((first_step < shortest) | (first_step > longest))
     )
     rule = goal.damps(), goal.is_sharp()
     curvature = descent.curvature.learn(learn, stride, descent.shortened, *rule)
@@ -227,7 +227,7 @@ def advance(descent: Descent, point: Point, box: Box, eps: float, goal: Goal = S
         x=x,
         fun=fun,
         slope=slope,
-        radius=jnp.where(landing, descent.radius, radius),
+        radius=jnp.where(at_start, descent.radius, radius),
         age=descent.age + 1,
         trusting=trusting & ~misleads,
         curvature=curvature.void(misleads),
@@ -255,8 +255,16 @@ def stride_out(
     return box.clip(descent.x + shortened * direction * box.width), shortened, moves
 
 
+def resolution(descent: Descent, box: Box, eps: float) -> Array:
+    """Return about how much the value would change if x were rounded."""
+    return rounding(jnp.sum(jnp.abs(descent.slope * descent.x * box.per_width)), eps)
+
+
 def count_calm(descent: Descent, enough: Array) -> Descent:
-    """Count the ticks in a row that promise no more than `enough`. No move at all settles it."""
+    """Count the ticks in a row that predict a decrease of at most `enough`.
+
+    No move at all settles it.
+    """
     calm = jnp.where(jnp.abs(descent.gain) <= enough, descent.calm + 1, 0)
     return descent._replace(calm=jnp.where(descent.gain == 0, SETTLED, calm))
 

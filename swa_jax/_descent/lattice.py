@@ -16,7 +16,7 @@ from swa_jax._linalg.arrays import choose, contract, divide
 from swa_jax._linalg.polyhedra import Foot, Polyhedron
 
 STAY, ROUND, FORCE = range(3)
-# A forced step, which the model does not advise, waits until the real variables promise less than
+# A forced step, which the model does not advise, waits until the real variables predict less than
 # this share of what all of them do.
 SPENT = 0.1
 
@@ -25,11 +25,11 @@ Judge = Callable[[Foot], tuple[Array, Array]]
 
 
 class Lattice(NamedTuple):
-    spacing: Array  # One whole step of each variable, and 0 for a real one.
+    spacing: Array  # One integer step of each variable, and 0 for a real one.
     untried: Array  # A mask of those that may be forced.
 
     def rounded(self, d: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Return bounds that fix each whole variable at the nearest step."""
+        """Return bounds that fix each integer variable at the nearest step."""
         nearest = jnp.round(divide(d, self.spacing)) * self.spacing
         return choose(self.spacing > 0, (nearest, nearest), (lower, upper))
 
@@ -38,7 +38,7 @@ class _Dive(NamedTuple):
     foot: Foot
     lower: Array  # The bounds of the variables.
     upper: Array
-    open: Array  # The whole variables that are not yet fixed.
+    open: Array  # The integer variables that are not yet fixed.
 
 
 def search(
@@ -46,7 +46,7 @@ def search(
 ) -> tuple[Foot, Array]:
     """Return the best step, and a mask of the variable that it forces, if any.
 
-    The first rows of the polyhedron are the variables. If the model sees no whole move that pays,
+    The first rows of the polyhedron are the variables. If the model sees no integer move that pays,
     the likeliest is made all the same: only a move can show that the curvature is too high.
     """
     spacing, n = lattice.spacing, len(lattice.spacing)
@@ -86,7 +86,7 @@ def search(
             free = between.any() & (kind != STAY) & ~(first & (kind == FORCE))
 
             def side(loop: tuple[Array, _Dive, Array]) -> tuple[Array, _Dive, Array]:
-                """Try the nearest whole value, and the other side if that breaks a constraint."""
+                """Try the nearest integer value, and the other side if that breaks a constraint."""
                 tried, best, _ = loop
                 new = fixed(dive, mask, jnp.where(tried == 0, nearest, other))
                 cost, penalty = judge(new.foot)

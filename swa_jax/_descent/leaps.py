@@ -1,4 +1,4 @@
-"""How far a descent lets its whole variables move, by how their moves have fared."""
+"""How far a descent lets its integer variables move, by how their moves have fared."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,12 @@ from swa_jax._descent.descent import FIRST_RADIUS, RADIUS_GROWTH, Descent, Tried
 from swa_jax._descent.lattice import Lattice
 from swa_jax._linalg.arrays import count, divide, peak
 
-FAILURES = 10  # In a row, before the whole variables rest. Each corrects H in one direction.
+FAILURES = 10  # In a row, before the integer variables rest. Each corrects H in one direction.
 FORCED_STEPS = 2  # From one point. More evaluations are better spent on the search's own moves.
 
 
 class Leaps(NamedTuple):
-    reach: Array  # As a share of the box. One whole step is always allowed.
+    reach: Array  # As a share of the box. One integer step is always allowed.
     failures: Array  # Since the last move that succeeded.
     untried: Array  # A mask of the variables that have not been forced since then,
     pinned: Array  # and of those that a jump has set, and that must not just fall back.
@@ -25,13 +25,13 @@ class Leaps(NamedTuple):
         no = jnp.zeros(len(x), bool)
         return Leaps(jnp.zeros((), x.dtype), jnp.int32(0), no, no, no[0])
 
-    def after(self, descent: Descent, tried: Tried, whole: Array, again: Array) -> "Leaps":
+    def after(self, descent: Descent, tried: Tried, integers: Array, again: Array) -> "Leaps":
         """Learn from a trial. One that is made `again`, corrected, has not failed yet."""
-        landing, leapt = descent.age == 1, jnp.any(whole & (tried.step != 0))
-        fresh = landing | (leapt & tried.accepted)
+        at_start, leapt = descent.age == 1, jnp.any(integers & (tried.step != 0))
+        fresh = at_start | (leapt & tried.accepted)
         failed = leapt & ~tried.accepted & ~self.forcing & ~again
-        reach = jnp.maximum(descent.radius, jnp.where(landing, 0, self.reach))
-        leap = peak(jnp.where(whole, tried.step, 0))
+        reach = jnp.maximum(descent.radius, jnp.where(at_start, 0, self.reach))
+        leap = peak(jnp.where(integers, tried.step, 0))
         reach = jnp.where(fresh, reach, jnp.where(failed, leap / 2, self.reach))
         failures = jnp.where(fresh, 0, self.failures + failed)
         return self._replace(reach=reach, failures=failures, untried=self.untried | fresh)

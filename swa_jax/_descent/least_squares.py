@@ -31,10 +31,10 @@ from swa_jax._xla.control import short_loop
 
 # On hard fits, more passes than these save no evaluations. The fewer cost a tenth more.
 THOROUGH, QUICK = 6, 2
-# The radius over the last step: after one that kept most of its promise, little of it, or none.
+# The radius over the last step: if most of the predicted decrease came true, little, or none.
 GOOD, POOR, FAILED = 3.0, 0.5, 0.3
 # A step along a curved valley ends up its side. From there, one of this share of its length is
-# tried if it would save this share of the promise. Then the radius can grow a little.
+# tried if it would save this share of the predicted decrease. Then the radius can grow a little.
 DETOUR, SAVES, AFTER_DETOUR = 0.5, 0.3, 1.5
 OVERSHOOT = 1.4  # The damping is only an estimate, so a step may exceed the radius by this factor.
 # A variable's unit changes the residuals by at most this many times the model's largest term.
@@ -92,7 +92,7 @@ class _Base(NamedTuple):
         """Return the least and the greatest step of each variable."""
         return divide(box.lower - self.x, self.units), divide(box.upper - self.x, self.units)
 
-    def promise(self, step: Array) -> Array:
+    def predicted_decrease(self, step: Array) -> Array:
         """Return the fall in the sum of squares that the linear model predicts for a step."""
         change = small_product(self.jacobian, step)
         return -jnp.sum(change * (2 * self.residuals + change))
@@ -106,7 +106,7 @@ class _Pass(NamedTuple):
 
 
 def begin(x: Array) -> Descent:
-    """Return a descent that is about to land at x. It learns no curvature: J gives that."""
+    """Return a descent that is about to begin at x. It learns no curvature: J gives that."""
     zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
     notes = Fit(zeros, jnp.outer(zeros, zeros), zeros, zeros, Damping(zero, zero, zero), zero > 0)
     return descents.begin(x, notes=notes)._replace(curvature=None)
@@ -114,33 +114,34 @@ def begin(x: Array) -> Descent:
 
 def advance(descent: Descent, point: Point, box: Box, eps: float, passes: int) -> Descent:
     """Judge the evaluated trial and propose the next, with so many `passes` over the step."""
-    notes, landing, fun = descent.notes, descent.age == 0, comparable(point.fun)
+    notes, at_start, fun = descent.notes, descent.age == 0, comparable(point.fun)
     tried = _Base.at(point, box)
     removable, stride = jnp.sum(tried.residuals**2), jnp.sqrt(jnp.sum(notes.step**2))
     kept = divide(descent.fun - fun, descent.gain)
     # Where the values differ by rounding alone, the part that a step can remove shows progress.
     level = fun <= descent.fun + rounding(descent.fun, eps)
     level &= removable < jnp.sum(notes.residuals**2) / 4
-    accepted = landing | level | (kept > SUFFICIENT_DECREASE)
+    accepted = at_start | level | (kept > SUFFICIENT_DECREASE)
     growth = jnp.where(kept > 0.7, GOOD, jnp.where(kept > 0.25, 1, POOR))
     growth = jnp.where(accepted, jnp.where(notes.detour, AFTER_DETOUR, growth), FAILED)
-    radius = jnp.where(landing, descent.radius, growth * stride)
+    radius = jnp.where(at_start, descent.radius, growth * stride)
 
     own = choose(accepted, tried, _Base(descent.x, notes.residuals, notes.jacobian, notes.units))
     needed = fun - descent.fun + SAVES * descent.gain
     may_detour = ~accepted & ~notes.detour & (removable > needed)
     base, reach = choose(may_detour, (tried, DETOUR * stride), (own, radius))
-    step, damping = _step(base, reach, notes.damping, landing, box, passes)
-    # If the detour does not promise enough, the step that failed is tried again, but shorter.
-    detour = may_detour & (base.promise(jnp.clip(step, *base.room(box))) > needed)
+    step, damping = _step(base, reach, notes.damping, at_start, box, passes)
+    # If the detour does not predict enough, the step that failed is tried again, but shorter.
+    detour = may_detour & (base.predicted_decrease(jnp.clip(step, *base.room(box))) > needed)
     base, step = choose(may_detour & ~detour, (own, FAILED * notes.step), (base, step))
 
     lower, upper = base.room(box)
     trial = jnp.where(step <= lower, box.lower, box.clip(base.x + step * base.units))
     trial = jnp.where(step >= upper, box.upper, trial)
     # A step that the box has spoiled will fail, but must not pass for the end of the descent.
-    gain = base.promise(jnp.clip(step, lower, upper))
-    gain = jnp.where(gain > 0, gain, base.promise(step)) - jnp.where(detour, fun - descent.fun, 0)
+    gain = base.predicted_decrease(jnp.clip(step, lower, upper))
+    gain = jnp.where(gain > 0, gain, base.predicted_decrease(step))
+    gain -= jnp.where(detour, fun - descent.fun, 0)
     fun, slope = choose(accepted, (fun, box.slope(point.grad)), (descent.fun, descent.slope))
     moves = (peak(divide(trial - own.x, own.units)) > eps**1.5) & jnp.isfinite(fun) & (gain > 0)
     return descent._replace(

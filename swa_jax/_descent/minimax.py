@@ -72,7 +72,7 @@ class Minimax(Goal):
     def lagrangian_slope(self, descent: Descent, slope: Array) -> Array:
         return contract("j,jn->n", self.multipliers(descent.notes.shares), slope)
 
-    def promise(self, descent: Descent, stride: Stride) -> Array:
+    def predicted_decrease(self, descent: Descent, stride: Stride) -> Array:
         return jnp.abs(descent.gain)
 
     def trusts(self, descent: Descent) -> Array:

@@ -9,13 +9,15 @@ from swa_jax._core.task import Task
 from swa_jax._descent import constrained, least_squares, merit
 from swa_jax._descent import descent as descents
 from swa_jax._descent.descent import Descent, Goal
-from swa_jax._linalg.arrays import rounding
 
 FIRST_RADIUS = 0.05  # Of the box. With no curvature to go by, a longer step leaves the basin.
 
 
 def begin(x: Array, task: Task, forgetful: bool = False) -> Descent:
-    """Return a descent that is about to land at x. One that is `forgetful` goes on by `restart`."""
+    """Return a descent that is about to begin at x.
+
+    One that is `forgetful` goes on by `restart`.
+    """
     if not task.is_plain:
         return constrained.begin(x, task)
     descent = least_squares.begin(x) if task.linear else descents.begin(x)
@@ -30,13 +32,15 @@ def restart(descent: Descent, now: Array, x: Array) -> Descent:
 
     What was learned at the bottom of one basin gives far too short steps on the way to the next.
     """
-    descent = descents.land(descent, now, x, radius=FIRST_RADIUS)
+    descent = descents.begin_again(descent, now, x, radius=FIRST_RADIUS)
     return descent._replace(curvature=descent.curvature and descent.curvature.void(now))
 
 
 def pin(descent: Descent, now: Array, pinned: Array | bool, task: Task) -> Descent:
-    """If `now`, let the descent keep the whole variables that are `pinned` as they land."""
-    return descent if task.whole is None else constrained.pin(descent, now, task.whole & pinned)
+    """If `now`, let the descent keep the integer variables that are `pinned` as they begin."""
+    if task.integers is None:
+        return descent
+    return constrained.pin(descent, now, task.integers & pinned)
 
 
 def advance(
@@ -66,18 +70,17 @@ def advance(
 def settle(
     descent: Descent, progress: Progress, task: Task, enough: Array, hasty: Array | bool = False
 ) -> Descent:
-    """Let a descent end once its steps promise no more than `enough`, unless it is infeasible.
+    """Let a descent end once its steps predict no more than `enough`, unless it is infeasible.
 
-    That takes two such steps in a row, since a learned curvature may promise too little. One that
-    is `hasty` needs only one at its landing, or if it has a Jacobian to go by.
+    That takes two such steps in a row, since a learned curvature may predict too little. One that
+    is `hasty` needs only one at its starting point, or if it has a Jacobian to go by.
 
-    Once the search may stop, so may a descent that promises no more than to round x would change.
+    Once the search may stop, so may a descent that predicts no more than to round x would change.
     Near a value of 0, its steps would otherwise go on after the noise of the residuals.
     """
     exact = task.linear and task.is_plain
     if task.is_plain:
-        change = jnp.sum(jnp.abs(descent.slope * descent.x * task.box.per_width))
-        enough += jnp.where(progress.reached, rounding(change, task.eps), 0)
+        enough += jnp.where(progress.reached, descents.resolution(descent, task.box, task.eps), 0)
     descent = descents.count_calm(descent, enough)
     hasty = (hasty | progress.reached) & ((descent.age == 1) | exact)
     descent = descents.halt(descent, hasty & (descent.calm > 0))

@@ -58,7 +58,7 @@ class Step(NamedTuple):
     shares: Array  # The multipliers of the terms,
     multipliers: Array  # of the rows,
     holding: Array  # and of the bounds.
-    forced: Array  # A mask of the whole variable that moved against the model's advice.
+    forced: Array  # A mask of the integer variable that moved against the model's advice.
     hope: Array  # What a step would gain if no variable had to be whole.
 
 

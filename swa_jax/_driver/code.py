@@ -28,7 +28,7 @@ _waited = threading.local()
 
 
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
-    """The entry for this key, which is made if it is not among those used lately."""
+    """Return the entry for this key, which is made if it is not among those used lately."""
     with _lock:
         if key not in _entries:
             _make_room()
@@ -47,13 +47,13 @@ def _make_room() -> None:
 
 
 def form(tree: Any) -> tuple[Any, ...]:
-    """All that compiled code depends on: the structure, the shapes and the dtypes."""
+    """Return all that compiled code depends on: the structure, the shapes and the dtypes."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
 
 
 def jitted(function: Callable[..., T], *example: Any, **options: Any) -> Callable[..., T]:
-    """`jax.jit` with these compiler options, for calls like the example.
+    """Return `jax.jit` of the function with these compiler options, for calls like the example.
 
     Its code is freed with its entry.
     """
@@ -68,12 +68,12 @@ def jitted(function: Callable[..., T], *example: Any, **options: Any) -> Callabl
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads."""
+    """Return this process's pool of threads. A forked process has none of its parent's threads."""
     return ThreadPoolExecutor(min(cores.available(), 8), "swa-jax-compile")
 
 
 def with_settings(job: Callable[..., T]) -> Callable[..., T]:
-    """For another thread, which has its own."""
+    """Return the job with the caller's settings of JAX, for use in another thread."""
     x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
     def wrapped(*args: Any) -> T:

@@ -35,7 +35,7 @@ _HARMLESS = re.compile(
 
 
 def folder() -> Path | None:
-    """None if the cache is off, or the user has no home."""
+    """Return the cache's folder, or None if the cache is off, or the user has no home."""
     with contextlib.suppress(RuntimeError):
         if (chosen := os.environ.get("SWA_JAX_CACHE")) is not None:
             return Path(chosen).expanduser() if chosen else None
@@ -57,7 +57,7 @@ def _relevant(names: tuple[str, ...]) -> list[str]:
 
 
 def path_for(description: str, device: Any) -> Path | None:
-    """The file for this program, on this kind of machine with these versions and flags.
+    """Return the file for this program, on this kind of machine with these versions and flags.
 
     JAX's own key hashes the lowered program. Here the source and the settings stand for that, which
     spares the tracing.
@@ -73,7 +73,10 @@ def path_for(description: str, device: Any) -> Path | None:
 
 
 def _hardware(device: Any) -> tuple[Any, ...]:
-    """A card that is split into parts keeps its name, but has fewer cores."""
+    """Return a description of the device.
+
+    A card that is split into parts keeps its name, but has fewer cores.
+    """
     details = [getattr(device, name, None) for name in ("compute_capability", "core_count")]
     client = device.client.platform_version, len(device.client.devices())
     return device.platform, device.device_kind, device.id, *client, *details
@@ -94,7 +97,7 @@ def _installation() -> tuple[str, ...]:
 
 
 def load(path: Path | None, device: Any) -> tuple[Any, Any] | None:
-    """The compiled program and the notes that were stored with it."""
+    """Return the compiled program and the notes that were stored with it."""
     if path is None:
         return None
     try:
@@ -115,7 +118,9 @@ def load(path: Path | None, device: Any) -> tuple[Any, Any] | None:
 
 
 def store(path: Path, compiled: Any, notes: Any) -> None:
-    """Atomically, so that several processes may fill the cache at once."""
+    """Write the program to its file atomically, so that several processes may fill the cache at
+    once.
+    """
     with contextlib.suppress(Exception):
         data = pickle.dumps((serialize_executable.serialize(compiled), notes))
         path.parent.mkdir(0o700, parents=True, exist_ok=True)

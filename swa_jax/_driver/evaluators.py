@@ -134,7 +134,10 @@ class Condensing:
 
 
 def for_one_run(objective: Objective, rows: Rows, device: Any, solver: Any) -> Evaluate:
-    """For a lone run. The `solver` may have another device than the objective."""
+    """Return the function that evaluates the batches of a lone run.
+
+    The `solver` may have another device than the objective.
+    """
     if not isinstance(objective.program, Program):
         return functools.partial(_untraced, objective)
     shared = put_on(device, Shared.whole(objective))
@@ -151,7 +154,10 @@ def for_one_run(objective: Objective, rows: Rows, device: Any, solver: Any) -> E
 
 
 def _checked(objective: Objective, evaluate: Evaluate, *batch: Any) -> tuple[Any, Any]:
-    """A batch that fails JAX's check for NaN is computed again, so that it names the operation."""
+    """Evaluate a batch while JAX checks for NaN.
+
+    A batch that fails JAX's check for NaN is computed again, so that it names the operation.
+    """
     with own_modes():
         answers = evaluate(*batch)
     if not all(np.isfinite(each).all() for each in answers):

@@ -79,6 +79,6 @@ def finish(state: State, objective: Objective, method: Method) -> Result:
 
 
 def conclude(state: State, objective: Objective, method: Method) -> Result:
-    """The result of a whole run, whose derivatives are always implicit."""
+    """Return the result of a whole run, whose derivatives are always implicit."""
     task = task_of(objective, method, state._weights, state._spread)
     return report(objective.signature.fun_dtype, state, task, method, objective)

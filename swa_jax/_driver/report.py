@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -30,7 +31,9 @@ def report(
     objective: Objective | None = None,
     unrolled: bool = False,
 ) -> Result:
-    """Its values have this `dtype`, and its points are the method's own flat ones.
+    """Return the result of a run so far.
+
+    Its values have this `dtype`, and its points are the method's own flat ones.
 
     Given the `objective`, they are the user's, and they have derivatives: implicit, unless the run
     is `unrolled` and unpolished.
@@ -68,18 +71,13 @@ def report(
     }
 
     if objective is not None:
-        if objective.signature.residuals:
-            others |= of_fit(*stop_gradient((objective, bars[0], bars[1], x)), converged)
-        if task.noisy:
-            others["fun_error"] = of_mean(objective, others["fun_error"])
+        others |= _in_own_terms(*stop_gradient((objective, others, x)), converged)
         answer = _with_derivatives(objective, found._replace(x=x, fun=fun, weights=weights), state)
         x, fun = choose(state.done & method.polish, answer, (x, fun)) if unrolled else answer
         x, others["archive"] = (
             objective.unravel(x),
             archive._replace(x=objective.unravel(archive.x)),
         )
-        if multipliers is not None:
-            others["multipliers"] = as_multipliers(objective, multipliers)
         others = stop_gradient(others)
         if state._damping is None:
             others = implicit.undefined(objective, others)
@@ -121,18 +119,26 @@ def presented(result: Result, objective: Objective) -> Result:
 
     It goes through NumPy, which compiles nothing.
     """
-    changes: dict[str, Any] = {}
-    if objective.signature.residuals:
-        changes |= of_fit(objective, result.covariance, result.x_error, result.x, result.converged)
-    if objective.signature.noisy:
-        changes["fun_error"] = of_mean(objective, np.asarray(result.fun_error))
-    if result.multipliers is not None:
-        changes["multipliers"] = as_multipliers(objective, np.asarray(result.multipliers))
+    changes = _in_own_terms(objective, jax.device_get(vars(result)), result.x, result.converged)
     # With the archive's axis first, its points broadcast against a box for each run.
     kept = objective.outward(np.moveaxis(np.asarray(result.archive.x), -2, 0))
     kept = objective.signature.layout.unravel(np.moveaxis(kept, 0, -2))
     x, archive = objective.unravel(np.asarray(result.x)), result.archive._replace(x=kept)
     return dataclasses.replace(result, x=x, archive=archive, **changes)
+
+
+def _in_own_terms(
+    objective: Objective, fields: dict[str, Any], x: Any, converged: Any
+) -> dict[str, Any]:
+    """Return the errors and multipliers among these fields of a result as the user gets them."""
+    changes: dict[str, Any] = {}
+    if objective.signature.residuals:
+        changes |= of_fit(objective, fields["covariance"], fields["x_error"], x, converged)
+    if objective.signature.noisy:
+        changes["fun_error"] = of_mean(objective, fields["fun_error"])
+    if fields["multipliers"] is not None:
+        changes["multipliers"] = as_multipliers(objective, fields["multipliers"])
+    return changes
 
 
 def as_multipliers(objective: Objective, flat: Any) -> Multipliers:

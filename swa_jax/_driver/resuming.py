@@ -88,7 +88,7 @@ def _check_same_problem(state: State, problem: Problem, objective: Objective) ->
 
 
 def host_device(name: str, given: Any, objective: Objective, method: Method) -> Any:
-    """The device for a run whose points are evaluated outside.
+    """Return the device for a run whose points are evaluated outside.
 
     It is a CPU, or else each small batch would travel to an accelerator and back.
     """

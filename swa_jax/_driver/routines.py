@@ -1,9 +1,8 @@
 """The solver's small programs. They depend on shapes alone, so all objectives share them."""
 
 import contextlib
-import functools
 import uuid
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -44,31 +43,21 @@ class Routines:
         self._description, self._device = description, device
         self._wirings: dict[str, Wiring] = {}
         self._pending: dict[str, Future[Any]] = {}
-        self._fetched: dict[str, Future[Any]] = {}
-        self.ready: dict[str, tuple[Callable[..., Any], Wiring]] = {}
+        self._ready: dict[str, tuple[Callable[..., Any], Wiring]] = {}
 
-    def prepare(
-        self, name: str, recipe: Callable[[str], Recipe], stage: Iterable[str] = ()
-    ) -> Wiring:
-        """The others of its stage are begun too: fetched if it is on the disk, or else compiled."""
+    def prepare(self, name: str, recipe: Callable[[str], Recipe]) -> Wiring:
+        """Load a program from the disk, or else begin to compile it, and return its wiring."""
         if name not in self._wirings:
-            others = [other for other in stage if other != name and other not in self._wirings]
             with code.compiling():
-                if self._load(name):
-                    for other in others:
-                        self._fetch(other)
-                else:
+                if not self._load(name):
                     self._compile(name, recipe(name))
-                    for other in others:
-                        if not self._load(other):
-                            self._compile(other, recipe(other))
         return self._wirings[name]
 
     def wait(self, name: str) -> tuple[Callable[..., Any], Wiring]:
-        if name not in self.ready:
+        if name not in self._ready:
             with code.compiling():
-                self.ready[name] = self._pending[name].result(), self._wirings[name]
-        compiled, wiring = self.ready[name]
+                self._ready[name] = self._pending[name].result(), self._wirings[name]
+        compiled, wiring = self._ready[name]
         if jax.config.jax_disable_jit or checks_values():  # pyright: ignore[reportAttributeAccessIssue]
             compiled = plainly_on(self._device)(compiled)
         return compiled, wiring
@@ -95,21 +84,12 @@ class Routines:
     def _path(self, name: str) -> Any:
         return self._description and disk.path_for(f"{name} {self._description}", self._device)
 
-    def _fetch(self, name: str) -> None:
-        if name not in self._fetched:
-            job = functools.partial(disk.load, self._path(name), self._device)
-            self._fetched[name] = code.in_background(job)
-
     def _load(self, name: str) -> bool:
-        fetched = self._fetched.pop(name, None)
-        if fetched is None or fetched.cancel():  # It need not wait for a free thread.
-            found = disk.load(self._path(name), self._device)
-        else:
-            found = fetched.result()
+        found = disk.load(self._path(name), self._device)
         if found:
             if found[1].calls_library:
                 factors.load_library(self._device)
-            self.ready[name], self._wirings[name] = found, found[1]
+            self._ready[name], self._wirings[name] = found, found[1]
         return found is not None
 
     def _compile(self, name: str, recipe: Recipe) -> None:
@@ -162,7 +142,10 @@ def plainly_on(device: Any) -> Any:
 
 
 def _lower(name: str, recipe: Recipe) -> tuple[Any, Wiring, bool]:
-    """A call costs time for each array that it takes or returns, so it gets only those it needs."""
+    """Lower a routine, and return it with its wiring and whether its work is slight.
+
+    A call costs time for each array that it takes or returns, so it gets only those it needs.
+    """
     leaves, structure = jax.tree.flatten(recipe.arguments)
     shapes = shapes_of(leaves)
     closed, results = jax.make_jaxpr(recipe.function, return_shape=True)(

@@ -33,19 +33,19 @@ FUSED_BUDGET = int(FUSING_SECONDS / SAVED_SECONDS)
 
 
 def under_trace(given: Any) -> bool:
-    """Under jit, even a new array is traced."""
+    """Return whether this call is being traced. Under jit, even a new array is traced."""
     return is_traced((given, jax.device_put(0)))
 
 
 def device_of(given: Any) -> Any:
-    """The device on which JAX would compute with these arrays; None if there are several."""
+    """Return the device on which JAX would compute with these arrays; None if there are several."""
     placed = [leaf for leaf in jax.tree.leaves(given) if getattr(leaf, "committed", False)]
     devices = set().union(*(leaf.devices() for leaf in placed or [jax.device_put(0)]))
     return devices.pop() if len(devices) == 1 else None
 
 
 def must_fuse(given: Any, objective: Objective, method: Method) -> str | None:
-    """The reason, if only the fused driver can take these arguments."""
+    """Return the reason, if only the fused driver can take these arguments."""
     if under_trace((given, objective, method)):
         return "under jit, vmap or grad"
     if device_of((given, objective)) is None:
@@ -58,7 +58,7 @@ def must_fuse(given: Any, objective: Objective, method: Method) -> str | None:
 def solve(
     words: Array, objective: Objective, method: Method, options: Options, watch: Watch, fuse: Any
 ) -> Result:
-    """`words` are the data of the run's key."""
+    """Do a whole run with the driver that suits it. `words` are the data of the run's key."""
     chosen = fuse is not None or bool(watch.needs_python)
     fuse = None if fuse is None else check_flag("fused", fuse)
     if (reason := must_fuse((words, options), objective, method)) and fuse is False:
@@ -96,7 +96,10 @@ def in_steps(stepper: LoneRun, objective: Objective, watch: Watch) -> Result:
 def traced(
     words: Array, objective: Objective, method: Method, options: Options, progress: bool = False
 ) -> Result:
-    """The search sees no derivative. The result gets its own from where the search ended."""
+    """Do a whole run under a trace.
+
+    The search sees no derivative. The result gets its own from where the search ended.
+    """
     fixed, method, limits = stop_gradient((objective, method, options))
     state = call(fused.begin, words, fixed, method, limits)
     show = Reporter() if progress else None
@@ -106,7 +109,10 @@ def traced(
 
 
 def unchecked(result: Result) -> Result:
-    """Under a trace, JAX would take the NaN that marks what is empty or unknown for an error."""
+    """Return the result with padding in place of NaN, if JAX checks for that.
+
+    Under a trace, JAX would take the NaN that marks what is empty or unknown for an error.
+    """
     if not (modes.checks_values() and is_traced(result)):
         return result
     names = (

@@ -42,7 +42,7 @@ class Watch:
             )
 
     def out_of_time(self, state: Callable[[], State]) -> bool:
-        """Between batches. It also moves the bar."""
+        """Return whether the time is up, between two batches. It also moves the bar."""
         now = time.perf_counter()
         if self.progress and now > self._shown + CHUNK_SECONDS:
             self.show(state())
@@ -50,7 +50,7 @@ class Watch:
         return now >= self.deadline
 
     def stops(self, state: Callable[[], State], result: Callable[[], Any]) -> bool:
-        """Between rounds."""
+        """Return whether the clock or the callback stops the run, between two steps."""
         if self.out_of_time(state):
             return True
         try:

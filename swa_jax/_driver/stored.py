@@ -78,7 +78,10 @@ class Stored:
         return self._begin.caller("begin")(*jax.tree.leaves(inputs))[0]
 
     def tick(self, buffers: Buffers, tick: int, values: Any, slopes: Any) -> Buffers:
-        """Like `review`, it may overwrite the arrays that it is given, unless they are NumPy's."""
+        """Take a tick with these values and slopes.
+
+        Like `review`, it may overwrite the arrays that it is given, unless they are NumPy's.
+        """
         return self._tick(buffers, self._numbers[tick], values, slopes)
 
     def review(self, buffers: Buffers) -> Buffers:

@@ -57,7 +57,10 @@ class Loop:
             return self._parts.own_part(buffers, self._objective, own)
 
     def _compact(self, part: Callable[..., Buffers], *arguments: Any) -> Buffers:
-        """It does not depend on the objective, so it is traced once for each shape."""
+        """Call a part whose kernels are merged.
+
+        It does not depend on the objective, so it is traced once for each shape.
+        """
         return code.jitted(part, self._parts, *arguments)(self._parts, *arguments)
 
     def ticks(

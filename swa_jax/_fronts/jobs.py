@@ -1,4 +1,4 @@
-"""Lanes of minimax descents that work through a queue of jobs. No lane waits for another."""
+"""Streams of minimax descents that work through a queue of jobs. No stream waits for another."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,35 +25,33 @@ FILL, ENDS, ROWS, OVER = range(4)
 
 
 class Job(NamedTuple):
-    """Land at x, and minimise max_j weights_j (f_j - reference_j)."""
+    """Begin at x, and minimise max_j weights_j (f_j - reference_j)."""
 
     x: Array
     weights: Array
     reference: Array
-    summed: (
-        Array  # It minimises the sum of those terms instead, which leads to a knee of the front.
-    )
-    fixed: Array  # A mask of the variables that it leaves as they land.
-    # A landing this near the reference, in weighted terms, becomes the reference itself. The
+    summed: Array  # It minimises their sum instead, which leads to a knee of the front.
+    fixed: Array  # A mask of the variables that it leaves as they begin.
+    # A starting point this near the reference, in weighted terms, becomes the reference itself. The
     # descent then lowers all objectives alike, and does not move along the front.
     near: Array
     radius: Array  # Of the first step.
-    tolerance: Array  # The job ends when a step promises less than this,
+    tolerance: Array  # The job ends when a step predicts a decrease below this,
     haste: Array  # plus this share of the depth by which the point is dominated.
     pinned: Array  # For up to so many ticks, the variables that place it on the front stay put.
     ticks: Array  # It ends after so many evaluations in any case.
     move: Array  # The number of the move that has proposed it.
-    inset: Array  # If it ends on a bound that does not hold it, it lands again so far inside.
+    inset: Array  # If it ends on a bound that does not hold it, it begins again so far inside.
 
 
-class Lane(NamedTuple):
+class Stream(NamedTuple):
     descent: Descent
     job: Job
     slot: Array  # Where in the outcomes it writes.
 
 
 class Outcomes(NamedTuple):
-    """One slot for each lane that was busy already, then one for each job of the queue."""
+    """One slot for each stream that was busy already, then one for each job of the queue."""
 
     x: Array
     fun: Array  # Not finite if the job was not begun, or if its point is not feasible.
@@ -66,7 +64,7 @@ class Outcomes(NamedTuple):
 
 
 class Work(NamedTuple):
-    lanes: Lane
+    streams: Stream
     queue: Job
     outcomes: Outcomes
     purpose: Array
@@ -107,10 +105,10 @@ def queue(
     return Job(x, *aim, jnp.broadcast_to(summed, len(x)), jnp.broadcast_to(fixed, x.shape), **each)
 
 
-def idle(x: Array, m: int, lanes: int, capacity: int, task: Task) -> Work:
-    """Return lanes with no curvature, and room for so many jobs. x is any evaluated point."""
-    ones, zero, slots = jnp.ones(m, x.dtype), jnp.zeros((), jnp.int32), lanes + capacity
-    held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (lanes, capacity))
+def idle(x: Array, m: int, streams: int, capacity: int, task: Task) -> Work:
+    """Return streams with no curvature, and room for so many jobs. x is any evaluated point."""
+    ones, zero, slots = jnp.ones(m, x.dtype), jnp.zeros((), jnp.int32), streams + capacity
+    held, waiting = (queue(jnp.tile(x, (size, 1)), ones, ones) for size in (streams, capacity))
 
     def begin(x: Array) -> Descent:
         return minimax.begin(x, m) if task.is_plain else constrained.begin(x, task)
@@ -122,15 +120,15 @@ def idle(x: Array, m: int, lanes: int, capacity: int, task: Task) -> Work:
     if task.kinds.total:
         multipliers = jnp.zeros((slots, *task.values), x.dtype)
         outcomes = outcomes._replace(limits=Limits(multipliers[:, 0], multipliers))
-    return Work(Lane(descent, held, descent.age), waiting, outcomes, zero, zero, zero, zero)
+    return Work(Stream(descent, held, descent.age), waiting, outcomes, zero, zero, zero, zero)
 
 
 def assign(work: Work, purpose: int, jobs: Job, progress: Progress, budget: Array) -> Work:
-    """Replace the queue. Busy lanes go on with their jobs, unless the new ones are final."""
-    lanes, outcomes = work.lanes, work.outcomes
-    descent = descents.halt(lanes.descent, jnp.asarray(purpose != FILL))
+    """Replace the queue. Busy streams go on with their jobs, unless the new ones are final."""
+    streams, outcomes = work.streams, work.outcomes
+    descent = descents.halt(streams.descent, jnp.asarray(purpose != FILL))
     return Work(
-        Lane(descent, lanes.job, jnp.arange(len(lanes.slot), dtype=jnp.int32)),
+        Stream(descent, streams.job, jnp.arange(len(streams.slot), dtype=jnp.int32)),
         jax.tree.map(lambda old, new: old.at[: len(new)].set(new), work.queue, jobs),
         outcomes._replace(
             fun=jnp.full_like(outcomes.fun, jnp.nan),
@@ -142,24 +140,24 @@ def assign(work: Work, purpose: int, jobs: Job, progress: Progress, budget: Arra
 
 
 def going(work: Work, progress: Progress) -> Array:
-    left = jnp.any(~work.lanes.descent.settled) | (work.begun < work.length)
-    return left & (work.purpose != OVER) & (progress.spent + len(work.lanes.slot) <= work.end)
+    left = jnp.any(~work.streams.descent.settled) | (work.begun < work.length)
+    return left & (work.purpose != OVER) & (progress.spent + len(work.streams.slot) <= work.end)
 
 
 def ask(work: Work, progress: Progress) -> tuple[Work, Batch]:
-    """Give each free lane the next job, and return the trials, unless the work must stop."""
-    lanes, free, goes_on = work.lanes, work.lanes.descent.settled, going(work, progress)
+    """Give each free stream the next job, and return the trials, unless the work must stop."""
+    streams, free, goes_on = work.streams, work.streams.descent.settled, going(work, progress)
     index = work.begun + jnp.cumsum(free, dtype=jnp.int32) - 1
     takes, job = goes_on & free & (index < work.length), rows(work.queue, index)
     left, spare = jnp.maximum(work.length - work.begun, len(free)), work.end - progress.spent
     fair = jnp.clip(2 * spare // left, 1, (spare - left) // len(free) + 1)
     job = job._replace(ticks=jnp.where(work.purpose == FILL, job.ticks, fair.astype(job.x.dtype)))
 
-    descent = descents.land(lanes.descent, takes, job.x, radius=job.radius)
-    lanes = Lane(descent, *choose(takes, (job, len(free) + index), lanes[1:]))
+    descent = descents.begin_again(streams.descent, takes, job.x, radius=job.radius)
+    streams = Stream(descent, *choose(takes, (job, len(free) + index), streams[1:]))
     wanted = goes_on & ~descent.settled
     batch = Batch(choose(wanted, descent.trial, descent.x), wanted)
-    return work._replace(lanes=lanes, begun=work.begun + count(takes)), batch
+    return work._replace(streams=streams, begun=work.begun + count(takes)), batch
 
 
 def window(box: Box, progress: Progress) -> Box:
@@ -168,37 +166,34 @@ def window(box: Box, progress: Progress) -> Box:
 
 
 def tell(work: Work, points: Point, task: Task, progress: Progress, survey: Survey | None) -> Work:
-    """Advance each lane by its trial. Their points are the first of these."""
+    """Advance each stream by its trial. Their points are the first of these."""
     task, points = (
         task.within(window(task.box, progress)),
-        rows(points, slice(len(work.lanes.slot))),
+        rows(points, slice(len(work.streams.slot))),
     )
-    lanes, news = jax.vmap(lambda a, b: _advance(a, b, task, progress.tolerances, survey))(
-        work.lanes, points
-    )
-    news = news._replace(evals=work.outcomes.evals[lanes.slot] + 1)
-    slots = jnp.where(work.lanes.descent.settled, len(work.outcomes.x), lanes.slot)
+
+    def advance(stream: Stream, point: Point) -> tuple[Stream, Outcomes]:
+        evals = work.outcomes.evals[stream.slot] + 1
+        return _advance(stream, point, evals, task, progress.tolerances, survey)
+
+    streams, news = jax.vmap(advance)(work.streams, points)
+    slots = jnp.where(work.streams.descent.settled, len(work.outcomes.x), streams.slot)
     outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
-    return work._replace(lanes=lanes, outcomes=outcomes)
+    return work._replace(streams=streams, outcomes=outcomes)
 
 
 def _advance(
-    lane: Lane, point: Point, task: Task, tolerances: Any, survey: Survey | None
-) -> tuple[Lane, Outcomes]:
-    job, landing, resting = lane.job, lane.descent.age == 0, lane.descent.settled
-    point = point._replace(grad=jnp.where(resting, 0, point.grad))
-    near = landing & (jnp.max(job.weights * jnp.abs(point.fun - job.reference)) < job.near)
-    job = job._replace(reference=choose(near, point.fun, job.reference))
-    frozen, pinned = job.fixed, lane.descent.age < job.pinned
+    stream: Stream, point: Point, evals: Array, task: Task, tolerances: Any, survey: Survey | None
+) -> tuple[Stream, Outcomes]:
+    """Take one step of a job, which has now had so many evaluations."""
+    old, m = stream.descent, task.num_objectives
+    point = point._replace(grad=jnp.where(old.settled, 0, point.grad))
+    job, near = _aimed(stream.job, point, old.age == 0, task.box, survey)
+    frozen, pinned = job.fixed, old.age < job.pinned
     if survey is not None:
-        near &= jnp.isfinite(job.near) | (survey.depth(point.fun) == 0)
         # Far from the front those variables would slide back to the points that were blended.
         pinned &= ~near & survey.placing.any()
         frozen |= pinned & survey.placing
-    # Each objective is lowered on its own scale here, which the front's extent may dwarf.
-    own_scale = pareto.sensitivity(point.fun, peak(task.box.slope(point.grad)))
-    finer = near & (job.weights > 0) & (job.weights * own_scale < 1) & (own_scale > 0)
-    job = job._replace(weights=jnp.where(finer, divide(1, own_scale), job.weights))
     goal = Minimax(job.weights, job.reference, frozen, job.summed)
 
     def within(descent: Descent, box: Box) -> Descent:
@@ -207,42 +202,62 @@ def _advance(
         own = Constrained(task.within(box), goal, tolerances, descent.notes)
         return constrained.advance(descent, point, own)
 
-    descent = descents.across_seams(within, lane.descent, point.x, task.box)
+    descent = descents.across_seams(within, old, point.x, task.box)
     task = task.within(task.box.centred(descent.x))
     if task.is_plain:
         stationarity, limits = goal.stationarity(descent, task.box), None
     else:
-        judged = Constrained(task, goal, tolerances, lane.descent.notes)
+        judged = Constrained(task, goal, tolerances, old.notes)
         stationarity, limits = judged.stationarity(descent), judged.limits(descent)
-    # With no gradient a descent ends where it lands, and that point need not be stationary.
+    # With no gradient a descent ends where it begins, and that point need not be stationary.
     blind = ~jnp.isfinite(point.grad).any(axis=1) & (job.weights > 0)
-    stationarity = jnp.where(landing & blind.any(), jnp.nan, stationarity)
+    stationarity = jnp.where((old.age == 0) & blind.any(), jnp.nan, stationarity)
 
     enough = job.tolerance + goal.noise(descent.fun, task.eps)
     if survey is not None:
         enough += job.haste * survey.depth(descent.fun)
-    # A landing where it was expected needs no second opinion.
+    # A starting point that is as expected needs no second opinion.
     calm = descents.count_calm(descent._replace(calm=descent.calm + near), enough).calm
     job = job._replace(pinned=jnp.where(pinned & (calm == 0), job.pinned, 0))
-    descent = descent._replace(calm=jnp.where(pinned, 0, calm))
-    fun = descent.fun
+    descent, fun = descent._replace(calm=jnp.where(pinned, 0, calm)), descent.fun
     if limits is not None:
-        outside = task.kinds.exceed(descent.notes.values[task.num_objectives :], tolerances)
+        outside = task.kinds.exceed(descent.notes.values[m:], tolerances)
         descent, fun = constrained.persist(descent, outside), jnp.where(outside, jnp.nan, fun)
-    # On the edge of a front it may have come to a saddle, where no slope leads inward.
-    box, active = task.box, job.weights * (descent.fun[: len(job.weights)] - job.reference)
-    slopes = jnp.where((active >= active.max() / 2)[:, None], descent.slope[: len(active)], 0)
+    descent, job = _off_a_saddle(descent, job, descent.settled & ~old.settled, task)
+    descent = descents.halt(descent, old.settled | (descent.age >= job.ticks))
+    return Stream(descent, job, stream.slot), Outcomes(
+        x=descent.x,
+        fun=fun,
+        slopes=peak(descent.slope[:m]),
+        stationarity=stationarity,
+        ended=descent.settled,
+        move=job.move,
+        evals=evals,
+        limits=limits,
+    )
+
+
+def _aimed(
+    job: Job, point: Point, at_start: Array, box: Box, survey: Survey | None
+) -> tuple[Job, Array]:
+    """Return the job after a look at its starting point, and whether that is where it should be."""
+    near = at_start & (jnp.max(job.weights * jnp.abs(point.fun - job.reference)) < job.near)
+    job = job._replace(reference=choose(near, point.fun, job.reference))
+    if survey is not None:
+        near &= jnp.isfinite(job.near) | (survey.depth(point.fun) == 0)
+    # Each objective is then lowered on its own scale, which the front's extent may dwarf.
+    own_scale = pareto.sensitivity(point.fun, peak(box.slope(point.grad)))
+    finer = near & (job.weights > 0) & (job.weights * own_scale < 1) & (own_scale > 0)
+    return job._replace(weights=jnp.where(finer, divide(1, own_scale), job.weights)), near
+
+
+def _off_a_saddle(descent: Descent, job: Job, ended: Array, task: Task) -> tuple[Descent, Job]:
+    """Begin once more a little inside, if it has `ended` on a bound that no slope presses it to."""
+    box, terms = task.box, job.weights * (descent.fun - job.reference)
+    slopes = jnp.where((terms >= terms.max() / 2)[:, None], descent.slope[: len(terms)], 0)
     loose = box.blocks(descent.x, 0 * descent.x) & (box.width > 0)
     loose &= peak(slopes.T) <= task.eps**0.5 * peak(slopes.ravel())
-    again = descent.settled & ~resting & (job.inset > 0) & loose.any()
-    inside = jnp.clip(
-        descent.x, box.lower + job.inset * box.width, box.upper - job.inset * box.width
-    )
-    descent = descents.land(descent, again, jnp.where(loose, inside, descent.x))
+    again = ended & (job.inset > 0) & loose.any()
+    inside = jnp.where(loose, box.inset(job.inset).clip(descent.x), descent.x)
     job = job._replace(inset=jnp.where(again, 0, job.inset))
-    descent = descents.halt(descent, resting | (descent.age >= job.ticks))
-    slopes = peak(descent.slope[: len(job.weights)])
-    news = Outcomes(
-        descent.x, fun, slopes, stationarity, descent.settled, job.move, job.move, limits
-    )
-    return Lane(descent, job, lane.slot), news
+    return descents.begin_again(descent, again, inside), job

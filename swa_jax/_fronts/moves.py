@@ -23,7 +23,7 @@ TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of i
 TICKS = 20  # A job near the front that needs more is better begun again from new neighbors.
 LONGEST = 40, 10  # The ticks of a job in another basin, and more for each variable.
 PINNED = 8  # Ticks in which a job keeps its place along the front, enough to reach the front.
-# A job is given up if it promises less than this share of the depth by which it is dominated. The
+# A job is given up if it predicts less than this share of the depth by which it is dominated. The
 # second is for one in another basin, which has further to go.
 HASTE, PATIENT = 0.1, 2e-3
 SAME = 1e-2  # Two neighbors agree in a variable if it has this share of their largest difference.
@@ -86,7 +86,7 @@ def random_weights(lots: Array, scale: Array) -> Array:
 
 
 def blend(situation: Situation, blends: Blends) -> Job:
-    """Land between two neighbors. On a smooth front that is on it, and costs one evaluation."""
+    """Begin between two neighbors. A smooth front passes there, so this costs one evaluation."""
     kept, box, (first, second, share, room) = situation.kept, situation.box, blends
     x, fun = (a[first] + share[:, None] * (a[second] - a[first]) for a in (kept.x, kept.fun))
     apart = jnp.abs(kept.x[second] - kept.x[first]) * box.per_width[None]

@@ -147,7 +147,7 @@ def offer(kept: Kept, x: Array, fun: Array, violation: Array | None = None) -> K
 def offer_strictly(
     kept: Kept, x: Array, fun: Array, violation: Array | None, units: Array, slopes: Array
 ) -> tuple[Kept, Array]:
-    """As `offer`, but a point also loses if it holds a penalty, or if its gains are negligible.
+    """Do as `offer` does, but also refuse a point that holds a penalty or gains too little.
 
     Such a point would distort the front's scale for good. `units` are the objectives' usual
     changes. `slopes` has a row for each slot and then each new point, and the slots' are returned.

@@ -39,7 +39,7 @@ MEMORY = 1_000  # Evaluations, over which wins fade.
 # number. With more, a move that only spreads the finds of others would starve those.
 BY_WINS, FEW_WINS = 0.65, 1.0
 TRIED = 192  # A gap where a blend failed is left alone for this many blends.
-JOBS_PER_LANE = 8  # In one plan. Plans go stale as the front fills, and planning is dear.
+JOBS_PER_STREAM = 8  # In one plan. Plans go stale as the front fills, and planning is dear.
 
 
 class Planner(NamedTuple):
@@ -54,13 +54,11 @@ class Planner(NamedTuple):
         )
 
     def claims(self, progress: Progress) -> Array:
+        """Return each move's share of the evaluations, up to a common factor."""
         wins, n = self.bandit.wins, progress.best.x.shape[1]
-        age = (
-            jnp.minimum(progress.spent.astype(wins.dtype) / (YOUNG[0] + YOUNG[1] * n), OLDEST) ** 2
-        )
-        usual = jnp.array(
-            [claim * (age if move in LATE else 1) for move, (claim, _) in MOVES.items()], wins.dtype
-        )
+        age = jnp.minimum(progress.spent.astype(wins.dtype) / (YOUNG[0] + YOUNG[1] * n), OLDEST)
+        usual = [claim * (age**2 if move in LATE else 1) for move, (claim, _) in MOVES.items()]
+        usual = jnp.array(usual, wins.dtype)
         return (1 - BY_WINS) * usual / usual.sum() + BY_WINS * wins / (wins.sum() + FEW_WINS)
 
     def after(
@@ -92,10 +90,8 @@ class Planner(NamedTuple):
         parent, other = (lots[:2] * filled).astype(jnp.int32)
         # In most pairs one is a lonely point, beside one of the widest gaps.
         lonely = blends.first[(lots[0] ** 2 * size).astype(jnp.int32)]
-        parent, other = (
-            jnp.where(lots[2] < 0.4, lonely, parent),
-            jnp.where(lots[2] > 0.7, lonely, other),
-        )
+        parent = jnp.where(lots[2] < 0.4, lonely, parent)
+        other = jnp.where(lots[2] > 0.7, lonely, other)
         words = random_bits.bits(random_bits.fold(seed, 2), (size, kept.x.shape[1]))
         weights = random_bits.dice(random_bits.fold(seed, 3), (size, len(ideal)), dtype)
         situation = Situation(
@@ -133,4 +129,4 @@ class Planner(NamedTuple):
 
 def num_jobs(front: Front) -> int:
     """Return the length of a plan."""
-    return JOBS_PER_LANE * len(front.work.lanes.slot)
+    return JOBS_PER_STREAM * len(front.work.streams.slot)

@@ -9,7 +9,6 @@ from jax import Array
 
 from swa_jax._core.archive import Kept
 from swa_jax._core.constraints import Limits
-from swa_jax._core.points import Box
 from swa_jax._core.progress import Progress
 from swa_jax._core.task import Task
 from swa_jax._fronts import jobs, pareto
@@ -47,8 +46,8 @@ class Front(NamedTuple):
     work: Work
 
     @staticmethod
-    def empty(task: Task, x: Array, lanes: int, capacity: int = 0) -> "Front":
-        """Return one with lanes at the start x, and room for a queue of at least so many jobs."""
+    def empty(task: Task, x: Array, streams: int, capacity: int = 0) -> "Front":
+        """Return one with streams at the start x, and room for a queue of at least so many jobs."""
         assert task.weights is not None
         (count, m), constraints = task.weights.shape, task.kinds.total
         rows = unpolished(
@@ -58,7 +57,7 @@ class Front(NamedTuple):
             unknown = jnp.full((count, constraints), jnp.nan, x.dtype)
             rows = rows._replace(limits=Limits(unknown[:, 0], unknown))
         kept = pareto.empty(x, m, count, constrained=constraints > 0)
-        work = jobs.idle(x, m, lanes, max(capacity, count, m), task)
+        work = jobs.idle(x, m, streams, max(capacity, count, m), task)
         return Front(kept, jnp.ones(m, x.dtype), rows, work)
 
     @property
@@ -127,16 +126,15 @@ def _with_jobs_for_rows(task: Task, progress: Progress, movable: bool, front: Fr
         queue = jobs.queue(rows.x, 1 / front.scale, rows.fun, near=jnp.inf)
         queue = queue._replace(weights=pareto.without(front.level, queue.weights))
     else:
-        inner = Box(box.lower + INSET * box.width, box.upper - INSET * box.width)
-        x = choose(box.blocks(rows.x, 0 * rows.x), inner.clip(rows.x), rows.x)
+        x = choose(box.blocks(rows.x, 0 * rows.x), box.inset(INSET).clip(rows.x), rows.x)
         weights = rows.weights / _gauge(rows, front.scale)[:, None]
         queue = jobs.queue(x, weights, progress.best.fun, inset=5 * INSET)
     return front._replace(work=jobs.assign(front.work, ROWS, queue, progress, progress.remaining))
 
 
 def _with_polished_rows(task: Task, progress: Progress, movable: bool, front: Front) -> Front:
-    rows, ideal, lanes = front.rows, progress.best.fun, len(front.work.lanes.slot)
-    found = jax.tree.map(lambda each: each[lanes:][: len(rows.x)], front.work.outcomes)
+    rows, ideal, streams = front.rows, progress.best.fun, len(front.work.streams.slot)
+    found = jax.tree.map(lambda each: each[streams:][: len(rows.x)], front.work.outcomes)
     better, weights = jnp.isfinite(found.fun).all(axis=1), rows.weights
     if movable:
         places = choose(better, found.fun, rows.fun)
@@ -170,5 +168,5 @@ def _for_weights(limits: Limits, weights: Array) -> Limits:
 
 
 def _gauge(rows: Rows, scale: Array) -> Array:
-    """Return each row's unit. Terms of about 1 keep the lanes' learned curvature useful."""
+    """Return each row's unit. Terms of about 1 keep the streams' learned curvature useful."""
     return jnp.max(rows.weights * scale[None], axis=1)

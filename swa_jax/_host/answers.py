@@ -44,7 +44,10 @@ def count_of(fun: Any) -> int:
 
 
 def _real_residuals(fun: Any, grad: Any) -> tuple[Any, Any, tuple[int, ...]]:
-    """Complex ones get an axis for their two parts. Also returns the shape of a point's."""
+    """Return the residuals with an axis for the two parts of complex ones.
+
+    Also returns the shape of a point's.
+    """
 
     def split(given: Any, each: Any) -> Any:
         if isinstance(given, Outcome):
@@ -62,7 +65,7 @@ def _real_residuals(fun: Any, grad: Any) -> tuple[Any, Any, tuple[int, ...]]:
 
 
 def _joined(name: str, given: Any, objective: Objective, shape: Any, read: Any) -> np.ndarray:
-    """The objectives or residuals, of this shape, and then the constraints.
+    """Return the objectives or residuals, of this shape, and then the constraints.
 
     `read` takes a name, a value and its shape.
     """
@@ -85,7 +88,10 @@ def _joined(name: str, given: Any, objective: Objective, shape: Any, read: Any) 
 
 
 def _with_axis(read: Any, name: str, part: Any, count: int, size: int) -> np.ndarray:
-    """A lone constraint may come without an axis of its own."""
+    """Read a part that has an axis for the constraints.
+
+    A lone constraint may come without an axis of its own.
+    """
     if size == 1:
         with contextlib.suppress(ValueError):
             return read(name, part, (count,))[:, None]

@@ -28,7 +28,7 @@ SAME_POINT = 1e-6  # A point may have been rounded by this share on its way, as 
 
 
 def ask(state: State, problem: Problem, method: Method | None = None) -> Any:
-    """The points to evaluate next, in NumPy: shaped like the bounds, with a leading axis.
+    """Return the points to evaluate next, in NumPy: shaped like the bounds, with a leading axis.
 
     Their number changes from call to call, and is 0 only once the run is done. Asking again gives
     the same points.
@@ -147,8 +147,8 @@ def _check_same(objective: Objective, given: np.ndarray, asked: np.ndarray) -> N
 def _check_allowed(objective: Objective, points: np.ndarray) -> np.ndarray:
     lower, upper = (side[None] for side in objective.bounds)
     wrong = ~((points >= lower) & (points <= upper))
-    if objective.whole is not None:
-        wrong |= objective.whole[None] & (points != np.round(points))
+    if objective.integers is not None:
+        wrong |= objective.integers[None] & (points != np.round(points))
     if wrong.any():
         (row, variable), _ = first_index(wrong)
         raise ValueError(
@@ -201,7 +201,10 @@ class _Run:
         self._state = self._stepper.state
 
     def next_points(self, peek: bool = False) -> np.ndarray:
-        """With `peek`, also keep the state from before they were asked for."""
+        """Return the points to evaluate next.
+
+        With `peek`, also keep the state from before they were asked for.
+        """
         self._asked = self._next(peek)
         return self._asked.points()
 

@@ -80,8 +80,12 @@ class Differences(NamedTuple):
 
     def probes(self, x: np.ndarray, best: Any, objective: Objective, rounding: float) -> np.ndarray:
         """Return where to move each variable: forward, or backward where the box has more room."""
-        box, whole, step = objective.box, objective.whole, self.steps(x, best, objective, rounding)
-        step = step if whole is None else np.where(whole, np.ceil(step), step)
+        box, integers, step = (
+            objective.box,
+            objective.integers,
+            self.steps(x, best, objective, rounding),
+        )
+        step = step if integers is None else np.where(integers, np.ceil(step), step)
         forward = (x + step <= box.upper) | (box.upper - x >= x - box.lower)
         return np.clip(x + np.where(forward, step, -step), *box).astype(x.dtype)
 

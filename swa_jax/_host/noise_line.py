@@ -36,7 +36,7 @@ def is_due(known: Differences, x: np.ndarray, evals: int, objective: Objective) 
 def reals(objective: Objective) -> np.ndarray:
     """Return a mask of the variables that can take a small step."""
     free = np.less(*objective.box)
-    return free if objective.whole is None else free & ~objective.whole
+    return free if objective.integers is None else free & ~objective.integers
 
 
 def points(known: Differences, x: np.ndarray, objective: Objective) -> np.ndarray:

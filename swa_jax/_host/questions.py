@@ -84,7 +84,7 @@ class Questions:
         self.points = self.asked.points()
 
     def answers(self, fun: np.ndarray, grad: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Values (k,) or (k, m) and any gradients of the points, as those of the whole batch.
+        """Return the values and slopes of the whole batch, given those of the points.
 
         The m are the objectives or the residuals, and then the constraints. Afterwards `known`
         holds what their differences have shown.

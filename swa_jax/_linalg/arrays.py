@@ -17,13 +17,13 @@ def along(vector: Array, batch: Array) -> Array:
 
 
 def divide(a: Array | float, b: Array) -> Array:
-    """a / b, and 0 where b is 0. Its derivative is finite there too."""
+    """Return a / b, and 0 where b is 0. Its derivative is finite there too."""
     nonzero = b != 0
     return jnp.where(nonzero, a / jnp.where(nonzero, b, 1), 0)
 
 
 def comparable(fun: Array) -> Array:
-    """Values that sort safely: NaN and both infinities come last."""
+    """Return values that sort safely: NaN and both infinities come last."""
     return jnp.where(jnp.isfinite(fun), fun, jnp.inf)
 
 
@@ -32,7 +32,7 @@ def finite_or_zero(array: Array) -> Array:
 
 
 def rounding(fun: Array, eps: float) -> Array:
-    """A difference in value too small to mean anything."""
+    """Return a difference in value too small to mean anything."""
     return 4 * eps * jnp.abs(finite_or_zero(fun))
 
 
@@ -47,7 +47,7 @@ def power_of_two_above(x: Any) -> Any:
 
 
 def choose(mask: Array, new: Tree, old: Any) -> Tree:
-    """`new` where the mask holds and `old` elsewhere. The mask covers the leading axes."""
+    """Return `new` where the mask holds and `old` elsewhere. The mask covers the leading axes."""
 
     def leaf(a: Any, b: Any) -> Array:
         if a is b and isinstance(a, Array):
@@ -63,7 +63,7 @@ def rows(tree: Tree, index: Any) -> Tree:
 
 
 def each_row(function: Callable[..., Any], *trees: Any) -> Any:
-    """As `jax.vmap`, but a lone row goes without it, and so is traced faster."""
+    """Do as `jax.vmap` does, but trace a lone row without it, which is faster."""
     if len(jax.tree.leaves(trees)[0]) > 1:
         return jax.vmap(function)(*trees)
     lone = function(*jax.tree.map(lambda a: jax.lax.squeeze(a, (0,)), trees))
@@ -91,55 +91,72 @@ def count(mask: Array, axis: int = -1) -> Array:
 
 
 def peak(array: Array) -> Array:
-    """The largest magnitude along the last axis, or NaN."""
+    """Return the largest magnitude along the last axis, or NaN."""
     return jnp.max(jnp.abs(array), axis=-1)
 
 
 def length(array: Array) -> Array:
-    """The Euclidean length along the last axis, even where its square would overflow."""
+    """Return the Euclidean length along the last axis, even where its square would overflow."""
     size = peak(array)
     return size * jnp.sqrt(jnp.sum(divide(array, size[..., None]) ** 2, axis=-1))
 
 
 def contract(subscripts: str, *arrays: Array) -> Array:
-    """`einsum` at full precision: a GPU's default float32 product is coarser."""
+    """Return `einsum` at full precision: a GPU's default float32 product is coarser."""
     return jnp.einsum(subscripts, *arrays, precision="highest")
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Along the last axis. On a CPU this is many times faster than a sum of products."""
+    """Return the dot product along the last axis.
+
+    On a CPU this is many times faster than a sum of products.
+    """
     return contract("...i,...i->...", a, b)
 
 
 def small_product(matrix: Array, vector: Array) -> Array:
-    """For a small matrix, where a library's product spends most of its time on the call."""
+    """Return the product for a small matrix, where a library's product spends most of its time on
+    the call.
+    """
     return jnp.sum(matrix * vector[None], axis=1)
 
 
 def combination(weights: Array, vectors: Array) -> Array:
-    """Of a few rows. Unlike a product, it becomes part of the kernel that reads it."""
+    """Return the linear combination of a few rows.
+
+    Unlike a product, it becomes part of the kernel that reads it.
+    """
     terms = [weight * vector for weight, vector in zip(weights, vectors, strict=True)]
     return jnp.asarray(sum(terms[1:], terms[0]))
 
 
 def projections(vectors: Array, onto: Array) -> Array:
-    """Of a few long rows. A CPU vectorises a product, but not several sums in one kernel."""
+    """Return the dot products with one vector of a few long rows.
+
+    A CPU vectorises a product, but not several sums in one kernel.
+    """
     return contract("kn,n->k", vectors, onto)
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """From each row of a to each row of b. They are short, so no third axis is made."""
+    """Return the squared distance from each row of a to each row of b.
+
+    They are short, so no third axis is made.
+    """
     chex.assert_shape([a, b], (None, a.shape[1]))
     squares = [(a[:, j, None] - b[None, :, j]) ** 2 for j in range(a.shape[1])]
     return sum(squares[1:], jnp.asarray(squares[0]))
 
 
 def precedes(values: Array) -> Array:
-    """Entry (i, k) says whether k comes before i in ascending order. Ties keep their order."""
+    """Return the matrix whose entry (i, k) says whether k comes before i in ascending order.
+
+    Ties keep their order.
+    """
     index, mine, theirs = jnp.arange(len(values), dtype=jnp.int32), values[:, None], values[None]
     return (theirs < mine) | ((theirs == mine) & (index[None] < index[:, None]))
 
 
 def ranks(values: Array) -> Array:
-    """The place of each value in ascending order. For a few hundred, this beats a sort."""
+    """Return the place of each value in ascending order. For a few hundred, this beats a sort."""
     return count(precedes(values))

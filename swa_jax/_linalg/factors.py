@@ -26,12 +26,18 @@ FEW_COLUMNS = 16  # For more, a call to LAPACK is much faster than rotations.
 
 
 def one_at_a_time(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Under `vmap` on a CPU, a loop over the batch. No member then waits for a longer one."""
+    """Call the function, which under `vmap` on a CPU loops over the batch.
+
+    No member then waits for a longer one.
+    """
     return jax.lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, from the lower triangle. NaN if the matrix is not positive definite."""
+    """Return the lower factor, from the lower triangle.
+
+    It is NaN if the matrix is not positive definite.
+    """
     return one_at_a_time(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False), matrix)
 
 
@@ -51,25 +57,28 @@ def solve_lower(factor: Array, b: Array, transposed: bool = False) -> Array:
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a symmetric matrix, least first, and the eigenvectors as columns."""
+    """Return a symmetric matrix's eigenvalues, least first, and its eigenvectors as columns."""
     return one_at_a_time(lambda a: jax.lax.linalg.eigh(a, symmetrize_input=False), matrix)[::-1]
 
 
 def singular(matrix: Array) -> tuple[Array, Array]:
-    """The singular values of a tall matrix, in no order, and the right vectors as rows."""
+    """Return the singular values of a tall matrix, in no order, and the right vectors as rows."""
     if matrix.shape[1] <= FEW_COLUMNS:
         return jacobi.singular(matrix)
     return one_at_a_time(lambda a: jnp.linalg.svd(a, full_matrices=False)[1:], matrix)
 
 
 def triangle(matrix: Array) -> Array:
-    """The R of its QR factorisation."""
+    """Return the R of its QR factorisation."""
     return one_at_a_time(lambda a: jnp.linalg.qr(a, mode="r"), matrix)
 
 
 @functools.cache
 def load_library(device: Any) -> None:
-    """jaxlib binds LAPACK when it first lowers a call. Stored code would crash before that."""
+    """Load LAPACK.
+
+    jaxlib binds LAPACK when it first lowers a call. Stored code would crash before that.
+    """
     with jax.default_device(device), jax.disable_jit(False):
         jax.jit(lambda a: solve_lower(cholesky(a), a)).lower(jax.ShapeDtypeStruct((2, 2), "f4"))
 
@@ -94,7 +103,10 @@ def solve_small(matrix: Array, sides: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def pseudo_inverse(matrix: Array, rtol: float) -> Array:
-    """Of a matrix with few rows. Its derivative holds while the rank stays the same."""
+    """Return the pseudo-inverse of a matrix with few rows.
+
+    Its derivative holds while the rank stays the same.
+    """
     return one_at_a_time(lambda a: jnp.linalg.pinv(a, rtol=rtol), matrix)
 
 

@@ -40,7 +40,9 @@ class Foot(NamedTuple):
     factors: Array  # A normal is this multiple of its row.
 
     def multipliers(self, count: int) -> Array:
-        """Of the rows: positive at an upper bound, and negative at a lower one."""
+        """Return the multipliers of the rows: positive at an upper bound, and negative at a lower
+        one.
+        """
         index = jnp.where(self.sources < 0, count, self.sources)
         return jnp.zeros(count, self.y.dtype).at[index].add(self.forces * self.factors, mode="drop")
 
@@ -55,7 +57,7 @@ class _Pivot(NamedTuple):
 
 
 def unbound(y: Array, count: int) -> Foot:
-    """The given point, for a polyhedron of so many rows."""
+    """Return the given point, for a polyhedron of so many rows."""
     slots = min(count, len(y))
     basis, zeros = jnp.zeros((slots, len(y)), y.dtype), jnp.zeros(slots, y.dtype)
     return Foot(y, basis, basis, zeros, zeros, jnp.full(slots, -1, jnp.int32), zeros)
@@ -179,7 +181,10 @@ def nearest(polyhedron: Polyhedron, foot: Foot, first: int | None = None) -> Foo
 
 
 def _split(foot: Foot, vector: Array) -> tuple[Array, Array]:
-    """Its shares of the normals, and what is left. The second pass removes the first's errors."""
+    """Return a vector's shares of the normals, and what is left.
+
+    The second pass removes the first's errors.
+    """
     shares = jnp.zeros_like(foot.forces)
     for _ in range(2):
         more = contract("sj,j->s", foot.duals, vector)

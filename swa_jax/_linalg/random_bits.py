@@ -17,14 +17,14 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 
 def _mix(word: Array, salt: Array | int = 0) -> Array:
-    """A bijection in which every bit affects every other. The constants are MurmurHash3's."""
+    """Apply a bijection in which every bit affects every other. The constants are MurmurHash3's."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13) ^ salt) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)
 
 
 def seed_from(words: Array) -> Array:
-    """Two words that depend on all the words of a key's data."""
+    """Return two words that depend on all the words of a key's data."""
     seed = jnp.array([_GOLDEN, 1], jnp.uint32)
     for word in words:
         seed = fold(seed, word)
@@ -32,7 +32,7 @@ def seed_from(words: Array) -> Array:
 
 
 def fold(seed: Array, number: Array | int) -> Array:
-    """A new seed for each number."""
+    """Return a new seed for each number."""
     salt = jnp.asarray(number).astype(jnp.uint32) * _GOLDEN
     return _mix(seed + _mix(seed[::-1] ^ salt))
 
@@ -43,7 +43,7 @@ def bits(seed: Array, shape: tuple[int, ...]) -> Array:
 
 
 def uniform(words: Array, dtype: Any) -> Array:
-    """Uniform in (0, 1)."""
+    """Return numbers that are uniform in (0, 1)."""
     return ((words >> 9).astype(jnp.int32).astype(dtype) + 0.5) / 2**23
 
 
@@ -52,7 +52,7 @@ def dice(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def _three_draws(words: Array) -> list[Array]:
-    """Whole numbers below 1024."""
+    """Return three integers below 1024 for each word."""
     return [((words >> shift) & 1023).astype(jnp.int32) for shift in (2, 12, 22)]
 
 
@@ -63,7 +63,7 @@ def bell(words: Array, dtype: Any) -> Array:
 
 
 def arch(words: Array, dtype: Any) -> Array:
-    """The density 6 u (1 - u) on (0, 1): the median of three uniforms."""
+    """Draw from the density 6 u (1 - u) on (0, 1): the median of three uniforms."""
     a, b, c = _three_draws(words)
     median = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
     return (median.astype(dtype) + 0.5) / 1024

@@ -20,7 +20,10 @@ _MAPPINGS, _MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_
 
 @functools.cache
 def host_capacity() -> int:
-    """In bytes. This is all of the memory, not what is free, so that it stays the same."""
+    """Return the host's memory in bytes.
+
+    This is all of the memory, not what is free, so that it stays the same.
+    """
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(_physical())
@@ -40,7 +43,9 @@ def _physical() -> int:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Of this process's control group and of each above it, in both versions of cgroups."""
+    """Return the files that limit the memory of this process's control group and of each above it,
+    in both versions of cgroups.
+    """
     own = {"": "/", "memory": "/"}
     with contextlib.suppress(ValueError, OSError):
         for line in _OWN_GROUPS.read_text().splitlines():
@@ -53,13 +58,13 @@ def _limit_files() -> Iterator[Path]:
 
 @functools.cache
 def capacity(device: Any = None) -> int:
-    """In bytes, of this device or of the first."""
+    """Return the memory in bytes, of this device or of the first."""
     stats = (device or jax.local_devices()[0]).memory_stats() or {}
     return stats.get("bytes_limit") or host_capacity()
 
 
 def short_of_mappings() -> bool:
-    """Whether the process has used most of the memory mappings that Linux allows it.
+    """Return whether the process has used most of the memory mappings that Linux allows it.
 
     Each compiled CPU kernel takes about three, and at the limit the compiler aborts the process.
     """
@@ -81,6 +86,9 @@ def require(needed: float, what: str, remedy: str, available: int | None = None)
 
 
 def require_variables(count: int, dtype: Any) -> None:
-    """Before any vector of them is made. No search holds fewer than 16."""
+    """Refuse too many variables before any vector of them is made.
+
+    No search holds fewer than 16.
+    """
     needed = 16 * count * np.dtype(dtype).itemsize
     require(needed, f"A search over {count:,} variables", "Use fewer variables.")

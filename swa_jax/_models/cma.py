@@ -17,7 +17,7 @@ from swa_jax._models.metric import Metric
 SIZE = 24  # Twice the usual population in 10 variables, to see past small ripples.
 WIDTH = 0.2  # Of a new one, as a share of the box. Hansen advises 0.2 to 0.3.
 MAX_FULL = 48  # Above this a full covariance takes too many evaluations to learn.
-MARGIN = 0.22  # In whole steps. About one sample in fifty then rounds to a neighbor.
+MARGIN = 0.22  # In integer steps. About one sample in fifty then rounds to a neighbor.
 
 
 class Gaussian(NamedTuple):
@@ -102,10 +102,10 @@ def update(normal: Gaussian, z: Array, fun: Array) -> Gaussian:
 
 
 def with_margin(normal: Gaussian, task: Task) -> Gaussian:
-    """Keep each whole variable wide enough to reach its neighbors."""
-    if task.whole is None:
+    """Keep each integer variable wide enough to reach its neighbors."""
+    if task.integers is None:
         return normal
-    spacing = jnp.where(task.whole, task.box.per_width, 0)
+    spacing = jnp.where(task.integers, task.box.per_width, 0)
     spread = normal.width * (length(normal.shape) if normal.shape.ndim == 2 else normal.shape)
     factor = jnp.maximum(divide(MARGIN * spacing, spread), 1)
     return normal._replace(

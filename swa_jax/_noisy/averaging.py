@@ -132,4 +132,4 @@ def _adapted(now: Averaging, task: Task) -> Array:
     roaming = divide(now.x - now.recent, WANDER * now.width) ** 2
     width = now.width * jnp.exp(ADAPTATION * (jnp.minimum(roaming, FASTEST) - 1))
     width = jnp.minimum(width, WIDEST * task.box.width)
-    return width if task.whole is None else jnp.maximum(width, 2 * cma.MARGIN * task.whole)
+    return width if task.integers is None else jnp.maximum(width, 2 * cma.MARGIN * task.integers)

@@ -177,7 +177,10 @@ class ForNoise(AroundAdaptive):
     def with_findings(
         self, search: Search, task: Task, progress: Progress, found: Findings
     ) -> Search:
-        """The usual search then begins anew from the best point."""
+        """Return a search that goes on from the stored best point.
+
+        The usual search then begins anew from the best point.
+        """
         usual = search.core.usual
         usual = usual._replace(before=jnp.full_like(usual.before, -jnp.inf))
         return search._replace(core=search.core._replace(usual=usual))

@@ -57,7 +57,9 @@ def ask_level(now: Refinement, seed: Array, spent: Array, left: Array) -> tuple[
 
 def tell_level(now: Refinement, points: Point, progress: Progress, task: Task) -> Refinement:
     point, few = now.blocks.pooled(points), now.blocks.first(FEW)
-    descent = descents.land(now.descent, jnp.ones((), bool), point.x, now.level > 0, FIRST_RADIUS)
+    descent = descents.begin_again(
+        now.descent, jnp.ones((), bool), point.x, now.level > 0, FIRST_RADIUS
+    )
     descent = descents.count_calm(solver.advance(descent, point, progress, task), 0 * point.fun)
     tilt = finite_or_zero(point.grad - few.mean(points.grad[:FEW]))
     told = point.fun, point.fun, point.grad, points.fun[:FEW]

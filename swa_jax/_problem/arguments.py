@@ -31,7 +31,9 @@ class Static:
 
 
 def as_tuple(fun: Any, args: Any) -> tuple[Any, ...]:
-    """Anything but a tuple is one argument, as in SciPy's `minimize`, if `fun` can take just one.
+    """Return `args` as a tuple.
+
+    Anything but a tuple is one argument, as in SciPy's `minimize`, if `fun` can take just one.
 
     If not, it is spread out, as in SciPy's global solvers.
     """
@@ -52,7 +54,7 @@ def _takes(fun: Any, count: int) -> bool:
 
 
 def require_key(fun: Any, count: int) -> None:
-    """`fun` must take a key before so many further arguments."""
+    """Raise an error unless `fun` takes a key before so many further arguments."""
     try:
         signature = inspect.signature(fun)
     except (TypeError, ValueError):  # A builtin may have none.
@@ -80,7 +82,7 @@ def check(args: tuple[Any, ...], stacked: bool = False) -> tuple[Any, ...]:
 
 
 def is_data(leaf: Any) -> bool:
-    """Whether JAX can trace it."""
+    """Return whether JAX can trace it."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufcV"
     return isinstance(leaf, jax.Array | int | float | complex)
@@ -95,7 +97,9 @@ def has_whole_numbers(args: tuple[Any, ...]) -> bool:
 
 
 def sealed(args: tuple[Any, ...], whole_numbers: bool = False) -> tuple[Any, ...]:
-    """With a `Static` for each leaf that cannot be traced, and if asked, for each int and bool."""
+    """Return the args with a `Static` for each leaf that cannot be traced, and if asked, for each
+    int and bool.
+    """
 
     def leaf(value: Any) -> Any:
         if not is_data(value) or (whole_numbers and _is_whole(value)):
@@ -106,7 +110,7 @@ def sealed(args: tuple[Any, ...], whole_numbers: bool = False) -> tuple[Any, ...
 
 
 def opened(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """As the user gave them."""
+    """Return sealed args as the user gave them."""
 
     def is_static(node: Any) -> bool:
         return isinstance(node, Static)
@@ -117,7 +121,10 @@ def opened(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def traced_by(trace: Callable[[Any], T], args: tuple[Any, ...]) -> tuple[T, tuple[Any, ...]]:
-    """What `trace` makes of the sealed args, and those. An int or bool is static if it must be."""
+    """Return what `trace` makes of the sealed args, and those.
+
+    An int or bool is static if it must be.
+    """
     most = sealed(args)
     try:
         return trace(most), most

@@ -17,7 +17,7 @@ BLUR = 0.1  # Rounding to its dtype may move a bound by this share of the range.
 
 
 def is_number_list(node: Any) -> bool:
-    """Whether a node is a (nested) list or tuple of scalars, which stands for one array."""
+    """Return whether a node is a (nested) list or tuple of scalars, which stands for one array."""
     return type(node) in (list, tuple, range) and all(
         is_number_list(item) or np.isscalar(item) or getattr(item, "shape", None) == ()
         for item in node
@@ -67,7 +67,9 @@ def check_box(lower: Any, upper: Any, shape: int | Sequence[int] | None) -> tupl
 
 
 def _float_type(tree: Any, default: Any) -> Any:
-    """The dtype that the floating-point arrays call for; Python numbers and ints have no say."""
+    """Return the dtype that the floating-point arrays call for; Python numbers and ints have no
+    say.
+    """
     dtypes = [
         jax.dtypes.canonicalize_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(tree)
@@ -79,7 +81,7 @@ def _float_type(tree: Any, default: Any) -> Any:
 
 
 def widest(dtypes: Sequence[Any]) -> Any:
-    """The floating-point dtype with the most bits, the last among equals."""
+    """Return the floating-point dtype with the most bits, the last among equals."""
     return sorted(dtypes, key=lambda dtype: jnp.finfo(dtype).bits)[-1]
 
 
@@ -148,7 +150,10 @@ def _check_order(path: str, dtype: Any, low: np.ndarray, high: np.ndarray) -> No
 
 
 def check_flags(name: str, flags: Any, lower: Any) -> bytes | None:
-    """Booleans that broadcast like the bounds, as a byte for each variable. None if all are off."""
+    """Return booleans that broadcast like the bounds, as a byte for each variable.
+
+    None if all are off.
+    """
     if flags is None:
         return None
     bounds, structure = jax.tree.flatten_with_path(lower)
@@ -213,7 +218,7 @@ def check_positive(lower: Any, log: Any) -> None:
             )
 
 
-def check_whole(lower: Any, upper: Any, integer: Any) -> None:
+def check_integers(lower: Any, upper: Any, integer: Any) -> None:
     sides = jax.tree.leaves_with_path(lower), jax.tree.leaves(upper), jax.tree.leaves(integer)
     for (path, low), high, mask in zip(*sides, strict=True):
         if is_traced((low, high)):
@@ -255,10 +260,10 @@ def check_periods(lower: Any, upper: Any, periodic: Any, integer: Any) -> None:
             )
 
 
-def whole_bounds(lower: Any, upper: Any, mask: np.ndarray, layout: Layout) -> tuple[Any, Any]:
-    """Flat bounds, moved in to whole numbers. NaN where a traced one is too large for its dtype."""
+def integer_bounds(lower: Any, upper: Any, mask: np.ndarray, layout: Layout) -> tuple[Any, Any]:
+    """Return flat bounds moved in to integers, or NaN where a traced one is too large for that."""
     xp = jnp if is_traced((lower, upper)) else np
-    limits = np.repeat([*map(exact_below, layout.dtypes)], [*map(math.prod, layout.shapes)])
+    limits = layout.each_variable(map(exact_below, layout.dtypes))
     exact = xp.maximum(-lower, upper) < limits.astype(lower.dtype)
     whole = xp.where(exact, xp.ceil(lower) + 0, np.nan), xp.floor(upper)
     return xp.where(mask, whole[0], lower), xp.where(mask, whole[1], upper)

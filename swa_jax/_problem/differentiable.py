@@ -35,7 +35,7 @@ def as_function(jaxpr: Any) -> Function:
 def first_that_works(
     jaxpr: Any, call: Function, differentiate: Callable[[Function], Any]
 ) -> tuple[Any, Function]:
-    """What `differentiate` makes of `call` in reverse mode, or failing that in forward mode.
+    """Return what `differentiate` makes of `call` in reverse mode, or failing that in forward mode.
 
     `call` computes the jaxpr. Also returns such a function that has both modes.
     """
@@ -53,7 +53,7 @@ def first_that_works(
 
 
 def jacobian(parts: Function, x: Array, forward: bool) -> tuple[Array, Array]:
-    """The joined values of a function that gives a list of arrays, and their Jacobian.
+    """Return the joined values of a function that gives a list of arrays, and their Jacobian.
 
     The function is computed once. Each array has its own passes, which skip what it does not need.
     """
@@ -72,17 +72,22 @@ def jacobian(parts: Function, x: Array, forward: bool) -> tuple[Array, Array]:
 
 
 def _by_forward_mode(function: Function) -> Function:
-    """Gets reverse mode past a `while_loop`, at the cost of one tangent for each input number."""
+    """Return the function with a reverse mode that gets past a `while_loop`, for one tangent per
+    input.
+    """
     return _by_jacobian(function, jax.jacfwd, _by_forward_mode)
 
 
 def _by_reverse_mode(function: Function) -> Function:
-    """Gets forward mode past a `custom_vjp`, as the derivative of a result needs."""
+    """Return the function with a forward mode that gets past a `custom_vjp`."""
     return _by_jacobian(function, jax.jacrev, _by_transposing)
 
 
 def _by_jacobian(function: Function, jacobian: Function, deeper: Function) -> Function:
-    """A product with the whole Jacobian serves both modes. `deeper` gives it a derivative too."""
+    """Return the function with a product by its whole Jacobian as its derivative in both modes.
+
+    `deeper` gives it a derivative too.
+    """
 
     def rule(inputs: Any, moving: tuple[int, ...], tangents: list[Array]) -> tuple[Any, Any]:
         both = jacobian(lambda *inputs: (function(*inputs),) * 2, moving, has_aux=True)
@@ -99,7 +104,9 @@ def _by_jacobian(function: Function, jacobian: Function, deeper: Function) -> Fu
 
 
 def _by_transposing(function: Function) -> Function:
-    """Forward mode as the transpose of reverse mode, which forms no Jacobian."""
+    """Return the function with forward mode as the transpose of reverse mode, which forms no
+    Jacobian.
+    """
 
     def rule(inputs: Any, moving: tuple[int, ...], tangents: list[Array]) -> tuple[Any, Any]:
         values, partial = [inputs[i] for i in moving], of_moving(function, inputs, moving)
@@ -123,7 +130,10 @@ def of_moving(function: Function, inputs: Any, moving: tuple[int, ...]) -> Funct
 
 
 def with_rule(function: Function, rule: Function) -> Function:
-    """`rule` gets the inputs, the places of those that move, and their tangents."""
+    """Return the function with a custom derivative.
+
+    `rule` gets the inputs, the places of those that move, and their tangents.
+    """
 
     def jvp(inputs: Any, tangents: Any) -> tuple[Any, Any]:
         moving = tuple(i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero))

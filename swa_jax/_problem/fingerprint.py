@@ -42,7 +42,10 @@ _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary(
 
 
 def fingerprint(traced: Any) -> Fingerprint:
-    """Of a jaxpr. For a closed one, the values of its constants count too."""
+    """Return the fingerprint of a jaxpr.
+
+    For a closed one, the values of its constants count too.
+    """
     if traced not in _known:
         reader = _Reader()
         reader.jaxpr(traced)
@@ -126,7 +129,10 @@ class _Reader:
             self.objects.append(value)
 
     def _parts(self, value: Any) -> tuple[Any, ...] | None:
-        """A callback is often made anew by each trace, so it is known by its code and closure."""
+        """Return what identifies a value.
+
+        A callback is often made anew by each trace, so it is known by its code and closure.
+        """
         if isinstance(value, tuple):
             return value
         if isinstance(value, functools.partial):

@@ -1,6 +1,5 @@
 """Infinite bounds. A method sees a very wide box, and works in windows of it."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,19 +20,18 @@ def open_sides(bounds: Box) -> Box | None:
     return sides if is_traced(sides) or sides.lower.any() or sides.upper.any() else None
 
 
-def with_stand_ins(bounds: Box, sides: Box, layout: Layout, whole: bytes | None) -> Box:
+def with_stand_ins(bounds: Box, sides: Box, layout: Layout, integers: bytes | None) -> Box:
     """Return flat bounds whose open sides are finite, and far beyond the opposite bound."""
     xp: Any = jnp if is_traced(bounds) else np
     dtype = bounds.lower.dtype
 
-    def each_variable(values: Any) -> np.ndarray:
-        return np.repeat(list(values), [*map(math.prod, layout.shapes)])
-
-    most = each_variable(float(jnp.finfo(each).max) / 4 for each in layout.dtypes)
-    if whole:
-        exact = each_variable(exact_below(each) / 2 for each in layout.dtypes)
-        most = np.where(np.frombuffer(whole, bool), exact, most)
-    usual = each_variable(FAR if each.itemsize > 4 else FAR_IN_SINGLE for each in layout.dtypes)
+    most = layout.each_variable(float(jnp.finfo(each).max) / 4 for each in layout.dtypes)
+    if integers:
+        exact = layout.each_variable(exact_below(each) / 2 for each in layout.dtypes)
+        most = np.where(np.frombuffer(integers, bool), exact, most)
+    usual = layout.each_variable(
+        FAR if each.itemsize > 4 else FAR_IN_SINGLE for each in layout.dtypes
+    )
     most, usual = (np.broadcast_to(a.astype(dtype), bounds.lower.shape) for a in (most, usual))
 
     def beyond(opposite: Any) -> Any:

@@ -9,7 +9,10 @@ USUAL_TURNS = 32  # A guess for a loop of unknown length, such as that of a diff
 
 
 def without_constants(closed: Any) -> Any:
-    """Its jaxpr, which takes them as arguments. In newer versions of JAX that still holds them."""
+    """Return its jaxpr, which takes them as arguments.
+
+    In newer versions of JAX that still holds them.
+    """
     jaxpr = closed.jaxpr
     return jaxpr.with_consts([0] * len(closed.consts)) if jaxpr is closed else jaxpr
 
@@ -23,7 +26,7 @@ def _turns(equation: Any) -> int:
 
 
 def bytes_computed(jaxpr: Any) -> int:
-    """Of all its intermediate values, which reverse mode may keep."""
+    """Return the size of all its intermediate values, which reverse mode may keep."""
     return sum(
         math.prod(map(_turns, around)) * var.aval.size * var.aval.dtype.itemsize
         for equation, around in equations(jaxpr)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,8 +26,15 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    def each_variable(self, values: Iterable[Any]) -> np.ndarray:
+        """Return a value for each variable, given one for each leaf."""
+        return np.repeat(list(values), [*map(math.prod, self.shapes)])
+
     def ravel(self, tree: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
-        """To shape (*leading, n). Known values go through NumPy, which compiles nothing."""
+        """Flatten the tree to shape (*leading, n).
+
+        Known values go through NumPy, which compiles nothing.
+        """
         xp, tree = (jnp, tree) if is_traced(tree) else (np, jax.device_get(tree))
         columns = [
             xp.asarray(leaf).astype(dtype).reshape(*leading, math.prod(shape))
@@ -35,7 +43,7 @@ class Layout(NamedTuple):
         return xp.concatenate(columns, axis=-1)
 
     def unravel(self, x: Any) -> Any:
-        """Shape (..., n) to the user's pytree, with the same leading axes."""
+        """Convert shape (..., n) to the user's pytree, with the same leading axes."""
         ends = itertools.accumulate(map(math.prod, self.shapes))
         leaves = [
             x[..., end - math.prod(shape) : end].reshape(x.shape[:-1] + shape).astype(dtype)

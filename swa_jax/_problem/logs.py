@@ -30,13 +30,19 @@ class Logs:
         return np.frombuffer(self.marks, bool)
 
     def inward(self, x: Any) -> Any:
-        """A point within the bounds stays within the box, and any other stays outside."""
+        """Return the user's point in the units that are searched.
+
+        A point within the bounds stays within the box, and any other stays outside.
+        """
         xp = jnp if is_traced((self, x)) else np
         y, inside = _logarithms(self.marks, x), (self.bounds.lower <= x) & (x <= self.bounds.upper)
         return xp.where(inside, xp.clip(y, *self.box), xp.nan).astype(x.dtype)
 
     def outward(self, y: Any) -> Any:
-        """A point on a wall of the box is exactly on the user's bound."""
+        """Return a point of the box in the user's units.
+
+        A point on a wall of the box is exactly on the user's bound.
+        """
         if not is_traced((self, y)):
             return self._exact(np, np.asarray(y))
         exact = Logs._exact(stop_gradient(self), jnp, stop_gradient(y))
@@ -45,7 +51,7 @@ class Logs:
         return jnp.where(mask, exact * one, y)
 
     def stretch(self, x: Any) -> Any:
-        """dx / dy at the user's point x."""
+        """Return dx / dy at the user's point x."""
         return (jnp if is_traced(x) else np).where(np.broadcast_to(self.mask, x.shape), x, 1)
 
     def _exact(self, xp: Any, y: Any) -> Any:

@@ -28,7 +28,7 @@ from swa_jax._problem import (
     residuals,
     sampling,
 )
-from swa_jax._problem.bounds import whole_bounds, widest
+from swa_jax._problem.bounds import integer_bounds, widest
 from swa_jax._problem.differentiable import Function, jacobian
 from swa_jax._problem.external import External
 from swa_jax._problem.fingerprint import digest, fingerprint, lasting_digest
@@ -102,7 +102,7 @@ class Signature:
         return Loss(self.loss, params[1][-1]) if self.loss else None
 
     def value(self, call: Function, params: Any, x: Array) -> Array:
-        """The objectives and the constraints."""
+        """Return the objectives and the constraints."""
         fun, *limits = self._parts(call, params, x)
         return jnp.hstack([fun, *limits]) if self.kinds.total else fun
 
@@ -113,13 +113,16 @@ class Signature:
         return [jnp.sum(fun * fun) if self.residuals else fun, *limits]
 
     def outputs(self, call: Function, params: Any, x: Array) -> list[Array]:
-        """`call` takes what `fun` captures, the leaves of x, and the leaves of `args`."""
+        """Return the outputs of `fun` as a list of arrays.
+
+        `call` takes what `fun` captures, the leaves of x, and the leaves of `args`.
+        """
         args = params[1][:-1] if self.loss else params[1]
         fun, *limits = call(*params[0], *jax.tree.leaves(self.layout.unravel(x)), *args)
         return [jnp.asarray(each, self.dtype) for each in (fun, *map(jnp.ravel, limits))]
 
     def with_slope(self, call: Function, params: Any, x: Array, forward: bool) -> tuple[Any, Any]:
-        """The `values` and their slopes. `forward` says that `call` has that mode."""
+        """Return the `values` and their slopes. `forward` says that `call` has that mode."""
         if self.linear:
             outputs = functools.partial(self.outputs, call, params)
             return residuals.evaluated(outputs, x, forward, self.loss_of(params))
@@ -221,7 +224,7 @@ class Objective:
         return self.signature.loss_of(self.params)
 
     @property
-    def whole(self) -> np.ndarray | None:
+    def integers(self) -> np.ndarray | None:
         """A mask of the integer variables, if there are any."""
         return None if self.integer is None else np.frombuffer(self.integer, bool)
 
@@ -250,37 +253,43 @@ class Objective:
         return self.box if self.logs is None else self.logs.bounds
 
     def outward(self, x: Any) -> Any:
-        """Points of the box, in the user's units."""
+        """Return points of the box, in the user's units."""
         return x if self.logs is None else self.logs.outward(x)
 
     def unravel(self, x: Any) -> Any:
-        """Points of the box, as the user's pytree."""
+        """Return points of the box, as the user's pytree."""
         return self.signature.layout.unravel(self.outward(x))
 
     def value(self, x: Array) -> Array:
-        """The objectives and constraints. It can be differentiated in both modes, many times."""
+        """Return the objectives and constraints.
+
+        It can be differentiated in both modes, many times.
+        """
         if self.signature.noisy:
             return sampling.fixed_mean(lambda seed: self.keyed(seed).value(x))
         return self.signature.value(self.program.call, self.params, self.outward(self._in_box(x)))
 
     def _in_box(self, x: Array) -> Array:
-        """The derivative of a result may look just across a seam, which `fun` must not see."""
+        """Return x wrapped into the box, with the derivative of x itself.
+
+        The derivative of a result may look just across a seam, which `fun` must not see.
+        """
         if not self.box.periodic:
             return x
         return stop_gradient(self.box.wrapped(x)) + (x - stop_gradient(x))
 
     def slopes(self, x: Array) -> Array:
-        """Of `value`, and as differentiable."""
+        """Return the slopes of `value`, which can be differentiated as that can."""
         if self.signature.noisy:
             return sampling.fixed_mean(lambda seed: self.keyed(seed).slopes(x))
         return self.but(linear=False).with_slope(self._in_box(x), differentiable=True)[1]
 
     def but(self, **changes: bool) -> "Objective":
-        """With these changes to its signature."""
+        """Return it with these changes to its signature."""
         return dataclasses.replace(self, signature=dataclasses.replace(self.signature, **changes))
 
     def keyed(self, seed: Array) -> "Objective":
-        """One sample of a noisy objective."""
+        """Return one sample of a noisy objective."""
         params = self.params[0], [*self.params[1], seed]
         return dataclasses.replace(self.but(noisy=False), params=params)
 
@@ -303,12 +312,12 @@ class Objective:
         return values.at[: fun.size].set(fun) if self.signature.linear else fun, slopes
 
     def blank(self, *leading: int) -> tuple[Array, Array]:
-        """Zeros in the shapes of an evaluation."""
+        """Return zeros in the shapes of an evaluation."""
         values, dtype = (*leading, *self.signature.values), self.signature.dtype
         return jnp.zeros(values, dtype), jnp.zeros((*values, self.size), dtype)
 
     def with_slope(self, x: Array, differentiable: bool = False) -> tuple[Array, Array]:
-        """One evaluation: the values, and the gradient or the Jacobian."""
+        """Return one evaluation: the values, and the gradient or the Jacobian."""
         if differentiable or not isinstance(self.program, Program):
             given, call, forward = self.outward(x), self.program.call, self.program.forward
             with full_precision():  # Any custom derivative is traced only now.
@@ -428,7 +437,7 @@ def searched(problem: Problem, bounds: Box) -> dict[str, Any]:
         bounds = infinite.with_stand_ins(bounds, sides, layout, integer)
     if integer:
         mask = np.frombuffer(integer, bool)
-        bounds = Box(*whole_bounds(bounds.lower, bounds.upper, mask, layout))
+        bounds = Box(*integer_bounds(bounds.lower, bounds.upper, mask, layout))
     logs = Logs.of(problem._log, bounds) if problem._log else None
     box = Box(*(bounds if logs is None else logs.box), periodic=problem._periodic)
     with np.errstate(all="ignore"):
@@ -437,7 +446,7 @@ def searched(problem: Problem, bounds: Box) -> dict[str, Any]:
 
 
 def _program(jaxpr: Any, signature: Signature, fun: Identity) -> Program:
-    """The program of an earlier trace if it is the same, and with it the compiled code."""
+    """Return the program of an earlier trace if it is the same, and with it the compiled code."""
     new, marks = None, [fingerprint(jaxpr)]
     if marks[0].has_rules:
         new = Program(jaxpr, signature)
@@ -473,7 +482,7 @@ def _check_repeatable(problem: Problem, program: Program, captured: list[Any]) -
 
 
 def _trace(problem: Problem) -> tuple[Any, list[Any], tuple[Any, ...], Outcome]:
-    """The jaxpr, what it captures, `args` with the leaves that it takes, and its shapes."""
+    """Return the jaxpr, what it captures, `args` with the leaves that it takes, and its shapes."""
 
     def trace(sealed: tuple[Any, ...]) -> Any:
         # A new function each time, since JAX would remember its trace of an old one.

@@ -90,7 +90,7 @@ def as_real(array: Any, axis: int, residuals: Any = None) -> Any:
 
 
 def as_constraints(name: str, output: Any, dtype: Any) -> Any:
-    """A pytree of real arrays. A list of scalars stands for one array."""
+    """Return a pytree of real arrays. A list of scalars stands for one array."""
 
     def leaf(path: Any, value: Any) -> Array:
         label, items = name + jax.tree_util.keystr(path), jax.tree.leaves(value)

@@ -29,7 +29,10 @@ def check_data(name: str, data: Any, stacked: bool = False) -> None:
 
 
 def check_captured(constants: Sequence[Any], trace: Callable[[], Sequence[Any]]) -> None:
-    """A trace holds its constants narrowed. If one looks harmed, `trace` gets them whole."""
+    """Check that no captured constant has been harmed by a narrower dtype.
+
+    A trace holds its constants narrowed. If one looks harmed, `trace` gets them whole.
+    """
     if jax.config.jax_enable_x64 or not any(map(_looks_harmed, constants)):  # pyright: ignore[reportAttributeAccessIssue]
         return
     whole = []

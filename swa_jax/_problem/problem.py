@@ -15,9 +15,9 @@ from swa_jax._problem import arguments
 from swa_jax._problem.bounds import (
     check_box,
     check_flags,
+    check_integers,
     check_periods,
     check_positive,
-    check_whole,
 )
 from swa_jax._problem.external import External
 from swa_jax._problem.layout import Layout
@@ -126,7 +126,7 @@ class Problem:
         if self._log:
             check_positive(self.lower, self._masks(self._log))
         if self._integer:
-            check_whole(self.lower, self.upper, self._masks(self._integer))
+            check_integers(self.lower, self.upper, self._masks(self._integer))
         if self._periodic:
             marks = self._periodic, self._integer or bytes(len(self._periodic))
             check_periods(self.lower, self.upper, *map(self._masks, marks))
@@ -142,7 +142,7 @@ class Problem:
         )
 
     def _outcome(self, x: Any, args: tuple[Any, ...], seed: Any = None) -> Outcome:
-        """With noise, `seed` is the data of the sample's key."""
+        """Call the user's functions. With noise, `seed` is the data of the sample's key."""
         if self.noisy:
             arguments.require_key(self.fun, len(args))
         key = [jax.random.wrap_key_data(seed, impl="threefry2x32")] if self.noisy else []
@@ -195,7 +195,10 @@ class Problem:
         return problem
 
     def _sealed_args(self) -> tuple[Any, ...]:
-        """`jax.jit` would trace any int that it is handed, so `fun` is asked before that."""
+        """Return the args with those leaves sealed that must stay static.
+
+        `jax.jit` would trace any int that it is handed, so `fun` is asked before that.
+        """
         if self._sealed:
             return self._args
         if self._needs_whole_numbers is None and arguments.has_whole_numbers(self._args):

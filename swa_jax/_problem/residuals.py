@@ -35,7 +35,7 @@ BLOCK = 2**12  # Rows that are factorised together, so that they stay in the cac
 
 
 def guides(count: int, n: int, forward: bool) -> bool:
-    """Whether each evaluation is to bring its Jacobian."""
+    """Return whether each evaluation is to bring its Jacobian."""
     return n <= MAX_VARIABLES and (forward or count <= MAX_REVERSE)
 
 
@@ -60,7 +60,8 @@ class Condenser(NamedTuple):
 def evaluated(
     parts: Callable[[Array], list[Array]], x: Array, forward: bool, loss: Loss | None = None
 ) -> tuple[Array, Array]:
-    """The sum of squares, any constraints, z, and the count of measurements; and their slopes.
+    """Return the sum of squares, any constraints, z, and the count of measurements; and their
+    slopes.
 
     `parts` gives the residuals, followed by arrays of constraints.
     """
@@ -92,7 +93,7 @@ def evaluated(
 def condensed(
     fun: np.ndarray, grad: np.ndarray | None, n: int, limits: int, loss: Loss | None
 ) -> tuple[Any, Any]:
-    """The same in NumPy, for points whose residuals are followed by so many constraints."""
+    """Do the same in NumPy, for points whose residuals are followed by so many constraints."""
     grad, count = np.zeros((*fun.shape, n)) if grad is None else grad, fun.shape[1] - limits
     each = (
         _joined(f[:count], g[:count], f[count:], g[count:], loss)
@@ -124,7 +125,10 @@ def stretched(slopes: Array, stretch: Array) -> Array:
 
 
 def _joined(r: Any, plain: Any, limits: Any, rows: Any, loss: Loss | None) -> tuple[Any, Any]:
-    """From a whole Jacobian, and the constraints with theirs. NumPy stays NumPy."""
+    """Return an evaluation from a whole Jacobian, and the constraints with theirs.
+
+    NumPy stays NumPy.
+    """
     xp, n, robust = r.__array_namespace__(), plain.shape[1], loss and loss.of(r)
     total = is_measured(r, plain).sum()
     r, slopes = (robust.residuals, robust.slopes[:, None] * plain) if robust else (r, plain)
@@ -161,7 +165,7 @@ def _weights(robust: Robust, squares: Any, total: Any) -> tuple[Any, Any]:
 def _stacked(
     r: Any, total: Any, half: Any, limits: Any, rows: Any, z: Any, factor: Any
 ) -> tuple[Any, Any]:
-    """The `factor` is R, with any sandwich below it."""
+    """Return the parts of an evaluation, stacked. The `factor` is R, with any sandwich below it."""
     xp = r.__array_namespace__()
     totals = xp.full(1 + len(factor) - len(z), total, dtype=r.dtype)
     values = xp.sum(r * r)[None], limits, z, totals
@@ -169,7 +173,7 @@ def _stacked(
 
 
 def _triangle(columns: Array) -> Array:
-    """As `gram_schmidt.triangle`, which has the last word since it finds dependent columns."""
+    """Return what `gram_schmidt.triangle` does. Only that finds dependent columns."""
     n, count = columns.shape
     if count > 2 * (size := max(BLOCK, 8 * n)):
         blocks = jnp.pad(columns.T, [(0, -count % size), (0, 0)]).reshape(-1, size, n)
@@ -180,7 +184,7 @@ def _triangle(columns: Array) -> Array:
 
 
 def _from_products(gram: Array, half: Array) -> tuple[Array, Array]:
-    """z and R from J'J and J'r. Directions that rounding hides in J'J are left out."""
+    """Return z and R from J'J and J'r. Directions that rounding hides in J'J are left out."""
     gram, sizes = finite_or_zero(gram), jnp.sqrt(finite_or_zero(jnp.diag(gram)))
     weights = divide(1, sizes)
     squares, axes = factors.eigen(weights[:, None] * gram * weights[None])

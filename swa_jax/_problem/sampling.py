@@ -25,7 +25,10 @@ def has_events(jaxpr: Any) -> bool:
 
 
 def mean(sample: Callable[[Array], Any], seed: Array, count: Array, zeros: Any) -> Any:
-    """Of so many samples, whose keys follow from the seed. Equal samples have an exact mean."""
+    """Return the mean of so many samples, whose keys follow from the seed.
+
+    Equal samples have an exact mean.
+    """
 
     def add(i: Array, means: Any) -> Any:
         new = sample(random_bits.fold(seed, i))
@@ -35,7 +38,7 @@ def mean(sample: Callable[[Array], Any], seed: Array, count: Array, zeros: Any) 
 
 
 def fixed_mean(sample: Callable[[Array], Array]) -> Array:
-    """Over one fixed set of keys, which makes it a smooth function like any other."""
+    """Return the mean over one fixed set of keys, which is a smooth function like any other."""
     seeds = random_bits.bits(jnp.arange(2, dtype=jnp.uint32), (*FIXED, 2))
     some = jax.checkpoint(lambda seeds: jax.vmap(sample)(seeds).mean(axis=0))  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.map(some, seeds).mean(axis=0)

@@ -78,7 +78,10 @@ def check_starts(
 def _check_inside(
     name: str, label: str, x: np.ndarray, low: np.ndarray, high: np.ndarray, shared: bool
 ) -> None:
-    """A run whose own bounds are invalid ends with a status, so its start does not matter."""
+    """Raise an error if a start lies outside its bounds.
+
+    A run whose own bounds are invalid ends with a status, so its start does not matter.
+    """
     valid = np.isfinite(low) & np.isfinite(high) & (low <= high)
     if (outside := valid & ~((low <= x) & (x <= high))).any():
         index, at = first_index(outside)

@@ -21,7 +21,7 @@ DIFFERENCED = 1e-7
 def error_bars(point: Point, task: Task, differenced: Array | bool = False) -> tuple[Array, Array]:
     """Return the covariance and the standard errors, or NaN. The Jacobian may be `differenced`.
 
-    Fixed and whole variables and the equalities count as known. Bounds and inequalities do not, so
+    Fixed and integer variables and equalities count as known. Bounds and inequalities do not, so
     they never narrow the error of another variable.
     """
     assert point.linear is not None

@@ -72,7 +72,7 @@ class Inputs(NamedTuple):
 
 
 def typed_keys(key: Any) -> Array:
-    """One key or an array of them, from either style."""
+    """Return one key or an array of them, from either style."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if not is_key(key):
@@ -162,7 +162,7 @@ def task_of(
         spread,
         layout=signature.layout if own_code else None,
         kinds=signature.kinds,
-        whole=objective.whole,
+        integers=objective.integers,
         linear=signature.linear,
         noisy=signature.noisy,
         wide=objective.wide,
@@ -174,7 +174,7 @@ def task_of(
 
 
 def footprint(objective: Objective, method: Method, rows: int, minima: int | None = None) -> int:
-    """About the bytes that a run with so many weight vectors needs, the objective's apart."""
+    """Return about the bytes that a run with so many weight vectors needs for its search."""
     task = task_of(objective, method)
     numbers = method.footprint(task, objective.num_objectives, rows)
     numbers += 12 * (minima or 0) * (task.size + 3)
@@ -258,7 +258,7 @@ def _check_size(objective: Objective, method: Method, rows: int) -> None:
 
 
 def _check_weights(objective: Objective, method: Method, weights: Any) -> tuple[Any, bool]:
-    """The weight vectors, and whether only their number was given."""
+    """Return the weight vectors, and whether only their number was given."""
     m, dtype = objective.num_objectives, objective.signature.dtype
     if m == 1:
         if weights is not None:
@@ -294,7 +294,7 @@ def _check_weights(objective: Objective, method: Method, weights: Any) -> tuple[
 
 
 def traced_fault(task: Task, method: Method, options: Options, num_starts: int) -> Array:
-    """The same checks at run time: the status of invalid input, or RUNNING."""
+    """Make the same checks at run time: the status of invalid input, or RUNNING."""
     box = task.box
     sound = (options.max_evals >= num_starts) & (options.patience > 0) & ~jnp.isnan(options.target)
     sound &= jnp.all(box.clip(options.x0) == options.x0)

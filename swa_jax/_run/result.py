@@ -238,7 +238,7 @@ def with_warnings(result: Result) -> Result:
 
 
 def spread(values: Any) -> list[float]:
-    """The least, the median and the greatest of the finite values, or NaN if there is none."""
+    """Return the least, median and greatest of the finite values, or NaN if there is none."""
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     return np.quantile(values, [0, 0.5, 1]).tolist() if values.size else [np.nan] * 3

@@ -59,7 +59,7 @@ class State:
 
 
 def describe(objective: Objective, method: Method) -> str:
-    """What a state must agree with."""
+    """Return what a state must agree with."""
     text = (
         f"{method.describe()} on {objective.size} variables and {objective.num_objectives} "
         f"objective(s) in {objective.signature.dtype}"
@@ -87,7 +87,7 @@ def method_of(state: State) -> Method:
 
 
 def begin(origin: str, words: Array, task: Task, method: Method, options: Options) -> State:
-    """A run that is about to evaluate its starts. `words` are the data of its key."""
+    """Return a run that is about to evaluate its starts. `words` are the data of its key."""
     seed, (given, n), dtype = random_bits.seed_from(words), options.x0.shape, options.x0.dtype
     drawn = random_bits.dice(
         random_bits.fold(seed, 0), (max(method.num_starts(task) - given, 0), n), dtype
@@ -260,7 +260,7 @@ def _widened(task: Task, progress: Progress, x: Array, values: Array, grad: Arra
 
 
 def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array) -> Point:
-    """From evaluations, whose shape is `task.values`."""
+    """Return points from evaluations, whose shape is `task.values`."""
     if task.linear:
         first = 1 + task.kinds.total
         own = slice(first) if task.kinds.total else 0
@@ -274,7 +274,9 @@ def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array)
 
 
 def as_linear(values: Any, grad: Any) -> Linear:
-    """From the part of one evaluation, or of several, that follows the constraints."""
+    """Return the `Linear` from the part of one evaluation, or of several, that follows the
+    constraints.
+    """
     n = grad.shape[-1]
     sandwich = grad[..., n:-1, :] if values.shape[-1] > n + 1 else None
     return Linear(values[..., :n], grad[..., :n, :], values[..., -1], sandwich)

@@ -48,7 +48,7 @@ def examined(
     """Return the descent, the number of the test that it is to make next or 0, and its basin.
 
     It has just tried this `point`, for that `test` if any. The tests begin once it has `ended` at a
-    minimum. They try the neighbors of each whole variable, and then the hill-valley test.
+    minimum. They try the neighbors of each integer variable, and then the hill-valley test.
     """
     testing, last = test > 0, 2 * len(new.x) + 1
     end = choose(testing, descents.halt(old, testing), new)
@@ -56,10 +56,12 @@ def examined(
     lower = point.value < end.fun - rounding(end.fun, task.eps)
     is_minimum = jnp.where(testing, ~lower | (test == last), ended)
 
-    whole = jnp.zeros(len(end.x), bool) if task.whole is None else task.whole
+    integers = jnp.zeros(len(end.x), bool) if task.integers is None else task.integers
     # Values cannot place a minimum more closely than this.
     is_new = jnp.any(jnp.abs(place - end.x) > 4 * task.eps**0.5 * _scales(end.x, task))
-    wanted = jnp.hstack([False, whole, whole, apart <= SAME_MINIMUM]) & (is_new | jnp.isinf(fun))
+    wanted = jnp.hstack([False, integers, integers, apart <= SAME_MINIMUM]) & (
+        is_new | jnp.isinf(fun)
+    )
     following = jnp.argmax(wanted & is_minimum & (jnp.arange(last + 1) > test)).astype(jnp.int32)
     variable, sign = (following - 1) % len(end.x), jnp.where(following <= len(end.x), 1, -1)
     neighbor = task.box.clip(task.box.wrapped(end.x + sign * (jnp.arange(len(end.x)) == variable)))

@@ -27,7 +27,7 @@ def lateness(situation: Situation) -> Array:
 def is_surveying(situation: Situation) -> Array | bool:
     """Return whether all descents are starts, since the first bowl needs minima that differ."""
     task, progress, tuning = situation.task, situation.progress, situation.tuning
-    if task.whole is not None:  # Rounded minima show no better bowl than the descent's model.
+    if task.integers is not None:  # Rounded minima show no better bowl than the descent's model.
         return False
     wanted = min(tuning.survey_excess * funnel.first_fit(task.size), len(situation.minima.fun))
     lacks_minima = situation.minima.filled < wanted

@@ -46,7 +46,7 @@ def begun(task: Task, guide: Guide | None, descent: Descent, now: Array, offer: 
         radius = jnp.where(job.independent, solver.FIRST_RADIUS, local.FIRST_RADIUS)
         x = x if guide.wanted is None else basins.jittered(x, task)
         nearby = ~job.independent & (job.move != POLISH)
-        descent = local.land(descent, now, x, nearby, radius.astype(x.dtype))
+        descent = local.begin_again(descent, now, x, nearby, radius.astype(x.dtype))
     return descent if offer.pinned is None else solver.pin(descent, now, offer.pinned, task)
 
 

@@ -80,7 +80,7 @@ def _as_offer(
 def _finished(offer: Offer, keeps: Array, situation: Situation, flat: Array) -> Offer:
     """Round the integer variables, and write those that follow the best point as steps from it."""
     task, origin, x, pinned = situation.task, situation.origin, offer.x, None
-    if task.whole is not None:
+    if task.integers is not None:
         near = jnp.all(offer.job.reach == along(situation.reach, x), axis=1)
         near &= offer.job.descends | (offer.job.bar is None)
         x = choose(near, rounding.rounded(x, keeps, situation, flat), task.rounded(x))

@@ -134,7 +134,7 @@ def _descend(
     def step(old: Descent, job: Job, point: Point, start: Array, test: Any) -> Any:
         own = task.within(window(task, job.reach))
         new, known, given_up = descents.step(own, preset, progress, core, old, job, point)
-        # One given up within the margin of the best value promises at most this share of it.
+        # One given up within the margin of the best value predicts at most this share of it.
         precision = task.eps, preset.tuning.hopeless * margin, progress.price > 1
         converged = convergence.has_converged(old, new, point, own.box, *precision)
         if task.kinds.total:  # Constraints that hold only within their tolerance leave it no rest.
@@ -147,7 +147,7 @@ def _descend(
         used = convergence.has_moved(start, new.x, own.box, task.eps)
         if task.linear:
             used &= ~convergence.is_switched_off(point, own.box, task.eps)
-        has_variables = core.matters.any() | (task.whole is not None)
+        has_variables = core.matters.any() | (task.integers is not None)
         return (new, test), Verdict(
             in_window=jnp.logical_not(task.wide and windows.misfits(job.reach, new.x, task.box)),
             converged=converged,

@@ -25,13 +25,13 @@ class Tuning:
 
     # Descents
 
-    # A descent ends once a step promises less than this share of its gap to the best value.
+    # A descent ends once a step predicts a decrease below this share of its gap to the best value.
     hopeless: float = 5e-3
-    # It may then have had this many times more to gain than that step promised.
+    # It may then have had this many times more to gain than that step predicted.
     doubt: float = 20.0
     # The most steps of a descent, and more for each variable. A crawl along a kink must end.
     longest: tuple[int, int] = 1_000, 20
-    # A probe is given up as soon as it promises less than this share of its gap.
+    # A probe is given up as soon as it predicts a decrease below this share of its gap.
     hasty: float = 0.25
     # A long search gives up any descent whose gap, after so many steps, is still so many times that
     # of the lowest random point.

@@ -123,7 +123,7 @@ def _draft(path: Path) -> Iterator[Path]:
 
 
 def read(path: Path) -> tuple[dict[str, Any], Any]:
-    """The header and the value."""
+    """Return the header and the value."""
     with _opened(path) as (header, archive), _blame(path):
         arrays = {name.removesuffix(".npy"): _member(archive, name) for name in archive.namelist()}
         return header, trees.decode(header["tree"], arrays, header["version"])
@@ -151,7 +151,10 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], zipfile.ZipFile]]:
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """It is read to its end, which `np.load` may not do, so that its checksum is verified."""
+    """Return one array of the file.
+
+    It is read to its end, which `np.load` may not do, so that its checksum is verified.
+    """
     return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
 
 

@@ -165,7 +165,10 @@ def _split(part: dict[str, Any]) -> tuple[Any, ...]:
 
 
 def _is_hosted(part: dict[str, Any]) -> bool:
-    """Before format 4, only the points that it had asked for tell."""
+    """Return whether Python evaluates the run's objective.
+
+    Before format 4, only the points that it had asked for tell.
+    """
     return part.get("hosted", part["asked"] is not None)
 
 
@@ -231,7 +234,7 @@ def _task(origin: str, part: dict[str, Any]) -> Task:
         float(np.finfo(x.dtype).eps),
         layout=Layout.of(x),
         kinds=Kinds(*map(int, counts.groups() if counts else ())),
-        whole=np.ones(x.shape[-1], bool) if "integer(s)" in origin else None,
+        integers=np.ones(x.shape[-1], bool) if "integer(s)" in origin else None,
         linear=progress["best"]["linear"] is not None,
         noisy=progress["fun_error"] is not None,
         wide=False,

@@ -108,7 +108,7 @@ def decode(node: Any, arrays: Arrays, version: int) -> Any:
 
 
 def _name(kind: type) -> str:
-    """The public name where there is one, so that a file outlives a move between modules."""
+    """Return the public name where there is one, so that a file outlives a move between modules."""
     public = getattr(sys.modules["swa_jax"], kind.__name__, None) is kind
     return f"{'swa_jax' if public else kind.__module__}:{kind.__qualname__}"
 

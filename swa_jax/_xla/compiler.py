@@ -55,7 +55,10 @@ def compiled(lowered: Any, device: Any, effort: Effort) -> Any:
 
 
 def for_whole_run(size: int, lanes: bool = False) -> dict[str, Any]:
-    """Of so many variables, perhaps in `lanes`. JAX refuses options for a `jit` inside another."""
+    """Return the options for a run of so many variables, perhaps in `lanes`.
+
+    JAX refuses options for a `jit` inside another.
+    """
     return _known(lanes) if size <= LONG else {}
 
 
@@ -65,7 +68,7 @@ def _known(lanes: bool) -> dict[str, Any]:
 
 
 def _compiled(lowered: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Also returns those of the options that this version of XLA knows."""
+    """Return the compiled code, and those of the options that this version of XLA knows."""
     options = dict(options)
     while True:
         try:

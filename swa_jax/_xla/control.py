@@ -30,7 +30,10 @@ def _in_any_run(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
 
 @jax.custom_batching.custom_vmap
 def _in_this_run(flag: Array) -> Array:
-    """For a flag that holds in some run. A lone run needs no select, and XLA drops it."""
+    """Return whether this run has it, for a flag that holds in some run.
+
+    A lone run needs no select, and XLA drops it.
+    """
     return jnp.ones((), bool)
 
 
@@ -54,7 +57,7 @@ def _batch_all(size: int, batched: Any, tree: Any) -> tuple[Any, Any]:
 
 
 def when(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`work(state)` if it is due, and else the state."""
+    """Return `work(state)` if it is due, and else the state."""
 
     def done(old: Tree) -> Tree:
         now = _in_this_run(due)
@@ -64,7 +67,10 @@ def when(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
 
 
 def skipped_unless(due: Array, work: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`work(state)`, which is harmless but needless unless it is due. Only a CPU skips it."""
+    """Return `work(state)`, which is harmless but needless unless it is due.
+
+    Only a CPU skips it.
+    """
     if on_accelerator():
         return work(state)
     return jax.lax.cond(in_any_run(due), work, lambda old: old, state)
@@ -95,7 +101,10 @@ def keeping_rules(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def short_loop(times: int, work: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
-    """As `lax.fori_loop` from 0, for little work. A GPU can fuse it only if it is written out."""
+    """Do as `lax.fori_loop` does from 0, for little work.
+
+    A GPU can fuse it only if it is written out.
+    """
     if on_accelerator() and times <= WRITTEN_OUT:
         return functools.reduce(lambda state, k: work(np.int32(k), state), range(times), state)
     return jax.lax.fori_loop(0, times, work, state)

@@ -125,7 +125,10 @@ def _merges() -> bool:
 
 
 def compact(function: Callable[..., Tree], lanes: bool = False) -> Callable[..., Tree]:
-    """The same function of pytrees, in few kernels. A leaf that it passes on stays itself."""
+    """Return the same function of pytrees, in few kernels.
+
+    A leaf that it passes on stays itself.
+    """
 
     def rewritten(*args: Any) -> Tree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -140,7 +143,7 @@ def _merged(closed: Any, inputs: Sequence[Any], lanes: bool) -> list[Any]:
 
 
 def computed_once(array: Any) -> Array:
-    """The same floats, by a division that XLA cannot drop.
+    """Return the same floats, by a division that XLA cannot drop.
 
     XLA takes even a sine for cheap, and computes it again in each kernel that reads it. It never
     repeats a division.
@@ -176,7 +179,10 @@ def _is_small(shape: tuple[int, ...]) -> bool:
 
 
 def _is_key(value: Value) -> bool:
-    """A random key of the user's has no neutral element, so it cannot pass through a reduction."""
+    """Return whether the value is a random key.
+
+    A random key of the user's has no neutral element, so it cannot pass through a reduction.
+    """
     return jnp.issubdtype(value.aval.dtype, jax.dtypes.prng_key)
 
 
@@ -253,7 +259,7 @@ def _worth_storing(
 
 
 def _in_batches(kernels: list[Kernel]) -> list[list[Kernel]]:
-    """List scheduling: the most urgent kernel goes next, with all of its kind that are ready."""
+    """Group the kernels by list scheduling: the most urgent goes next, with all of its kind."""
     by_operation = {kernel.operation: kernel for kernel in kernels}
     urgency = dict.fromkeys(by_operation, 0)  # The longest chain of kernels that waits for it.
     for kernel in reversed(kernels):
@@ -371,7 +377,9 @@ class Part(NamedTuple):
 
 
 def _store(arrays: list[Any], lanes: bool = False) -> list[Array]:
-    """Each is the maximum or the union of itself and a blank, or in `lanes` of two copies.
+    """Return the arrays as the results of one kernel.
+
+    Each is the maximum or the union of itself and a blank, or in `lanes` of two copies.
 
     With copies, XLA gives each division or power a kernel of its own. With a blank, it cannot
     vectorise.

@@ -214,7 +214,10 @@ _REWRITES = {"dynamic_slice": _by_selects, "dot_general": _by_sums}
 
 
 def _joined(pairs: list[tuple[_Value, Any]], axis: int, size: int) -> Any:
-    """Concatenate. Neighbors that all lanes share are joined first, and so need one broadcast."""
+    """Concatenate the arrays.
+
+    Neighbors that all lanes share are joined first, and so need one broadcast.
+    """
     parts = []
     for batched, group in itertools.groupby(pairs, lambda pair: pair[0].batched):
         if batched:

@@ -14,7 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def under_shard_map(function: F) -> F:
-    """Under `shard_map`, trace it without checks of which values vary among the devices.
+    """Return the function as one that `shard_map` traces without checks of which values vary.
 
     Each loop of the solver would fail them, as it begins with constants.
     """
@@ -56,7 +56,7 @@ def _unchecked(work: Callable[[], Any], mesh: Any) -> Any:
 
 
 def with_whole_batch(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, for which `vmap` gathers a batch that lies along an explicit axis.
+    """Return `function(*args)`, for which `vmap` gathers a batch that lies along an explicit axis.
 
     JAX's batching rules fail there on the constants inside loops.
     """
@@ -88,7 +88,10 @@ def with_whole_batch(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def put_rows(array: Any, start: Any, rows: Any) -> Any:
-    """JAX wants both types to have the same mesh. XLA drops the selects that give it."""
+    """Return the array with these rows from `start` on.
+
+    JAX wants both types to have the same mesh. XLA drops the selects that give it.
+    """
     array, rows = jnp.where(True, array, rows[:1]), jnp.where(True, rows, array[: len(rows)])
     return jax.lax.dynamic_update_slice_in_dim(array, rows, start, 0)
 
@@ -106,7 +109,10 @@ def _vary(axes: tuple[Any, ...], leaves: list[Any]) -> list[Any]:
 
 @_vary.defjvp
 def _refuse(*_: Any) -> Any:
-    """In reverse mode, that cast would add up the cotangents of different devices."""
+    """Refuse a derivative.
+
+    In reverse mode, that cast would add up the cotangents of different devices.
+    """
     raise TypeError(
         "A run cannot be differentiated under jax.shard_map while that checks which values vary. "
         "Pass check_vma=False to shard_map."

@@ -17,7 +17,10 @@ _NAN, _INFINITY = 0.987654, 0.976543
 
 @contextlib.contextmanager
 def own_modes() -> Iterator[None]:
-    """The solver marks what it does not know by NaN or infinity, and mixes counts with values."""
+    """Set aside the user's modes while the solver's own code runs.
+
+    The solver marks what it does not know by NaN or infinity, and mixes counts with values.
+    """
     with (
         jax.debug_nans(False),
         jax.debug_infs(False),
@@ -44,12 +47,14 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
 
 
 def checks_values() -> bool:
-    """Whether JAX raises an error when compiled code returns a NaN or an infinity."""
+    """Return whether JAX raises an error when compiled code returns a NaN or an infinity."""
     return jax.config.jax_debug_nans or jax.config.jax_debug_infs  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def padded(tree: Tree) -> Tree:
-    """With infinity for each NaN, or the largest number if JAX checks for infinities too."""
+    """Return the tree with infinity for each NaN, or the largest number if JAX checks for
+    infinities too.
+    """
     checks_infs = jax.config.jax_debug_infs  # pyright: ignore[reportAttributeAccessIssue]
     return _on_floats(
         lambda a, top: jnp.where(jnp.isfinite(a), a, top if checks_infs else jnp.inf), tree
@@ -57,7 +62,9 @@ def padded(tree: Tree) -> Tree:
 
 
 def veiled(tree: Tree) -> Tree:
-    """With finite stand-ins for NaN and the infinities, which `unveiled` turns back."""
+    """Return the tree with finite stand-ins for NaN and the infinities, which `unveiled` turns
+    back.
+    """
 
     def leaf(a: Any, top: float) -> Any:
         a = jnp.where(jnp.isinf(a), jnp.sign(a) * (_INFINITY * top), a)

@@ -43,7 +43,7 @@ class Packing:
         }
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        """Of the buffers."""
+        """Return the shapes of the buffers."""
         packs = [((sum(self._sizes[i] for i in g),), dtype) for dtype, g in self._groups.items()]
         return [
             jax.ShapeDtypeStruct(*form) for form in packs + [self._forms[i] for i in self._large]
@@ -78,7 +78,7 @@ class Packing:
         return [leaves[i] for i in range(len(leaves))]
 
     def spliced(self, buffers: Sequence[Any], old: Sequence[Any], new: Sequence[Any]) -> list[Any]:
-        """Under a trace: the buffers that held the `old` arrays, with the `new` ones in them.
+        """Return the buffers that held the `old` arrays with the `new` ones in them, under a trace.
 
         A buffer in which nothing has changed stays itself.
         """

@@ -41,7 +41,7 @@ class Benchmark(Problem):
         return self.fun(self.x_opt, *self.args)
 
     def front(self, count: int | None = None) -> np.ndarray:
-        """Points spread evenly on the true front: 500 for two objectives, 1,000 for more."""
+        """Return points spread evenly on the true front: 500 for two objectives, 1,000 for more."""
         if self.num_objectives == 1:
             raise ValueError(f"{self.name} has one objective. Use x_opt and f_opt instead.")
         default = 500 if self.num_objectives == 2 else 1_000
@@ -61,7 +61,7 @@ class Benchmark(Problem):
 
 
 def names() -> tuple[str, ...]:
-    """The names that `get` knows."""
+    """Return the names that `get` knows."""
     return tuple(_FAMILIES)
 
 
@@ -74,7 +74,7 @@ def get(
     seed: int = 0,
     num_objectives: int | None = None,
 ) -> Benchmark:
-    """A test problem in JAX's default floating-point type.
+    """Return a test problem in JAX's default floating-point type.
 
     Args:
         name: One of `names()`, in either case.
@@ -127,7 +127,7 @@ def _objective(family: Family) -> Callable[..., Array]:
 
 
 def _rotation(rng: np.random.Generator, size: int) -> np.ndarray:
-    """A uniformly random orthogonal matrix."""
+    """Return a uniformly random orthogonal matrix."""
     if size > MAX_ROTATED:
         raise ValueError(
             f"A rotation of {size} variables is too large to store. Use at most {MAX_ROTATED}, "

@@ -14,7 +14,7 @@ SAMPLES_PER_POINT = 40
 
 @functools.lru_cache(maxsize=32)
 def true_front(family: Family, dim: int, m: int, count: int) -> np.ndarray:
-    """`count` points at even distances on the image of z = 0."""
+    """Return `count` points at even distances on the image of z = 0."""
     samples = SAMPLES_PER_POINT * max(count, 1_000)
     if m <= 3:
         axis = np.linspace(0, 1, round(samples ** (1 / (m - 1))))
@@ -33,7 +33,7 @@ def true_front(family: Family, dim: int, m: int, count: int) -> np.ndarray:
 
 
 def _along_curve(values: np.ndarray, count: int) -> np.ndarray:
-    """Equal steps of arc length over the non-dominated pieces of a curve."""
+    """Return equal steps of arc length over the non-dominated pieces of a curve."""
     values = np.unique(values, axis=0)
     kept = np.flatnonzero(values[:, 1] < np.minimum.accumulate(np.r_[np.inf, values[:-1, 1]]))
     steps = np.linalg.norm(np.diff(values[kept], axis=0), axis=1)

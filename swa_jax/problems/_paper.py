@@ -13,7 +13,10 @@ def _rastrigin(z: Array, frequency: float) -> Array:
 
 
 def _ackley(z: Array, n: int, steepness: float, frequency: float) -> Array:
-    """The paper leaves out the usual factor 0.2, and divides by n even where z is shorter."""
+    """Return the paper's Ackley function.
+
+    The paper leaves out the usual factor 0.2, and divides by n even where z is shorter.
+    """
     funnel = jnp.exp(-jnp.sqrt(1 + steepness * jnp.sum(z**2) / n))
     ripples = jnp.exp(jnp.sum(jnp.cos(frequency * math.pi * z)) / n)
     return -20 * funnel - ripples + 20 / math.e + math.e

@@ -16,7 +16,7 @@ from swa_jax.problems._family import Family
 
 
 def _size(z: Array) -> Array:
-    """|z|, with slope 1 at 0, so that an optimum on its bound is pressed against it."""
+    """Return |z|, with slope 1 at 0, so that an optimum on its bound is pressed against it."""
     return jnp.where(z < 0, -z, z)
 
 
@@ -51,7 +51,10 @@ def _zdt6(position: Array, z: Array) -> Array:
 
 
 def _products(along: Array, across: Array) -> Array:
-    """Objective m - i is along[0] ... along[i - 1] across[i], and the first has no `across`."""
+    """Return the objectives of a DTLZ problem.
+
+    Objective m - i is along[0] ... along[i - 1] across[i], and the first has no `across`.
+    """
     one = jnp.ones(1, along.dtype)
     return (jnp.cumprod(jnp.concatenate([one, along])) * jnp.concatenate([across, one]))[::-1]
 
@@ -79,7 +82,10 @@ def _dtlz7(position: Array, z: Array) -> Array:
 
 
 def _dtlz7_pieces(positions: np.ndarray) -> np.ndarray:
-    """Each position is optimal wherever its term of the last objective sets a new record."""
+    """Return a mask of the optimal positions.
+
+    Each position is optimal wherever its term of the last objective sets a new record.
+    """
     grid = np.linspace(0, 1, 100_001)
     term = grid * (1 + np.sin(3 * np.pi * grid))
     optimal = grid[term >= np.maximum.accumulate(term)]

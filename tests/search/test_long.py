@@ -144,7 +144,7 @@ def test_redraws_and_swaps_join_only_where_they_are_needed():
 
     given = situation(2, 2)
     assert joined(given) == [] and joined(with_several(given)) == [Redraw, Swap]
-    assert joined(given._replace(task=task_of(2, whole=np.ones(2, bool)))) == [Redraw]
+    assert joined(given._replace(task=task_of(2, integers=np.ones(2, bool)))) == [Redraw]
 
 
 @pytest.mark.parametrize("price", [1, 5])

@@ -221,7 +221,7 @@ def test_whole_variables_stay_whole_and_find_the_best_point(key):
         return square(x - jnp.array([2.4, -3.7, 0.3])) + 3 * (x[0] + x[1] + x[2] + 2) ** 2
 
     spy, grid = Spy(fun), np.mgrid[-9:10, -9:10].reshape(2, -1).T
-    # For given whole variables, the best real one is the bottom of a parabola.
+    # For given integer variables, the best real one is the bottom of a parabola.
     points = np.column_stack([grid, (0.3 - 3 * (grid.sum(axis=1) + 2)) / 4])
     result = swa.run(key, swa.Problem(spy, -9, 9, shape=3, integer=[1, 1, 0]), max_evals=200)
     np.testing.assert_allclose(result.x, points[np.argmin(jax.vmap(fun)(points))], atol=1e-6)

@@ -121,7 +121,7 @@ def _profile(
         jnp.tile(jnp.eye(n, dtype=bool), (2, 1)),
         np.repeat([-1, 1], n).astype(centre.dtype),
     )
-    whole = jnp.tile(np.zeros(n, bool) if objective.whole is None else objective.whole, 2)
+    integers = jnp.tile(np.zeros(n, bool) if objective.integers is None else objective.integers, 2)
     first, limits = _extents(objective, centre, RISE * quantile * errors)
     origins = jnp.tile(centre, 2)
 
@@ -135,7 +135,7 @@ def _profile(
         heights = jnp.where(
             values < jnp.inf, jnp.sqrt(jnp.maximum(values - fun, 0) / allowed), jnp.inf
         )
-        sides = jax.vmap(Side.after)(old.sides, heights, x, jnp.abs(places), limits, whole)
+        sides = jax.vmap(Side.after)(old.sides, heights, x, jnp.abs(places), limits, integers)
         sides = choose(going, sides, old.sides)
         return number + 1, _Course(
             sides,
@@ -145,7 +145,7 @@ def _profile(
             old.evals + evals,
         )
 
-    sides = jax.vmap(Side.begin, (None, 0, 0, 0))(centre, first, limits, whole)
+    sides = jax.vmap(Side.begin, (None, 0, 0, 0))(centre, first, limits, integers)
     blank = jnp.full((2 * n, POINTS), jnp.nan, centre.dtype)
     course = _Course(
         sides, blank, blank, sides.x, jnp.full(2 * n, fun), jnp.zeros(2 * n, jnp.int32)

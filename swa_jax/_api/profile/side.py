@@ -35,14 +35,17 @@ class Side(NamedTuple):
     done: Array
 
     @staticmethod
-    def begin(x: Array, first: Array, limit: Array, whole: Array) -> "Side":
+    def begin(x: Array, first: Array, limit: Array, integers: Array) -> "Side":
         """Return it ready to try the `first` distance. None beyond the `limit` is tried."""
         zero = jnp.zeros((), x.dtype)
-        never, trial = zero + jnp.inf, jnp.minimum(jnp.where(whole, jnp.ceil(first), first), limit)
+        never, trial = (
+            zero + jnp.inf,
+            jnp.minimum(jnp.where(integers, jnp.ceil(first), first), limit),
+        )
         marks = Mark(zero, zero), x, Mark(never, never)
         return Side(*marks, trial, zero + GROWTH, jnp.int32(0), never, ~(limit > 0))
 
-    def after(self, height: Array, x: Array, size: Array, limit: Array, whole: Array) -> "Side":
+    def after(self, height: Array, x: Array, size: Array, limit: Array, integers: Array) -> "Side":
         """Return it with the height and the solution at its trial.
 
         `size` is that of the variable there. A side is done at a point on the threshold, or once
@@ -64,14 +67,14 @@ class Side(NamedTuple):
         # At the far side of a plateau, an end is much smaller than its distance.
         scale = jnp.clip(size, CLOSE * outer.distance, outer.distance)
         bracketed = jnp.isfinite(gap)
-        narrow = bracketed & (gap <= jnp.where(whole, 1, CLOSE * scale))
+        narrow = bracketed & (gap <= jnp.where(integers, 1, CLOSE * scale))
         rechecks = inside & (narrow | (streak % RECHECK == 0)) & (outer.height > 1 + RISE)
         between = jnp.where(rechecks, outer.distance, _between(inner, outer, onward, streak))
         trial = jnp.where(bracketed, between, onward)
-        trial = jnp.where(whole, jnp.maximum(jnp.floor(trial), inner.distance + 1), trial)
+        trial = jnp.where(integers, jnp.maximum(jnp.floor(trial), inner.distance + 1), trial)
 
-        hit = ~whole & (jnp.abs(height - 1) <= CLOSE)
-        crossing = inner.distance + jnp.where(whole, 0, gap * (1 - inner.height) / span)
+        hit = ~integers & (jnp.abs(height - 1) <= CLOSE)
+        crossing = inner.distance + jnp.where(integers, 0, gap * (1 - inner.height) / span)
         end = jnp.where(bracketed, crossing, jnp.where(hit, new.distance, jnp.inf))
         done = hit | (narrow & ~rechecks) | (inner.distance >= limit)
         return Side(inner, x, outer, trial, growth, streak, end, done)

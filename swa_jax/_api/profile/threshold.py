@@ -38,7 +38,7 @@ def at_minimum(objective: Objective, x: Array, quantiles: Array) -> tuple[Array,
     if signature.absolute_sigma and not signature.loss:
         return jnp.sum(r * r), normal**2, normal
     measured, free = residuals.is_measured(r, slopes[:, None]), objective.box.width > 0
-    free = free if objective.whole is None else free & ~objective.whole
+    free = free if objective.integers is None else free & ~objective.integers
     freedom = (count(measured) - jnp.maximum(count(free) - signature.kinds.eq, 0)).astype(x.dtype)
     quantile = jnp.interp(-1 / freedom, (-1 / FREEDOMS).astype(x.dtype), quantiles)
 

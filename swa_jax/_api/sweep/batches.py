@@ -25,7 +25,9 @@ AXIS = "runs"
 
 
 def line_up(mesh: Any) -> Mesh:
-    """The mesh's devices along one axis, whatever its own axes are; or else the default device."""
+    """Return the mesh's devices along one axis, whatever its own axes are; or else the default
+    device.
+    """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, not a {type(mesh).__name__}. For all devices, use "
@@ -36,7 +38,7 @@ def line_up(mesh: Any) -> Mesh:
 
 
 def gather(mesh: Mesh, tree: Any) -> Any:
-    """Arrays that are split over the mesh, whole and in NumPy on every host."""
+    """Return arrays that are split over the mesh, whole and in NumPy on every host."""
     if mesh.is_multi_process:
         tree = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(tree)
     return jax.device_get(tree)
@@ -47,7 +49,10 @@ def _same(tree: Any) -> Any:
 
 
 def exchange(mesh: Mesh, *numbers: int) -> np.ndarray:
-    """Every host's numbers, one row for each device. It returns once all hosts have called it."""
+    """Return every host's numbers, one row for each device.
+
+    It returns once all hosts have called it.
+    """
     mine = np.tile(np.array(numbers, np.uint32), (mesh.size, 1))
     return gather(mesh, _place(mesh, mine, P(AXIS))) if mesh.is_multi_process else mine
 
@@ -157,7 +162,10 @@ class FusedBatches(Batches):
         self.function: Any = code.jitted(solve_batch, *self.arguments(0), **flags)
 
     def arguments(self, start: int) -> tuple[Any, ...]:
-        """Of `function`, for the part that begins at this run. The last is filled with repeats."""
+        """Return the arguments of `function`, for the part that begins at this run.
+
+        The last is filled with repeats.
+        """
         index = np.minimum(np.arange(start, start + self._part), self.runs.count - 1)
         own = [_place(self.mesh, leaf[index], P(AXIS)) for leaf in self._own]
         return self._plan, self._shared, own

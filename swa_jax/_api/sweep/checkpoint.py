@@ -28,7 +28,7 @@ class Checkpoint:
         self.batch_size: int | None = None
 
     def read(self) -> Iterator[Result]:
-        """The stored runs, in order. Nothing on disk is changed."""
+        """Return the stored runs, in order. Nothing on disk is changed."""
         done, path, translated = 0, self._path, migration.identities(self._runs, self._identity)
         while done < self._count and path.exists():
             header, results = storage.read(path)

@@ -16,7 +16,10 @@ MOST_THREADS = 32  # OpenBLAS has buffers for a limited number of callers.
 
 
 def threads(runs: Runs, mesh: Mesh) -> int:
-    """Code outside XLA gets one: a callback may not be safe in threads, and LAPACK can hang."""
+    """Return how many threads may solve runs at once.
+
+    Code outside XLA gets one: a callback may not be safe in threads, and LAPACK can hang.
+    """
     if mesh.size > 1 or mesh.devices[0].platform != "cpu" or runs.first.method.has_user_code:
         return 1
     count = min(available(), MOST_THREADS, runs.count)
@@ -27,7 +30,10 @@ def threads(runs: Runs, mesh: Mesh) -> int:
 def in_threads(
     function: Callable[[Any], Any], items: Sequence[Any], count: int, stop: Event | None = None
 ) -> list[Any]:
-    """After an error or Ctrl-C, no further item is begun, and `stop` tells those that have."""
+    """Map the function over the items in so many threads.
+
+    After an error or Ctrl-C, no further item is begun, and `stop` tells those that have.
+    """
     if count == 1:
         return list(map(function, items))
     with ThreadPoolExecutor(count, "swa-jax-sweep") as pool:

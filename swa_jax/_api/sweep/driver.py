@@ -100,7 +100,10 @@ def sweep(
 
 
 def solve_all(runs: Runs, mesh: Mesh, batch_size: Any, path: Any, progress: bool) -> Result:
-    """`sweep`, on checked runs. Every host reads the checkpoint, and one writes it."""
+    """Do the work of `sweep` on checked runs.
+
+    Every host reads the checkpoint, and one writes it.
+    """
     identity = identify(runs) if path is not None or mesh.is_multi_process else {}
     table, store = _Table(runs.count), None
     if path is not None:
@@ -134,7 +137,7 @@ def solve_all(runs: Runs, mesh: Mesh, batch_size: Any, path: Any, progress: bool
 
 
 def _agree(mesh: Mesh, identity: dict[str, Any], done: int, size: int) -> int:
-    """The batch size that suits all hosts. Hosts that disagree would wait for ever."""
+    """Return the batch size that suits all hosts. Hosts that disagree would wait for ever."""
     sweeps, dones, sizes = exchange(mesh, zlib.crc32(json.dumps(identity).encode()), done, size).T
     if np.ptp(sweeps):
         raise ValueError("The hosts were given different sweeps. Make the same call on each.")

@@ -25,7 +25,7 @@ METHOD = "method, size or dtype"
 
 
 def identify(runs: Runs) -> dict[str, Any]:
-    """A digest of each part of the sweep, under the name that an error gives it."""
+    """Return a digest of each part of the sweep, under the name that an error gives it."""
     keys, objective, method, options = runs.stacked
     (captured, args), layout = objective.params, objective.signature.layout
     first, fun = runs.first.objective, runs.problem.fun
@@ -62,7 +62,10 @@ def method_digest(objective: Objective, method: Method) -> str:
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Other versions of JAX trace the same code differently, so then only its name can tell."""
+    """Return the names of the parts in which two sweeps differ.
+
+    Other versions of JAX trace the same code differently, so then only its name can tell.
+    """
     parts = [name for name, stored in old["parts"].items() if new["parts"][name] != stored]
     if old["versions"] != new["versions"]:
         return parts + ["objective"] * (old["name"] != new["name"])

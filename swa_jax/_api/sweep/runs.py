@@ -117,12 +117,17 @@ def check_runs(
 
 
 def with_key_data(keys: Array, move: Callable[[Array], Array]) -> Array:
-    """Keys cannot pass through NumPy, but their data can."""
+    """Return the keys after `move` has been applied to their data.
+
+    Keys cannot pass through NumPy, but their data can.
+    """
     return jax.random.wrap_key_data(move(jax.random.key_data(keys)), impl=jax.random.key_impl(keys))
 
 
 def _on_host(tree: Any) -> Any:
-    """Without any placement or sharding of the user's, which would clash with the sweep's own."""
+    """Return the tree on the host, without any placement or sharding of the user's, which would
+    clash with the sweep's own.
+    """
 
     def fetch(leaf: Any) -> Any:
         if is_key(leaf):
@@ -136,7 +141,7 @@ def _on_host(tree: Any) -> Any:
 
 
 def _column(name: str, value: Any, count: int) -> Any:
-    """One value for all runs, as it is, or an array with one for each."""
+    """Return one value for all runs, as it is, or an array with one for each."""
     if value is None or (column := as_numbers(name, value)).ndim == 0:
         return value
     if column.shape != (count,):

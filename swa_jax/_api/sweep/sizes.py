@@ -90,7 +90,10 @@ def fused_slots(runs: Runs, count: int, on_cpu: bool) -> RunAxis:
 
 
 def _side_by_side(runs: Runs, size: int) -> RunAxis:
-    """A kernel over a long row of variables is vectorised along that, and needs no lanes."""
+    """Return the axis for so many runs side by side.
+
+    A kernel over a long row of variables is vectorised along that, and needs no lanes.
+    """
     in_lanes = size >= FEWEST_LANES and runs.first.objective.size <= LONG
     in_lanes &= not runs.first.method.has_branches
     return RunAxis(size, -1 if in_lanes else 0)

@@ -12,7 +12,9 @@ from swa_jax._problem.problem import Problem
 
 
 def first_row(args: Any, problem: Problem, count: int) -> tuple[tuple[Any, ...], dict[int, Any]]:
-    """The args of run 0, and by the `id` of each leaf that was taken from a stack, that stack."""
+    """Return the args of run 0, and by the `id` of each leaf that was taken from a stack, that
+    stack.
+    """
     if args is None:
         return problem.args, {}
     args = problem._as_tuple(args) if isinstance(args, list | tuple) else (args,)

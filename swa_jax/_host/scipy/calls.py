@@ -227,7 +227,10 @@ class Calls:
         return np.array([plain.constraints.jacobian(*pair, plain.vectorized) for pair in pairs])
 
     def _with_lowest(self, result: Result) -> Result:
-        """A call that served only a difference has been paid for too."""
+        """Return the result with the lowest point of any call.
+
+        A call that served only a difference has been paid for too.
+        """
         value, x, _ = self._lowest or (math.inf, None, None)
         if self._plain.constraints is not None or not value < float(result.fun):
             return result

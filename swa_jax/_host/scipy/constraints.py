@@ -32,7 +32,7 @@ class Given(NamedTuple):
     upper: Any
 
     def values(self, x: Any) -> Any:
-        """Shape (k,) for a point, and (k, S) for points in columns."""
+        """Return the values, of shape (k,) for a point and (k, S) for points in columns."""
         traced = is_traced(x)
         output = self.fun(x if traced else x.copy(), *self.args)
         values = (jnp if traced else np).asarray(
@@ -63,7 +63,10 @@ class Constraints:
         self.kinds = Kinds(len(self._index) - int(equal.sum()), int(equal.sum()))
 
     def values(self, x: Any) -> Any:
-        """With a last axis for the constraints. Several points come as columns."""
+        """Return the constraints' values: with a last axis for the constraints.
+
+        Several points come as columns.
+        """
         parts = [each.values(x) for each in self._given]
         if (sizes := list(map(len, parts))) != self._sizes:
             raise ValueError(
@@ -80,7 +83,10 @@ class Constraints:
         return self.values(points.T) if vectorized else np.array([*map(self.values, points)])
 
     def jacobian(self, x: np.ndarray, probes: np.ndarray, vectorized: bool) -> np.ndarray:
-        """At one point. A constraint with no `jac` gets differences, to the values `probes`."""
+        """Return the Jacobian at one point.
+
+        A constraint with no `jac` gets differences, to the values `probes`.
+        """
         parts, points = [], np.vstack([x, np.where(np.eye(len(x), dtype=bool), probes, x)])
         for given, size in zip(self._given, self._sizes, strict=True):
             if given.jac is None:
@@ -99,7 +105,7 @@ class Constraints:
 
 
 def _read(name: str, constraint: Any, n: int) -> Given:
-    """By their attributes, so that SciPy need not be imported."""
+    """Read one of SciPy's constraints by their attributes, so that SciPy need not be imported."""
     if isinstance(constraint, Mapping):
         kind, fun = str(constraint.get("type")).lower(), constraint.get("fun")
         if kind not in ("eq", "ineq") or not callable(fun):

@@ -123,7 +123,7 @@ def minimize(
         lower, upper = sides(bounds, x0)
         outside = flatten(Problem(external, lower, upper, **flags))
         # As whole masks, they give no warning a second time.
-        flags |= {"log": outside.logs and outside.logs.mask, "integer": outside.whole}
+        flags |= {"log": outside.logs and outside.logs.mask, "integer": outside.integers}
         flags["periodic"] = outside.box.periodic and outside.box.mask
         posed = functools.partial(Problem, lower=lower, upper=upper, **flags)
         plain.unbounded = outside.infinite is not None
@@ -206,7 +206,7 @@ def _key(rng: Any) -> jax.Array:
 def _as_jax(
     plain: PlainObjective, posed: Callable[..., Problem], x0: np.ndarray
 ) -> tuple[list[Any], Objective | None]:
-    """The value at x0 if it was computed, and the traced objective if it is written in JAX.
+    """Return the value at x0 if it was computed, and the traced objective if it is written in JAX.
 
     Being traceable is not enough: a NumPy objective may be, and yet count on being called.
     """

@@ -81,7 +81,8 @@ class PlainObjective:
             yield
 
     def __call__(self, points: np.ndarray, sloped: bool) -> tuple[list[Any], list[Any]]:
-        """The values of a stack of points, and their gradients if `jac` gives them, call by call.
+        """Return the values of a stack of points, and their gradients if `jac` gives them, call by
+        call.
 
         A point's values are the objective's or its residuals, and then any constraints. Its
         gradients are a row for each of the former. Points for which there is no time are left out.
@@ -126,7 +127,7 @@ class PlainObjective:
         return np.full(self._shape or (), np.nan), None, limits
 
     def _read(self, output: Any, x: np.ndarray) -> np.ndarray:
-        """A row for each point."""
+        """Return a row for each point."""
         if not self.residuals:
             return _values(output, x)[:, None]
         values = _residuals(output, x)
@@ -140,7 +141,10 @@ class PlainObjective:
 
 
 def _residuals(output: Any, x: np.ndarray) -> np.ndarray:
-    """A row for a point, or for each column of several. A complex residual becomes two."""
+    """Return the residuals, with a row for a point, or for each column of several.
+
+    A complex residual becomes two.
+    """
     values = np.asarray(unmasked(output))
     if values.dtype.kind not in "biufcV" or not values.size:
         raise ValueError(
@@ -155,7 +159,9 @@ def _residuals(output: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
-    """Shape (points, residuals, n), from that of the `output` with an axis for x."""
+    """Return the Jacobians with the shape (points, residuals, n), from that of the `output` with an
+    axis for x.
+    """
     shape = (np.size(output) // x[0].size, *x.shape)
     given = given.toarray() if hasattr(given, "toarray") else given
     matrix = np.full(shape, np.nan) if given is None else np.asarray(unmasked(given))
@@ -169,7 +175,7 @@ def _jacobians(given: Any, output: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _values(output: Any, x: np.ndarray) -> np.ndarray:
-    """One number for a point, or for each column of several."""
+    """Return one number for a point, or for each column of several."""
     several = x.ndim == 1 and isinstance(output, tuple | list) and len(output) != 1
     values = np.asarray(None if several else unmasked(output))
     if values.size == x[0].size and values.dtype.kind in "biufV":
@@ -198,7 +204,7 @@ def _gradients(gradient: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _copied(output: Any) -> Any:
-    """An objective may fill and return the same array each time."""
+    """Return a copy of the output. An objective may fill and return the same array each time."""
     if type(output) in (tuple, list):
         return type(output)(map(_copied, output))
     mutable = isinstance(output, np.ndarray) or hasattr(output, "toarray")

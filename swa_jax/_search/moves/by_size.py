@@ -17,7 +17,10 @@ from swa_jax._search.moves.move import Memoryless, Proposal, Situation
 
 class StartBySize(Memoryless):
     def propose(self, situation: Situation) -> Proposal | None:
-        """A size beyond a range gives way to a uniform value, so no part of the box is left out."""
+        """Draw the starts by their sizes.
+
+        A size beyond a range gives way to a uniform value, so no part of the box is left out.
+        """
         task, box = situation.task, situation.task.box
         if not task.wide:
             return None

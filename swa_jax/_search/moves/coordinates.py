@@ -57,8 +57,8 @@ class Coordinates(NamedTuple):
 
         shrunk = self.lengths * SHRINK ** count(changed, 0).astype(x.dtype)
         least = task.eps**0.6  # A cusp needs more than the half of the digits that a bowl does.
-        if task.whole is not None:
-            least = jnp.where(task.whole, box.per_width / 2, least)
+        if task.integers is not None:
+            least = jnp.where(task.integers, box.per_width / 2, least)
         shrunk = jnp.where(shrunk < least, LONGEST, shrunk)
         holds_best = jnp.all(x == along(best.x, x), axis=1).any()
         return Coordinates(
@@ -70,7 +70,10 @@ class Coordinates(NamedTuple):
         )
 
     def propose(self, situation: Situation) -> Proposal:
-        """The first row is the origin itself, by which the others are judged."""
+        """Change one variable in each row.
+
+        The first row is the origin itself, by which the others are judged.
+        """
         box, n, (kind, u, sign) = situation.box, len(self.origin), situation.dice(3)
         step = jnp.where(sign < 0.5, -1, 1) * SPREAD ** (2 * u - 1) * self.lengths[None]
         unit = jnp.where(kind < ANYWHERE, u, reflect(box.to_unit(self.origin)[None] + step))

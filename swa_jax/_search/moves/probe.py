@@ -1,6 +1,6 @@
 """A short descent from the best point with one variable drawn anew.
 
-It moves only the variables that this disturbs, and is given up as soon as it promises little. So
+It moves only the variables that this disturbs, and is given up as soon as it predicts little. So
 where the variables hardly interact, it tries a value of one for an evaluation or two.
 """
 

@@ -12,7 +12,7 @@ class Redraw(Memoryless):
         In a long search probes do as well, except for integer variables and several minima.
         """
         progress = situation.progress
-        if progress and progress.wanted_minima is None and situation.task.whole is None:
+        if progress and progress.wanted_minima is None and situation.task.integers is None:
             return None
         words, n = situation.words, situation.origin.shape[1]
         # A uniform point is made of the high bits of the words, so the low 9 are free.

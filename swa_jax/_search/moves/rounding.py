@@ -14,16 +14,16 @@ def rounded(x: Array, keeps: Array, situation: Situation, flat: Array) -> Array:
     `keeps` always changes, and if it is flat it may be an index, whose neighbors are no likelier
     than the rest. Half of the redraws of real variables give way to one of an integer variable.
     """
-    box, origin, whole = situation.box, situation.origin, situation.task.whole
-    assert whole is not None
-    is_whole = whole[None] & (box.width > 0)[None]
+    box, origin, integers = situation.box, situation.origin, situation.task.integers
+    assert integers is not None
+    is_integer = integers[None] & (box.width > 0)[None]
     dice = random_bits.dice(random_bits.fold(situation.seed, 4), (3, *x.shape), x.dtype)
     redraws, moved = keeps[:, None], x != origin
-    instead = redraws & ~jnp.any(moved & is_whole, axis=1, keepdims=True) & (dice[0, :, :1] < 0.5)
-    lots = jnp.where(is_whole, dice[1], 0)
-    drawn = instead & is_whole & (lots == lots.max(axis=1, keepdims=True))
+    instead = redraws & ~jnp.any(moved & is_integer, axis=1, keepdims=True) & (dice[0, :, :1] < 0.5)
+    lots = jnp.where(is_integer, dice[1], 0)
+    drawn = instead & is_integer & (lots == lots.max(axis=1, keepdims=True))
     near = jnp.floor(x + dice[2])
     near = jnp.where(redraws & (near == origin), origin + jnp.sign(x - origin), near)
     other = box.lower[None] + jnp.floor(dice[2] * box.width[None])
-    integers = jnp.where(drawn | (redraws & moved & flat), other + (other >= origin), near)
-    return box.clip(jnp.where(instead & ~drawn, origin, jnp.where(is_whole, integers, x)))
+    values = jnp.where(drawn | (redraws & moved & flat), other + (other >= origin), near)
+    return box.clip(jnp.where(instead & ~drawn, origin, jnp.where(is_integer, values, x)))

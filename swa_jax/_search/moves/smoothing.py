@@ -177,7 +177,7 @@ class Smoothing(NamedTuple):
     def _age(self, task: Task) -> Array:
         """Return the global samples as a share of those that usually tell what they can."""
         skew = self.metric is not None and self.metric.changes > 0
-        is_blurred = (skew | (task.kinds.total > 0)) & (task.whole is None)
+        is_blurred = (skew | (task.kinds.total > 0)) & (task.integers is None)
         each = jnp.where(is_blurred, BLURRED, USUAL)
         return self.total / (each * (min(task.size, 1_000) + 5))
 

@@ -11,7 +11,6 @@ INSET = 0.05  # Of the box. A wall cuts ripples short, and such minima would mis
 class Start(Memoryless):
     def propose(self, situation: Situation) -> Proposal:
         if situation.summary is not None:
-            box = situation.box
-            inset = jnp.where(is_surveying(situation), INSET * box.width, 0)
-            situation = situation._replace(box=box.with_sides(box.lower + inset, box.upper - inset))
+            inset = jnp.where(is_surveying(situation), INSET, 0).astype(situation.origin.dtype)
+            situation = situation._replace(box=situation.box.inset(inset))
         return Proposal(situation.uniform_points(), uniform=True, independent=True)
