@@ -73,7 +73,7 @@ class PopulationMethod(Method):
         return self.describe()
 
     def footprint(self, task: Task, m: int, rows: int) -> int:
-        each = task.size * (5 + 4 * m)
+        each = task.size * (7 + 4 * m)
         return (rows or self.population_size) * each + pareto.numbers(rows, task.size)
 
     def allowance(self, task: Task, progress: Progress) -> Array:

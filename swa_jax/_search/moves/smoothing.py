@@ -39,13 +39,14 @@ EVIDENCE, CAUTION = 2.5, 1.3
 LOCAL = 5.0  # The weight of local samples just after a bowl has won. It fades as a win does.
 # They reach between so many times as far as the last descent from a bowl went: a few ripples.
 # Without a fresh measure of those, they reach between these shares of the box.
-RIPPLES, REACHES = (6.0, 14.0), (0.01, 0.3)
+RIPPLES, REACHES = (6.0, 12.0), (0.01, 0.3)
 # They begin anew when their bottom is known to this share of their spread, or else after about so
 # many per variable.
 PRECISION, MOST = 0.1, 30.0
-FRESH = (
-    0.3  # Their bottom gets another descent once this share of them is new, and may have moved it.
-)
+# Their bottom gets another descent once this share of them is new, and so may have moved it.
+FRESH = 0.3
+# An early win of a bowl counts for them once the global samples are so many times the usual number.
+RIPE = 1.3
 
 
 class Smoothing(NamedTuple):
@@ -94,7 +95,8 @@ class Smoothing(NamedTuple):
         own, is_old = log.won.any(), self._age(situation.task) > 1
         won = jnp.where(own, self.local | is_old, situation.minima.filled > 1)
         won &= situation.summary.led
-        is_deferred = self.has_won & ~is_old & (new._age(situation.task) > 1)
+        before, after = (each._age(situation.task) for each in (self, new))
+        is_deferred = self.has_won & (before <= RIPE) & (after > RIPE)
         new = new._replace(
             nearby=new._renewed(won, situation),
             won_at=jnp.where(won | is_deferred, situation.spent, new.won_at),
@@ -163,6 +165,7 @@ class Smoothing(NamedTuple):
             old.shows_bowl, told & (self.fresh == 0), old.total > situation.samples
         )
         away = jnp.sqrt(jnp.mean((best - old.centre) ** 2)) > old.reach
+        # Those that have just won are kept even if they seem too wide, since they are working.
         unfit = measured & ((old.reach < low) | ((old.reach > high) & ~self.local))
         unfit |= old.reach > REACHES[1]
         return old.anew(is_spent | away | unfit, best, reach)
