@@ -93,10 +93,7 @@ def under_vmap(card: Mesh, family: Family, data: Any) -> list[Any]:
 
 def in_a_sweep(card: Mesh, family: Family, data: Any) -> list[Any]:
     runs = check_runs(common.keys(PROBLEMS), family.problem(data), args=(data,), max_evals=BUDGET)
-    plan, inputs = (
-        batches.plan_for(runs, card, PROBLEMS, 1)[0],
-        Shared.split(runs.stacked, runs.first),
-    )
+    plan, inputs = batches.plan_for(runs, card, PROBLEMS), Shared.split(runs.stacked, runs.first)
     return counts(card, IN_ROUND, batches.solve_batch, plan, *inputs)
 
 

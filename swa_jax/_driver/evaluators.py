@@ -156,7 +156,7 @@ def for_one_run(objective: Objective, rows: Rows, device: Any, solver: Any) -> E
 def _checked(objective: Objective, evaluate: Evaluate, *batch: Any) -> tuple[Any, Any]:
     """Evaluate a batch while JAX checks for NaN.
 
-    A batch that fails JAX's check for NaN is computed again, so that it names the operation.
+    One that fails is computed again without compilation, so that the error names the operation.
     """
     with own_modes():
         answers = evaluate(*batch)

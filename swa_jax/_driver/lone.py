@@ -52,31 +52,24 @@ class LoneRun:
 
         One that `may_fuse` compiles its ticks with the objective, if they are many enough.
         """
-        run = LoneRun(
-            objective, method, task_of(objective, method, options.weights, options.spread), device
-        )
+        task = task_of(objective, method, options.weights, options.spread)
+        run = LoneRun(objective, method, task, device)
         if may_fuse:
             run._until_fused = fused_ticks.first_tick(objective, options, 1, run.most)
-        steps = run._until_fused > 0
-        if steps:
+        needed = ["review", "finish"]
+        if run._until_fused > 0:
+            needed.insert(0, "tick")
             _ = run.evaluate  # The objective compiles while the solver's own code is fetched.
         inputs = _on_host((words, run._task, method, options))
         stored, dtype = run._stored, objective.signature.fun_dtype
-        stored.prepare(
-            *stored.prepare_to_begin(*inputs),
-            dtype,
-            *(["tick"] if steps else []),
-            "review",
-            "finish",
-        )
+        stored.prepare(*stored.prepare_to_begin(*inputs), dtype, *needed)
         run._buffers, run._tick = stored.begin(*inputs), 0
         return run
 
     @staticmethod
     def resume(state: State, objective: Objective, method: Method, device: Any) -> "LoneRun":
-        run = LoneRun(
-            objective, method, task_of(objective, method, state._weights, state._spread), device
-        )
+        task = task_of(objective, method, state._weights, state._spread)
+        run = LoneRun(objective, method, task, device)
         run.load(state)
         return run
 

@@ -144,7 +144,7 @@ def rounds(state: State, objective: Objective, method: Method) -> State:
     return layout.unpack(jax.lax.while_loop(going, one, (jnp.int32(0), buffers))[1]).state
 
 
-def step(state: State, objective: Objective, method: Method, starts: bool = False) -> State:
+def step(state: State, objective: Objective, method: Method, starts: bool) -> State:
     """Take the ticks of a `step`, from anywhere in a round, or else those of the `starts`."""
     loop, layout, run, buffers = _of_one(state, objective, method)
 

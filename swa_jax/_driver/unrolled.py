@@ -10,7 +10,7 @@ from swa_jax._search.protocol import Method
 from swa_jax._xla.control import when
 
 
-def step(state: State, objective: Objective, method: Method, starts: bool = False) -> State:
+def step(state: State, objective: Objective, method: Method, starts: bool) -> State:
     """Take the rounds of a `step`, or else those that evaluate the `starts`."""
     task = task_of(objective, method, state._weights, state._spread)
 

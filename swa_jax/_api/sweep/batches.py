@@ -79,6 +79,11 @@ class Plan:
     slots: RunAxis
 
 
+def plan_for(runs: Runs, mesh: Mesh, share: int) -> Plan:
+    """Return how each device solves so many runs in one call."""
+    return Plan(mesh, sizes.fused_slots(runs, share, on_cpu=mesh.devices[0].platform == "cpu"))
+
+
 def solve_batch(plan: Plan, shared: Shared, own: list[Any]) -> Result:
     """Return the results of the runs whose inputs differ in these leaves."""
     shard = functools.partial(in_slots, plan.slots)
@@ -156,9 +161,8 @@ class FusedBatches(Batches):
         shared, self._own = Shared.split(runs.stacked, runs.first)
         self._shared = jax.tree.map(lambda leaf: _place(mesh, leaf, P()), shared)
         share = math.ceil(size / (mesh.size * self.threads))  # The runs of one device in one call.
-        slots = sizes.fused_slots(runs, share, on_cpu=mesh.devices[0].platform == "cpu")
-        self._plan, self._part = Plan(mesh, slots), share * mesh.size
-        flags = compiler.for_whole_run(runs.first.objective.size, slots.lanes)
+        self._plan, self._part = plan_for(runs, mesh, share), share * mesh.size
+        flags = compiler.for_whole_run(runs.first.objective.size, self._plan.slots.lanes)
         self.function: Any = code.jitted(solve_batch, *self.arguments(0), **flags)
 
     def arguments(self, start: int) -> tuple[Any, ...]:
