@@ -207,11 +207,11 @@ class PopulationMethod(Method):
         if not isinstance(front := now.answer, Front):
             return front, progress.has_gained(task.box.around(progress.best.x), task.eps)
         x, fun = (
-            jnp.concatenate(pair) for pair in zip(now.reached[:2], now.tried[:2], strict=True)
+            jnp.vstack([now.reached.x, now.tried.x]),
+            jnp.vstack([now.reached.fun, now.tried.fun]),
         )
-        gained = pareto.advances(front.kept, fun, front.scale).max() > pareto.least_gain(
-            *front.rows.fun.shape
-        )
+        advance = pareto.advances(front.kept, fun, front.scale).max()
+        gained = advance > pareto.least_gain(*front.rows.fun.shape)
         kept = pareto.offer(front.kept, x, fun)
         return front._replace(kept=kept, scale=pareto.scale(kept, jnp.ones_like(fun[0]))), gained
 

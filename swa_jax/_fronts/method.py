@@ -28,7 +28,7 @@ from swa_jax._search.state import Offer
 from swa_jax._xla.control import when
 
 NUM_STARTS = 8  # Enough to gauge the units of the objectives.
-DEFAULT_STREAMS = 8
+DEFAULT_STREAMS = 8  # They share the cost of a tick, and the end of the run cuts few jobs short.
 
 
 @jax.tree_util.register_dataclass

@@ -23,8 +23,8 @@ TOLERANCE = 1e-5  # As a share of the front's extent: far below the spacing of i
 TICKS = 20  # A job near the front that needs more is better begun again from new neighbors.
 LONGEST = 40, 10  # The ticks of a job in another basin, and more for each variable.
 PINNED = 8  # Ticks in which a job keeps its place along the front, enough to reach the front.
-# A job is given up if it predicts less than this share of the depth by which it is dominated. The
-# second is for one in another basin, which has further to go.
+# A job is given up if it predicts a decrease below this share of the depth by which it is
+# dominated. The second is for one in another basin, which has further to go.
 HASTE, PATIENT = 0.1, 2e-3
 SAME = 1e-2  # Two neighbors agree in a variable if it has this share of their largest difference.
 WIDTHS = 0.05, 0.3  # Of a hop, as shares of the box. They are log-uniform between these.

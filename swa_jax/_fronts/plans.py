@@ -26,7 +26,7 @@ MOVES = {
     moves.hop: (2.5, 40.0),
     moves.start: (2.0, 40.0),
 }
-BLEND = 0
+BLEND = 0  # Its place among those.
 # A descent in another basin is dear, and the cheap moves soon have nothing left to find. So the
 # claims of these grow with the square of the run's age, up to a limit. The age is 1 after so many
 # points, and more for each variable.

@@ -76,3 +76,12 @@ def test_memory_is_linear_in_members_times_variables(key):
     task = swa.problems.get("SF1", 5_000)
     solve = jax.jit(lambda key: swa.run(key, task, swa.Classic(population_size=200)).fun)
     assert solve.lower(key).compile().memory_analysis().temp_size_in_bytes < 16 * 200 * 5_000 * 8
+
+
+def test_starts_beyond_the_population_compete_with_its_members(key):
+    task, method = problem(), swa.Classic(population_size=12)
+    x0 = np.array(jax.random.uniform(key, (30, 3)))
+    state = swa.init(key, task, method, x0=x0)
+    values = np.pad(np.sum((x0 - task.args[0][None]) ** 2, axis=1), (0, 6), constant_values=np.inf)
+    assert state.num_evals == 30
+    np.testing.assert_allclose(state._search.core.members.fun, values.reshape(3, 12).min(axis=0))

@@ -177,3 +177,27 @@ def test_a_tick_of_the_streams_never_waits_for_a_predicate(key, n):
         assert not re.search(r"\b(while|cond)\[", str(jax.make_jaxpr(tick)(search, progress)))
         review = jax.make_jaxpr(lambda *both: method.review(own, *both))(progress, search)
     assert re.search(r"\bwhile\[", str(review))
+
+
+@pytest.mark.parametrize("kind", ["Classic", "front", "noise"])
+@slow_if(lambda kind: kind != "Classic")
+def test_a_run_does_not_depend_on_the_others_of_its_batch(key, kind):
+    """Their rounds end at different ticks, and so do the runs themselves."""
+    task, method = problem(2 if kind == "front" else 1, ripple=2.0), None
+    if kind == "Classic":
+        method = METHODS[1]
+    elif kind == "noise":
+        exact = task.fun
+
+        def shaky(x, key, *args):
+            return exact(x + 0.1 * jax.random.normal(key, x.shape), *args)
+
+        task = swa.Problem(shaky, -3, 3, task.args, shape=3, noisy=True)
+    settings = options(2 if kind == "front" else 1)
+    batch = jax.jit(jax.vmap(lambda k, b: swa.run(k, task, method, max_evals=b, **settings)))
+    keys = jax.random.split(key, 3)
+    beside_short = batch(keys[:2], jnp.array([900, 150]))
+    beside_long = batch(keys[::2], jnp.array([900, 2_500]))
+    assert beside_short.num_evals[0] > 800
+    for one, other in zip(*map(jax.tree.leaves, (beside_short, beside_long)), strict=True):
+        np.testing.assert_array_equal(one[0], other[0])

@@ -134,3 +134,39 @@ def test_a_front_that_spans_decades_reaches_both_ends(key, dtype):
     result = swa.run(key, swa.Problem(beam, np.full(2, 0.01, dtype), np.ones(2, dtype)))
     for fun in (np.array(result.fun), np.array(result.archive.fun)):
         np.testing.assert_allclose(fun[np.nanargmin(fun, axis=0)], [[1e-4, 1e8], [1, 1]], rtol=1e-3)
+
+
+def branches(x, turn):
+    """Each place on the front has its own well in x[1:], and the wells lie far apart."""
+    wells = 0.8 * jnp.cos(turn + jnp.outer(jnp.arange(1, 6), jnp.array([1.0, 2.3, 3.7, 5.1])))
+    squares = jnp.sum((x[None, 1:] - wells) ** 2, axis=1)
+    own = jnp.min(squares + 8 * (x[0] - jnp.linspace(0.1, 0.9, 5)) ** 2)
+    return jnp.stack([x[0] + own, 1 - x[0] + own])
+
+
+def test_a_front_whose_parts_share_no_basin_keeps_every_branch(key):
+    for seed in range(4):
+        task = swa.Problem(branches, [0] + [-1] * 4, 1, (float(seed),))
+        fun = swa.run(jax.random.key(seed), task, weights=40, max_evals=3_000).archive.fun
+        knees = np.c_[np.linspace(0.1, 0.9, 5), np.linspace(0.9, 0.1, 5)]
+        assert igd(knees, fun) < 0.01
+
+
+def test_cusps_in_the_other_variables_do_not_hide_a_trade_in_one(key):
+    def kursawe(x, shift):
+        z = x - shift
+        wells = -10 * jnp.exp(-0.2 * jnp.sqrt(z[:-1] ** 2 + z[1:] ** 2))
+        return jnp.stack([wells.sum(), jnp.sum(jnp.abs(z) ** 0.8 + 5 * jnp.sin(z**3))])
+
+    task = swa.Problem(kursawe, -5, 5, (np.array([0.3, -0.8, 0.5, 0.9, -0.2]),), shape=5)
+    keys = jax.random.split(key, 5)
+    ideals = [swa.run(each, task, weights=40, max_evals=3_000).fun.min(axis=0) for each in keys]
+    # All five are 0 at one end, and at the other in the deepest ripple, which has -3.876.
+    np.testing.assert_allclose(np.median(ideals, axis=0), [-40, 5 * -3.876], rtol=0.025)
+
+
+@pytest.mark.slow
+def test_a_narrow_funnel_in_fifty_variables_is_found_within_the_papers_budget():
+    tasks = [swa.problems.get("MF3", 50, shift=True, seed=seed) for seed in range(10)]
+    runs = [swa.run(jax.random.key(i), each, max_evals=3_000) for i, each in enumerate(tasks)]
+    assert sum(igd(tasks[0].front(), each.archive.fun) <= 0.0038 for each in runs) >= 6
