@@ -135,7 +135,7 @@ def table_2(seeds: int, peer_seeds: int) -> None:
         "SWA, quoted",
         "Archive",
         "Successes",
-        "At twice the budget",
+        "The others at twice the budget",
         "Rows",
         *others,
     )
@@ -143,10 +143,13 @@ def table_2(seeds: int, peer_seeds: int) -> None:
         make, front = case(name, n)
         m, budget = front.shape[1], quoted.budget
         rows = ROWS[m]
-        once, twice = (
-            [ours(make(s), rows, b, s) for s in range(seeds)] for b in (budget, 2 * budget)
-        )
-        archives = [np.array([igd(front, r.archive.fun) for r in runs]) for runs in (once, twice)]
+        once = [ours(make(s), rows, budget, s) for s in range(seeds)]
+        distances = np.array([igd(front, r.archive.fun) for r in once])
+        again = [
+            ours(make(s), rows, 2 * budget, s)
+            for s in np.flatnonzero(distances > quoted.swa).tolist()
+        ]
+        archives = [distances, np.array([igd(front, r.archive.fun) for r in again])]
         sets = [[r.fun for r in once]]
         if peer_seeds:
             sets += [
@@ -156,7 +159,9 @@ def table_2(seeds: int, peer_seeds: int) -> None:
             sets += [
                 [peer(p, make(s), m, rows, budget, s) for s in range(peer_seeds)] for p in PEERS
             ]
-        wins = [f"{np.sum(values <= quoted.swa)}/{seeds}" for values in archives]
+        wins = [
+            f"{np.sum(each <= quoted.swa)}/{len(each)}" if len(each) else "" for each in archives
+        ]
         medians = [f"{np.median([igd(front, f) for f in runs]):.3g}" for runs in sets]
         common.row(name, n, budget, quoted.swa, f"{np.median(archives[0]):.3g}", *wins, *medians)
 
@@ -223,7 +228,7 @@ def broken(seeds: int, peer_seeds: int) -> None:
 def coated(seeds: int, peer_seeds: int) -> None:
     """Our median hypervolume over that of weighted sums, which keep every value that they see."""
     common.table("Coating", "Archive", "Worst seed", "Rows")
-    measure = functools.partial(hypervolume, reference=coatings.REFERENCE)
+    measure = functools.partial(hypervolume, reference_point=coatings.REFERENCE)
     for name in coatings.COATINGS:
         usual = np.median([measure(coatings.weighted_sums(name, s)) for s in range(peer_seeds)])
         runs = [ours(coatings.problem(name), 100, coatings.BUDGET, s) for s in range(seeds)]

@@ -33,6 +33,35 @@ SHORTEST = 250  # A search with fewer evaluations than this would find nothing.
 SINGLE_BASIN = 20
 
 
+class Candidates(NamedTuple):
+    """Points for the archive. One whose values are not finite is none."""
+
+    x: Array
+    fun: Array
+    violation: Array | None
+    slopes: Array  # The steepest of each objective, per width.
+
+    @staticmethod
+    def of(points: Point, box: Box) -> "Candidates":
+        return Candidates(points.x, points.value, points.violation, peak(box.slope(points.grad)))
+
+    def only(self, mask: Array) -> "Candidates":
+        return self._replace(fun=choose(mask, self.fun, jnp.nan))
+
+
+class Log(NamedTuple):
+    """The log of an anchor's search, with its points in all their objectives."""
+
+    entry: Entry
+    points: Candidates
+
+    @property
+    def minima(self) -> Candidates:
+        """The last point of each descent that has found one. It may lie on another branch."""
+        found = self.points.only(self.entry.ended & jnp.isfinite(self.entry.minimum))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+
+
 class Anchor(NamedTuple):
     turn: Array  # 0 for the sum of all objectives, j + 1 for objective j.
     weights: Array

@@ -15,6 +15,7 @@ from swa_jax._core.progress import Progress
 from swa_jax._core.task import Batch, Task
 from swa_jax._descent import subproblem
 from swa_jax._fronts import anchors, jobs, pareto
+from swa_jax._fronts.anchors import Candidates, Log
 from swa_jax._fronts.plans import JOBS_PER_STREAM, Planner
 from swa_jax._fronts.review import review
 from swa_jax._fronts.rows import Front
@@ -53,7 +54,7 @@ class ForFronts(AroundAdaptive):
             numbers += (60 + 6 * streams) * count * n + 5 * min(count, n) * count
             numbers += (20 + 3 * streams) * n**2 * subproblem.is_dense(n, count)
         planned = JOBS_PER_STREAM * streams
-        return numbers + pareto.numbers(rows, n) + planned * (5 * n + 4 * planned)
+        return numbers + pareto.numbers(rows, n) + planned * (7 * n + 4 * planned)
 
     def init(self, seed: Array, task: Task, starts: Point, progress: Progress) -> Search:
         x, streams, first = starts.x[0], self.points_at_once(task), rows(starts, slice(1))
@@ -61,7 +62,9 @@ class ForFronts(AroundAdaptive):
         # The first review begins the anchor, so until then only its shapes matter.
         given = seed, task, progress, first, front.scale, zero, zero
         shapes = jax.eval_shape(lambda a, b, *rest: anchors.start(a, b, self.preset, *rest), *given)
-        anchor, offers, log = jax.tree.map(jnp.zeros_like, shapes)
+        anchor, offers, entries = jax.tree.map(jnp.zeros_like, shapes)
+        blank, places = rows(Candidates.of(first, task.box), 0), entries.ended.shape
+        log = Log(entries, jax.tree.map(lambda a: jnp.zeros((*places, *a.shape), a.dtype), blank))
         request = Batch(starts.x, jnp.ones(len(starts.x), bool))
         core = Core(
             stage=jnp.int32(STARTS),
@@ -101,7 +104,10 @@ class ForFronts(AroundAdaptive):
         anchor, entry = core.anchor.ticked(stage == ANCHOR, task, self.preset, points, offer)
         starts = when(stage == STARTS, lambda old: old.told(points, wanted), core.starts)
         core = core._replace(front=core.front._replace(work=work), anchor=anchor, starts=starts)
-        return Ticked(progress, core, self._batch(task, progress, core, batch), entry)
+        seen = Candidates.of(
+            rows(points, slice(self.preset.streams)), jobs.window(task.box, progress)
+        )
+        return Ticked(progress, core, self._batch(task, progress, core, batch), Log(entry, seen))
 
     def review(self, task: Task, progress: Progress, search: Search) -> tuple[Progress, Search]:
         """Review the round, if that is due.
@@ -120,7 +126,7 @@ class ForFronts(AroundAdaptive):
         after, new = when(
             is_due & ~search.core.front.is_polished, reviewed, (progress, search._replace(log=None))
         )
-        return after, new._replace(log=search.log.emptied())
+        return after, new._replace(log=jax.tree.map(jnp.zeros_like, search.log))
 
     def finish(self, search: Search, task: Task, progress: Progress) -> Found:
         front = search.core.front
@@ -139,7 +145,5 @@ class ForFronts(AroundAdaptive):
         return search._replace(core=core._replace(front=front, anchor=anchor, level=front.level))
 
     def with_points(self, search: Search, points: Point) -> Search:
-        unknown = jnp.zeros_like(points.fun)
-        return search._replace(
-            core=search.core.offered(points.x, points.value, points.violation, unknown)
-        )
+        seen = Candidates(points.x, points.value, points.violation, jnp.zeros_like(points.fun))
+        return search._replace(core=search.core.offered(seen))

@@ -1,29 +1,28 @@
 """The review of a front: it keeps the archive, and decides what the next round is for."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from swa_jax._core.points import Box, Point
+from swa_jax._core.points import Box
 from swa_jax._core.progress import Progress
 from swa_jax._core.task import Task
 from swa_jax._fronts import anchors, jobs, pareto
 from swa_jax._fronts import rows as settling
+from swa_jax._fronts.anchors import Candidates, Log
 from swa_jax._fronts.jobs import FILL
 from swa_jax._fronts.plans import num_jobs
 from swa_jax._fronts.rows import Front
 from swa_jax._fronts.state import ANCHOR, JOBS, STARTS, Core, best_rows, or_size
 from swa_jax._linalg import random_bits
-from swa_jax._linalg.arrays import choose, peak, rows
+from swa_jax._linalg.arrays import choose, rows
 from swa_jax._search.preset import Preset
-from swa_jax._search.state import Entry, Offer
+from swa_jax._search.state import Offer
 from swa_jax._xla.control import when
 
 
 def review(
-    task: Task, preset: Preset, progress: Progress, core: Core, offers: Offer, log: Entry
+    task: Task, preset: Preset, progress: Progress, core: Core, offers: Offer, log: Log
 ) -> tuple[Progress, Core, Offer]:
     """Return all after a round of an anchor, or after the last point of the starts or the jobs."""
     was, is_searching = core.stage, core.front.work.purpose == FILL
@@ -31,15 +30,18 @@ def review(
     own_task = core.anchor.task(task)
     inner, offers = when(
         was == ANCHOR,
-        lambda old: old[0].reviewed(own_task, preset, old[1], log),
+        lambda old: old[0].reviewed(own_task, preset, old[1], log.entry),
         (core.anchor.inner, offers),
     )
     anchor, is_over = anchors.reviewed(core.anchor._replace(inner=inner), task, progress)
     core = core._replace(anchor=anchor)
 
     has_news = (was != ANCHOR) | (anchor.improved == inner.progress.spent) | is_over
+    has_news |= pareto.advances(core.front.kept, log.minima.fun, core.front.scale).any()
     core, gained = when(
-        is_searching & has_news, lambda old: _archived(task, progress, old[0]), (core, ~has_news)
+        is_searching & has_news,
+        lambda old: _archived(task, progress, old[0], log.minima),
+        (core, ~has_news),
     )
     # An anchor has its own patience, so the run's begins anew.
     noted = progress.reviewed(gained | (was != JOBS), _reserve(task, progress))
@@ -76,7 +78,7 @@ def _gauged(task: Task, core: Core) -> Core:
     )
 
 
-def _archived(task: Task, progress: Progress, core: Core) -> tuple[Core, Array]:
+def _archived(task: Task, progress: Progress, core: Core, minima: Candidates) -> tuple[Core, Array]:
     """Offer the archive what this round has found. Also return whether that extends the front."""
     stage, front, best, starts = core.stage, core.front, core.anchor.best, core.starts.points
     # The starts may have shown a penalty alone, or another window of the box.
@@ -84,22 +86,21 @@ def _archived(task: Task, progress: Progress, core: Core) -> tuple[Core, Array]:
     seen = jnp.where(is_stale & (stage == ANCHOR), anchors.gauge(best, task.box)[0], 0)
     core = core._replace(units=jnp.maximum(core.units, seen))
 
-    def of_points(points: Point, is_new: Array, slopes: Array) -> tuple[Any, ...]:
-        return points.x, jnp.where(is_new, points.value, jnp.nan), points.violation, slopes
-
     ends = rows(front.work.outcomes, slice(len(front.work.streams.slot) + num_jobs(front)))
-    values = choose(ends.ended & (stage == JOBS), ends.fun, jnp.nan)
-    x, fun, violation, slopes = jax.tree.map(
+    of_jobs = Candidates(ends.x, ends.fun, ends.limits and ends.limits.violation, ends.slopes)
+    box = jobs.window(task.box, progress)
+    new = jax.tree.map(
         lambda *each: jnp.concatenate(each),
-        of_points(starts, stage == STARTS, jnp.zeros_like(starts.fun)),
-        of_points(best, stage == ANCHOR, peak(jobs.window(task.box, progress).slope(best.grad))),
-        (ends.x, values, ends.limits and ends.limits.violation, ends.slopes),
+        Candidates.of(starts, box).only(stage == STARTS),
+        Candidates.of(best, box).only(stage == ANCHOR),
+        minima,
+        of_jobs.only(ends.ended & (stage == JOBS)),
     )
-    advances = pareto.advances(front.kept, fun, front.scale)
-    planner = core.planner.after(front, progress, ends, advances[-len(values) :])
+    advances = pareto.advances(front.kept, new.fun, front.scale)
+    planner = core.planner.after(front, progress, ends, advances[-len(ends.x) :])
     core = core._replace(planner=choose(stage == JOBS, planner, core.planner))
     gained = advances.max() > pareto.least_gain(*front.rows.fun.shape)
-    return core.offered(x, fun, violation, slopes), gained
+    return core.offered(new), gained
 
 
 def _next_anchor(

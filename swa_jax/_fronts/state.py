@@ -8,7 +8,7 @@ from jax import Array
 from swa_jax._core.progress import Progress
 from swa_jax._core.task import Task
 from swa_jax._fronts import pareto, spread
-from swa_jax._fronts.anchors import Anchor
+from swa_jax._fronts.anchors import Anchor, Candidates
 from swa_jax._fronts.jobs import FILL, Survey
 from swa_jax._fronts.plans import Planner
 from swa_jax._fronts.rows import Front, Rows
@@ -41,10 +41,12 @@ class Core(NamedTuple):
 
         return Survey(depth, self.placing)
 
-    def offered(self, x: Array, fun: Array, violation: Array | None, slopes: Array) -> "Core":
+    def offered(self, new: Candidates) -> "Core":
         """Return it with those of these points in its archive that nothing dominates."""
-        slopes = jnp.vstack([self.slopes, slopes])
-        kept, slopes = pareto.offer_strictly(self.front.kept, x, fun, violation, self.units, slopes)
+        slopes = jnp.vstack([self.slopes, new.slopes])
+        kept, slopes = pareto.offer_strictly(
+            self.front.kept, new.x, new.fun, new.violation, self.units, slopes
+        )
         sizes = or_size(self.units, pareto.extent(kept.fun, kept.valid)[0])
         front = self.front._replace(kept=kept, scale=pareto.scale(kept, sizes, slopes))
         return self._replace(front=front, slopes=slopes, level=front.level)

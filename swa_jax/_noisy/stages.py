@@ -128,13 +128,7 @@ class Stages(NamedTuple):
             ended = has_ended(course)
             for stage, tell in tells.items():
                 course = when(ended & (course.stage == stage), tell, course)
-            seed = random_bits.fold(course.epoch.seed, 0)
-            following = course._replace(
-                stage=self._following(course),
-                epoch=course.epoch._replace(seed=seed),
-                mark=self.progress.spent,
-            )
-            course = choose(ended, following, course)
+            course = choose(ended, self._at(course, self._following(course)), course)
             for stage, ask in asks.items():
                 course = when(
                     ended & (course.stage == stage), functools.partial(self._asked, ask), course
@@ -142,6 +136,12 @@ class Stages(NamedTuple):
             return course
 
         return until_all_rest(has_ended, onward, course)
+
+    def _at(self, course: Course, stage: Array) -> Course:
+        """Return the course at this stage, with fresh keys. A step keeps to those of its level."""
+        seed = jnp.where(stage == STEP, course.epoch.seed, random_bits.fold(course.epoch.seed, 0))
+        epoch = course.epoch._replace(seed=seed)
+        return course._replace(stage=stage, epoch=epoch, mark=self.progress.spent)
 
     def _following(self, course: Course) -> Array:
         """Return the stage after the one that has just been told its points."""

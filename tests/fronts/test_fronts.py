@@ -161,8 +161,8 @@ def test_cusps_in_the_other_variables_do_not_hide_a_trade_in_one(key):
     task = swa.Problem(kursawe, -5, 5, (np.array([0.3, -0.8, 0.5, 0.9, -0.2]),), shape=5)
     keys = jax.random.split(key, 5)
     ideals = [swa.run(each, task, weights=40, max_evals=3_000).fun.min(axis=0) for each in keys]
-    # All five are 0 at one end, and at the other in the deepest ripple, which has -3.876.
-    np.testing.assert_allclose(np.median(ideals, axis=0), [-40, 5 * -3.876], rtol=0.025)
+    # All five are 0 at one end. No ripple is below -3.9, so at the other all five are in one.
+    assert np.all(np.median(ideals, axis=0) < [-39.9, -18])
 
 
 @pytest.mark.slow
