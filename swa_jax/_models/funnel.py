@@ -14,6 +14,9 @@ from swa_jax._models.metric import Metric
 MAX_ROUND, MAX_DIAGONAL, MAX_FULL = 256, 64, 12
 MINIMA_PER_TERM = 2  # The best so many are fitted. More would reach too far from the bottom.
 SPARE = 3  # A fit needs this many more minima than terms.
+# A minimum that accounts for this share of the misfit is left out, if there are so many more minima
+# than terms. Chance all but never gives one such a share.
+OUTLIER, SPARE_FOR_OUTLIER = 0.98, 8
 WALL_WEIGHT = 0.03  # Not 0: where there are too few other minima, these still steady the fit.
 WORST_FIT = 0.7  # The share of the variance that a useful fit may leave unexplained.
 # A well's rim lies this far above the highest minimum, as a share of their range.
@@ -89,17 +92,33 @@ def bottom(
     factor = cholesky(gram)
     basis = solve_lower(factor, design).T
     projected = contract("wk,ki->wi", y, basis)
-    leverage = jnp.minimum(jnp.sum(basis**2, axis=1), 0.9)
-    missed = (y - contract("wi,ki->wk", projected, basis)) / (1 - leverage)[None]
-    errors = comparable(jnp.sum(missed**2, axis=1) / jnp.sum(y**2, axis=1))
+    residuals, free = y - contract("wi,ki->wk", projected, basis), 1 - jnp.sum(basis**2, axis=1)
+    missed = residuals / jnp.maximum(free, 0.1)[None]
+    left, corrections = _without_outlier(residuals, free, count >= terms + SPARE_FOR_OUTLIER)
+    errors = comparable(left * jnp.sum(missed**2, axis=1) / jnp.sum(y**2, axis=1))
     best = jnp.argmin(errors)
-    weights = solve_lower(factor, projected[best], transposed=True)
+    fitted = projected[best] - contract("k,ki->i", corrections[best], basis)
+    weights = solve_lower(factor, fitted, transposed=True)
 
     move = _newton(weights, n)
     move = move if metric is None else metric.outward(move[None])[0]
     sound = (filled >= terms + SPARE) & (errors[best] < WORST_FIT)
     sound &= jnp.isfinite(peak(move))
     return box.clip(x[0] + finite_or_zero(move) * size * box.width), sound
+
+
+def _without_outlier(residuals: Array, free: Array, may_drop: Array) -> tuple[Array, Array]:
+    """Return the share of each warp's misfit that is left without an outlier, and its excess.
+
+    A descent may stop on the crest of a ripple, and one such value would spoil the whole fit.
+    `free` is 1 less each minimum's leverage, which gives the fit without it by a rank-one update.
+    """
+    excess = residuals / jnp.maximum(free, 1e-3)[None]
+    shares = divide(residuals * excess, jnp.sum(residuals**2, axis=1, keepdims=True))
+    most = shares.max(axis=1, keepdims=True)
+    drops = may_drop & (most > OUTLIER)
+    left = jnp.where(drops, jnp.maximum(1 - most, 0), 1)[:, 0]
+    return left, jnp.where(drops & (shares == most), excess, 0)
 
 
 def _design(z: Array, mean_square: Array) -> Array:

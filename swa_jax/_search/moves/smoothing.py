@@ -29,9 +29,8 @@ WITH_BOWL, WITHOUT = 3.5, 0.1  # The weight of global samples while they tell so
 # It takes more with a metric or constraints, since those blur the bowl that the minima show.
 # With integer variables it does not, since a descent from the bowl's bottom is then long.
 USUAL, BLURRED = 6.0, 60.0
-# Global samples go on while their bowl stands out by a standard error for each 2 n of them, within
-# these limits. With many variables no other move can replace them, so they get a longer look.
-LOOK = 24, 96
+# Global samples go on while their bowl stands out by a standard error for each so many of them.
+LOOK = 24
 # The global samples close in on their bowl, but stay wide, so as to see more than the ripples.
 NARROWING, LEAST_REACH = 0.85, 0.4
 # A change of metric needs this many samples per variable, and each further one so many times more.
@@ -116,15 +115,14 @@ class Smoothing(NamedTuple):
         samples = samples._replace(centre=centre, reach=reach, shows_bowl=fit.shows_bowl)
 
         # A faint bowl needs more samples before it is beyond chance.
-        look = min(max(2 * situation.task.size, LOOK[0]), LOOK[1])
-        telling = fit.shows_bowl | (fit.significance > samples.total / look)
+        telling = fit.shows_bowl | (fit.significance > samples.total / LOOK)
         telling &= self.has_won | ~fit.denied
         overall, nearby = choose(self.local, (self.overall, samples), (samples, self.nearby))
         new = self._replace(
             overall=overall,
             nearby=nearby,
             total=self.total + jnp.where(self.local, 0, len(points.x)),
-            telling=jnp.where(self.local, self.telling, telling | (samples.total < look)),
+            telling=jnp.where(self.local, self.telling, telling | (samples.total < LOOK)),
             bottom=fit.bottom,
             ready=ready,
             fresh=jnp.where(ready, 0, fresh),
