@@ -16,7 +16,7 @@ MINIMA_PER_TERM = 2  # The best so many are fitted. More would reach too far fro
 SPARE = 3  # A fit needs this many more minima than terms.
 # A minimum that accounts for this share of the misfit is left out, if there are so many more minima
 # than terms. Chance all but never gives one such a share.
-OUTLIER, SPARE_FOR_OUTLIER = 0.98, 8
+OUTLIER, SPARE_FOR_OUTLIER = 0.9, 12
 WALL_WEIGHT = 0.03  # Not 0: where there are too few other minima, these still steady the fit.
 WORST_FIT = 0.7  # The share of the variance that a useful fit may leave unexplained.
 # A well's rim lies this far above the highest minimum, as a share of their range.

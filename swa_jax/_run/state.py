@@ -177,13 +177,13 @@ def ticked(
 
 
 def reviewed(state: State, task: Task, method: Method) -> State:
+    """Return the state after a review. It is done if that wants no further point."""
     progress, search = method.review(task, state._progress, state._search)
     if progress.best is not state._progress.best:
         progress = progress.marked()
     if search.batch is not state._search.batch:
-        search = search._replace(
-            batch=search.batch._replace(wanted=search.batch.wanted & ~state.done)
-        )
+        wanted = search.batch.wanted & ~state.done
+        search = search._replace(batch=search.batch._replace(wanted=wanted))
     done = ~search.batch.wanted.any()
     return dataclasses.replace(state, done=done, _progress=progress, _search=search)
 
@@ -274,9 +274,7 @@ def as_points(task: Task, tolerances: Any, x: Array, values: Array, grad: Array)
 
 
 def as_linear(values: Any, grad: Any) -> Linear:
-    """Return the `Linear` from the part of one evaluation, or of several, that follows the
-    constraints.
-    """
+    """Return the condensed residuals, from the part of evaluations after their constraints."""
     n = grad.shape[-1]
     sandwich = grad[..., n:-1, :] if values.shape[-1] > n + 1 else None
     return Linear(values[..., :n], grad[..., :n, :], values[..., -1], sandwich)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from swa_jax._core.archive import Kept
 from swa_jax._core.minima import Minima
 from swa_jax._core.points import Box, Point, reflect
 from swa_jax._fronts import blending, spread
@@ -196,3 +197,16 @@ def test_runs_with_and_without_a_metric_share_a_batch(rows):
     both = jax.tree.map(lambda *leaves: jnp.stack(leaves), plain, learned)
     out, back = jax.vmap(lambda each: (each.outward(u), each.inward(u)))(both)
     np.testing.assert_allclose([out, back], [[u, 2 * u], [u, u / 2]])
+
+
+def test_one_descent_that_stopped_on_a_crest_does_not_spoil_the_bowl_of_the_minima():
+    rng, n = np.random.default_rng(0), 20
+    centre, box = rng.uniform(-0.5, 0.5, n), Box(-jnp.ones(n), jnp.ones(n))
+    x = rng.uniform(-0.9, 0.9, (40, n))
+    fun = np.sum((x - centre[None]) ** 2, axis=1) + rng.normal(0, 1e-3, 40)
+    fun[np.argsort(fun)[10]] += 3
+    order = np.argsort(fun)
+    table = Minima.empty(jnp.zeros(n), funnel.minima_needed(n))
+    table = table.replaced(Kept(x[order], fun[order], np.ones(40, bool)))
+    bottom, sound = jax.jit(funnel.bottom)(table, box, 0)
+    assert sound and np.abs(bottom - centre).max() < 0.01
