@@ -174,12 +174,24 @@ def tell(work: Work, points: Point, task: Task, progress: Progress, survey: Surv
 
     def advance(stream: Stream, point: Point) -> tuple[Stream, Outcomes]:
         evals = work.outcomes.evals[stream.slot] + 1
+        stream = _without_stale_curvature(stream, point, task.box, work.purpose != FILL)
         return _advance(stream, point, evals, task, progress.tolerances, survey)
 
     streams, news = jax.vmap(advance)(work.streams, points)
     slots = jnp.where(work.streams.descent.settled, len(work.outcomes.x), streams.slot)
     outcomes = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), work.outcomes, news)
     return work._replace(streams=streams, outcomes=outcomes)
+
+
+def _without_stale_curvature(stream: Stream, point: Point, box: Box, is_final: Array) -> Stream:
+    """Drop the curvature that a final job inherits, if its first step would be negligible.
+
+    The last job may have learned it from rounding errors, and this one would then end at once.
+    """
+    descent, slopes = stream.descent, stream.job.weights[:, None] * box.slope(point.grad)
+    first_step = descent.curvature.axes.scale * peak(slopes.ravel())
+    is_stale = is_final & (descent.age == 0) & (first_step > 0) & (first_step < descents.STIFF)
+    return stream._replace(descent=descent._replace(curvature=descent.curvature.void(is_stale)))
 
 
 def _advance(
